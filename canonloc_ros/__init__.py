@@ -1,0 +1,1 @@
+"""Cooperative range-only localization by the perturbed canonical dual."""

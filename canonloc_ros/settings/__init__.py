@@ -1,0 +1,1 @@
+"""Every setting, defined once. ROS parameters, CLI options and docs derive from here."""

@@ -1,0 +1,94 @@
+"""The settings of the estimator, shared by the node, the CLI and the Python API."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from canonloc_ros.settings.spec import Group, setting
+
+
+@dataclass(frozen=True)
+class Settings(Group):
+    """Facts of the site and the radios. Every one has a default that needs no tuning."""
+
+    dim: int = setting(
+        0,
+        "Solve in 2 or 3 dimensions. 0 takes 3 if an anchor or a known height has a z, else 2.",
+        choices=(0, 2, 3),
+        live=False,
+        static=True,
+    )
+    sigma: float = setting(
+        0.0,
+        "Range noise of readings that state none. Estimated if this and sigma_relative are 0.",
+        unit="m",
+        bounds=(0.0, 1e6),
+        static=True,
+    )
+    sigma_relative: float = setting(
+        0.0,
+        "Range noise as a fraction of the range, added to sigma in quadrature.",
+        bounds=(0.0, 1.0),
+        static=True,
+    )
+    loss: str = setting(
+        "robust",
+        "robust down-weights links that do not fit; none trusts every link.",
+        choices=("robust", "none"),
+        static=True,
+    )
+    offset: str = setting(
+        "none",
+        "Estimate one range offset for all links (common) or one per device.",
+        choices=("none", "common", "device"),
+        live=False,
+        static=True,
+    )
+    side: tuple[float, ...] = setting(
+        (), "Any point on the right side of a mirror ambiguity.", unit="m", static=True
+    )
+    height: float = setting(
+        math.nan,
+        "Known z of every node that has no height of its own.",
+        unit="m",
+        bounds=(-1e8, 1e8),
+        live=False,
+        static=True,
+    )
+    radio_range: float = setting(
+        0.0,
+        "Readings longer than this are dropped. 0 keeps all.",
+        unit="m",
+        bounds=(0.0, 1e9),
+        static=True,
+    )
+    certify_budget: float = setting(
+        10.0,
+        "Time that one search for a bound or a certificate may take. 0 runs the first level only.",
+        unit="s",
+        bounds=(0.0, 86400.0),
+        static=True,
+    )
+    rate: float = setting(10.0, "Solves per second.", unit="Hz", bounds=(0.01, 1000.0))
+    link_timeout: float = setting(
+        2.0, "A link expires this long after its last reading.", unit="s", bounds=(0.01, 86400.0)
+    )
+    node_timeout: float = setting(
+        30.0,
+        "A node is forgotten this long after its last reading.",
+        unit="s",
+        bounds=(0.01, 86400.0),
+    )
+    acceleration: float = setting(
+        0.5,
+        "Typical change of a node's velocity in one second. Sharper manoeuvres are followed too.",
+        unit="m/s^2",
+        bounds=(1e-6, 1e6),
+    )
+    max_nodes: int = setting(
+        5000,
+        "Most devices tracked at once, anchors included. Readings of further ones are dropped.",
+        bounds=(2, 200_000),
+        live=False,
+    )

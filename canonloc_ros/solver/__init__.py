@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the cost, its canonical dual, cold start and certificates."""

@@ -1,0 +1,124 @@
+"""The cost that everything in this package minimises or bounds.
+
+Sensors `y` (n x d) are free and anchors are fixed. Link e joins points i_e and j_e, with
+difference u_e = p[i_e] - p[j_e], measured range d_e and known out-of-plane separation h_e:
+
+    r_e = |u_e|^2 + h_e^2 - d_e^2          Pi(y) = 1/2 sum w_e r_e^2
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver.weights import link_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A network in arrays. Points 0..n-1 are sensors and n..n+k-1 are anchors.
+
+    Where every height is known the problem is planar and the heights enter through `rise`.
+    Where only some are, it is 3-D and `heights` pins the last coordinate of those sensors.
+    """
+
+    n: int
+    anchors: Floats  # (k, d)
+    i: Ints  # (m,) always a sensor
+    j: Ints  # (m,) another sensor or an anchor
+    ranges: Floats  # (m,) d_e, with any offset taken off
+    sigmas: Floats  # (m,) standard deviation of each range
+    weights: Floats  # (m,) w_e >= 0, robust down-weighting included
+    rise: Floats  # (m,) h_e
+    heights: Floats | None = None  # (n,) NaN where free
+
+    @classmethod
+    def build(
+        cls,
+        n: int,
+        anchors: Floats,
+        i: Ints,
+        j: Ints,
+        ranges: Floats,
+        sigmas: Floats | float = 1.0,
+        *,
+        weights: Floats | float | None = None,
+        rise: Floats | float = 0.0,
+        heights: Floats | None = None,
+    ) -> Problem:
+        """Links may name their ends in either order, and each needs a sensor at one end."""
+        i, j = np.asarray(i, np.intp), np.asarray(j, np.intp)
+        ranges = np.asarray(ranges, float)
+        zeros = np.zeros(len(ranges))
+        sigmas = zeros + sigmas
+        weights = link_weights(ranges, sigmas) if weights is None else zeros + weights
+        first, second = np.minimum(i, j), np.maximum(i, j)
+        anchors = np.asarray(anchors, float)
+        return cls(n, anchors, first, second, ranges, sigmas, weights, zeros + rise, heights)
+
+    @property
+    def dim(self) -> int:
+        return int(self.anchors.shape[1])
+
+    @cached_property
+    def targets(self) -> Floats:
+        """(m,) what |u_e|^2 should be. Noise can make it negative where there is a rise."""
+        return (self.ranges - self.rise) * (self.ranges + self.rise)
+
+    @cached_property
+    def pinned(self) -> Bools:
+        """(n,) sensors whose last coordinate is fixed."""
+        return np.zeros(self.n, bool) if self.heights is None else np.isfinite(self.heights)
+
+    def differences(self, y: Floats) -> Floats:
+        """(m, d) the u_e."""
+        points = np.concatenate([y, self.anchors])
+        return points.take(self.i, axis=0) - points.take(self.j, axis=0)
+
+    def residuals(self, y: Floats) -> Floats:
+        """(m,) the r_e."""
+        u = self.differences(y)
+        return np.einsum("ed,ed->e", u, u) - self.targets
+
+    def misfits(self, y: Floats) -> Floats:
+        """(m,) distance minus range, in units of length."""
+        u = self.differences(y)
+        return np.sqrt(np.einsum("ed,ed->e", u, u) + self.rise**2) - self.ranges
+
+    def cost(self, y: Floats) -> float:
+        """Pi(y)."""
+        return 0.5 * float(self.weights @ self.residuals(y) ** 2)
+
+    def pin(self, y: Floats) -> Floats:
+        """A copy of `y` with the known heights in place."""
+        y = np.array(y, float)
+        if self.heights is not None:
+            y[self.pinned, -1] = self.heights[self.pinned]
+        return y
+
+    def parts(self) -> Ints:
+        """(n,) connected part of each sensor. Anchors do not join parts: the cost separates."""
+        inner = (self.j < self.n) & (self.weights > 0)
+        ones = np.ones(int(inner.sum()), bool)
+        graph = coo_matrix((ones, (self.i[inner], self.j[inner])), shape=(self.n, self.n))
+        return connected_components(graph, directed=False)[1]
+
+    def with_links(self, keep: Bools | Ints) -> Problem:
+        """The same points with some of the links."""
+        columns = ("i", "j", "ranges", "sigmas", "weights", "rise")
+        return replace(self, **{name: getattr(self, name)[keep] for name in columns})
+
+    def with_sensors(self, keep: Bools) -> tuple[Problem, Ints]:
+        """The problem without the other sensors and their links, and the links that remain."""
+        points = np.concatenate([keep, np.ones(len(self.anchors), bool)])
+        links = np.flatnonzero(points[self.i] & points[self.j])
+        index = np.cumsum(points) - 1
+        kept = self.with_links(links)
+        heights = None if self.heights is None else self.heights[keep]
+        n = int(np.count_nonzero(keep))
+        return replace(kept, n=n, i=index[kept.i], j=index[kept.j], heights=heights), links

@@ -1,0 +1,78 @@
+"""The result of a static solve or of one tracker step, with its evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver.certify.result import Certificate
+from canonloc_ros.solver.dual import DualResult
+from canonloc_ros.solver.problem import Problem
+
+LOCALIZED, AMBIGUOUS, UNLOCALIZABLE = "localized", "ambiguous", "unlocalizable"
+REJECTED_BELOW = 0.25  # a link with less trust than this is named as rejected
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """The terms of the cost, 1/2 sum weight (distance^2 - range^2)^2. All arrays are (m,)."""
+
+    first: Ints  # index into Estimate.names
+    second: Ints
+    ranges: Floats  # fused, with any offset taken off
+    sigmas: Floats
+    weights: Floats
+    trust: Floats  # the robust factor in the weight, from 0 to 1
+    residuals: Floats  # distance minus range, m
+    counts: Ints  # readings fused into the link
+
+    @property
+    def rejected(self) -> Bools:
+        return self.trust < REJECTED_BELOW
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Whether the residuals are as small as the noise. This is no statement on optimality."""
+
+    verdict: str  # good, poor, or untested (no redundancy, or the noise came from the residuals)
+    chi_square: float
+    redundancy: float  # degrees of freedom
+    sigma: float  # the noise that was assumed or estimated, m
+    sigma_relative: float
+    estimated: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Positions of the n nodes that are not anchors, in the anchors' frame."""
+
+    ids: tuple[str, ...]
+    positions: Floats  # (n, d); NaN where unlocalizable, one of the candidates where ambiguous
+    covariances: Floats  # (n, d, d) marginal; NaN where unlocalizable
+    statuses: tuple[str, ...]
+    reasons: tuple[str, ...]  # what a person can do about it; "" if there is nothing to say
+    anchor_ids: tuple[str, ...]
+    anchors: Floats  # (k, d)
+    links: Links
+    fit: Fit
+    offsets: Mapping[str, float]  # per device, m; a link reads long by the sum at its two ends
+    advice: tuple[str, ...]  # findings about the site as a whole, in plain words
+    dropped: Mapping[str, int]  # readings that were not used, by reason
+    frame: str  # "" in the anchors' frame; in a survey, the sentence that defines its frame
+    dual: DualResult | None  # the saddle problem that gave the positions; None if there was none
+    certificate: Certificate  # for the ranges alone; its rows are those of `problem`
+    problem: Problem  # the cost that the certificate is about, in the solver's coordinates
+    solved: Ints  # (problem.n,) index into ids of each of the problem's sensors
+    seconds: float  # time taken, without certificate.seconds
+    # Set by the tracker only.
+    time: float = 0.0  # s; the instant that the positions are for
+    sequence: int = 0  # counts the tracker's solves
+    ages: Floats | None = None  # (n,) s since each node's last reading
+    fresh: Bools | None = None  # (n,) localized and backed by a new reading: publish these
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Nodes, then anchors."""
+        return self.ids + self.anchor_ids
