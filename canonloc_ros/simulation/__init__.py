@@ -1,0 +1,1 @@
+"""Synthetic networks: static scenes, moving sensors and the radio model."""
