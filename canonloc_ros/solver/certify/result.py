@@ -22,6 +22,7 @@ class Certificate:
     tolerance: float  # how far cost may exceed the optimum under "certified"
     improved: bool  # positions is a better basin than the point that was given
     seconds: float
+    level: str = ""  # the deepest level that proved something: a, b or c; "" if none did
 
     @property
     def gap(self) -> float:

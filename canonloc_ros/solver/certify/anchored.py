@@ -1,0 +1,116 @@
+"""Level (a): one Cholesky factor of A + G (x) I, for all parts at once."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.solver.certify.expansion import Expansion, sums
+from canonloc_ros.solver.certify.findings import Proof
+from canonloc_ros.solver.certify.minorant import Minimum, Quadratic, Terms
+from canonloc_ros.solver.certify.spectrum import smallest_eigenvalue
+from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.problem import Problem
+
+INDEFINITE = "the anchor-strengthened dual is not positive definite here"
+FEW = 8  # sensors that may look hopeless before it is worth leaving their parts out
+HOPS = 8  # that are followed from them before the parts are computed in full
+TRIES = 16  # factors spent on telling which parts fail
+
+
+def hopeless(problem: Problem, y: Floats) -> tuple[Bools, float]:
+    """Some or all sensors of the parts that cannot pass, and the cost. No factor is needed.
+
+    A sensor that hears too few anchors has a singular A, so its stresses must not sum below 0.
+    """
+    n, i, j, weights = problem.n, problem.i, problem.j, problem.weights
+    r = problem.residuals(y)
+    stresses = weights * r
+    cost = 0.5 * float(stresses @ r)
+    if n < FEW:
+        return np.zeros(n, bool), cost
+    heard = np.bincount(i[j >= n], minlength=n) + problem.pinned
+    found = (heard <= problem.dim) & (sums(i, stresses, n) + sums(j, stresses, n) < 0)
+    noise = np.minimum(problem.sigmas, problem.ranges) * problem.ranges
+    if np.count_nonzero(found) < FEW or cost < 1e-8 * float((weights * noise) @ noise):
+        return np.zeros(n, bool), cost
+    if not weights.all():
+        i, j = i[weights > 0], j[weights > 0]
+    marked = np.append(found, np.zeros(len(problem.anchors), bool))
+    for _ in range(HOPS):
+        touched = np.flatnonzero(marked.take(i) != marked.take(j))
+        marked[i[touched]] = marked[j[touched]] = True
+        marked[n:] = False
+        if marked[:n].all():
+            break
+    return marked[:n], cost
+
+
+def anchored_proof(about: Expansion) -> Proof:
+    """At a point that is close to stationary. How close enters the gap."""
+    terms, parts = Terms.plain(about).strengthened(), about.parts
+    quadratic = terms.minorant(_lift(terms))
+    pattern = Pattern(terms.n, terms.i, terms.j, terms.block)
+    passed, factor = _definite_parts(terms, quadratic, pattern)
+    lower, radii = np.zeros(len(passed)), np.full(terms.n, math.inf)
+    if factor is not None:
+        minimum = Minimum(terms, quadratic, factor)
+        lower = np.where(passed, about.lower_bound(minimum.gap), 0.0)
+        radii = np.where(passed[parts], minimum.radii(), math.inf)
+    eigenvalue = smallest_eigenvalue(terms, quadratic, pattern, factor if passed.all() else None)
+    return Proof(about, lower, radii, "a", eigenvalue, INDEFINITE)
+
+
+def _lift(terms: Terms) -> Floats:
+    """Extra stress on the anchor links, worth a fraction of the tolerance.
+
+    Where a mirror image is exactly as good, the matrix is singular, and this makes it definite.
+    """
+    about, problem = terms.about, terms.about.problem
+    lever = about.by_part(problem.weights * about.spans * (problem.j >= problem.n))
+    share = np.where(lever > 0, 0.2 * about.tolerance / lever, 0.0)
+    return np.where(terms.j == terms.n, share[about.parts[terms.i]] * terms.weights, 0.0)
+
+
+def _definite_parts(
+    terms: Terms, quadratic: Quadratic, pattern: Pattern
+) -> tuple[Bools, Factor | None]:
+    """The parts that pass, and a factor in which the others are replaced by the identity."""
+    parts, count = terms.about.parts, len(terms.about.sizes)
+    passed = np.ones(count, bool)
+    factor = pattern.factor(quadratic.links, quadratic.nodes)
+    if factor is not None or count == 1:
+        return passed & (factor is not None), factor
+
+    def attempt(chosen: Bools) -> Factor | None:
+        keep = chosen[parts][:, None, None]
+        nodes = np.where(keep, quadratic.nodes, np.eye(terms.block))
+        return pattern.factor(np.where(keep[terms.i], quadratic.links, 0.0), nodes)
+
+    passed[parts[~_definite_blocks(terms, quadratic)]] = False
+    groups, passed = [np.flatnonzero(passed)], np.zeros(count, bool)
+    for _ in range(TRIES):
+        group = groups.pop(0)
+        trial = passed.copy()
+        trial[group] = True
+        if trial.any() and (found := attempt(trial)) is not None:
+            passed, factor = trial, found
+        elif len(group) > 1:
+            alone = terms.about.sizes[group] == 1
+            mixed = alone.any() and not alone.all()
+            groups += [group[alone], group[~alone]] if mixed else np.array_split(group, 2)
+        if not groups:
+            break
+    return passed, factor
+
+
+def _definite_blocks(terms: Terms, quadratic: Quadratic) -> Bools:
+    """(n,) sensors whose own block is positive definite: all there is to a part of one."""
+    blocks = quadratic.nodes + terms.at_nodes(quadratic.links)
+    roots = np.sqrt(np.einsum("naa->na", blocks))
+    scaled = blocks / roots[:, :, None] / roots[:, None]
+    usable = np.isfinite(scaled).all(axis=(1, 2))
+    usable[usable] = np.linalg.eigvalsh(scaled[usable])[:, 0] > 1e-14
+    return usable

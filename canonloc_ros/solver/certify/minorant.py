@@ -1,0 +1,203 @@
+"""Quadratic functions that lie below the cost, and what their minimum proves.
+
+With a_e = 2 u_e . D_e and stresses s = W r, the cost about y is
+
+    Pi(y + D) - Pi(y) = g'D + sum s_e q_e + 1/2 sum w_e (a_e + q_e)^2
+
+For any extra stress tau_e, any share 0 <= theta_e < 1 and all q_e <= R_e^2,
+
+    w/2 (a + q)^2  >=  (1 - theta) (tau a - tau^2 / 2w) + (tau - w phi R^2 / 2) q + theta w a^2 / 2
+
+with phi = theta / (1 - theta). theta = 0 needs no R and is the canonical dual at s + tau. The
+sum is -loss + b'D + 1/2 D'HD. If H is positive definite, the cost can fall by at most
+gap = loss + 1/2 b'H^-1 b, and every point as good as y lies in an ellipsoid about -H^-1 b.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares, sums
+from canonloc_ros.solver.linear import Factor
+
+HELD = 1e8  # relative stiffness given to a coordinate that cannot move; any value is valid
+MARGIN = 1e-7  # on what is read from a factor, beyond the shift of H that covers its errors
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """-loss + slope'D + 1/2 D'HD, with H given as blocks of size 1 or d."""
+
+    links: Floats  # (m, b, b)
+    nodes: Floats  # (n, b, b)
+    slope: Floats  # (n, d)
+    loss: Floats  # (P,)
+    scale: Floats  # (n, b) the diagonal of H if nothing in it cancelled
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The links that are bounded one by one, and the convex part that needs no bound."""
+
+    about: Expansion
+    i: Ints
+    j: Ints  # n for an anchor
+    u: Floats
+    weights: Floats
+    stresses: Floats
+    convex: Floats | None = None  # (n, d, d) A; None where the blocks have size 1
+    held: Bools | None = None  # (n, d) coordinates that cannot move
+
+    @classmethod
+    def plain(cls, about: Expansion) -> Terms:
+        """Every link as it is. Known heights stay known."""
+        problem = about.problem
+        ends = np.minimum(problem.j, problem.n)
+        terms = cls(about, problem.i, ends, about.u, problem.weights, about.stresses)
+        if not problem.pinned.any():
+            return terms
+        held = np.zeros(about.y.shape, bool)
+        held[:, -1] = problem.pinned
+        return replace(terms, held=held, convex=np.zeros((problem.n, problem.dim, problem.dim)))
+
+    def strengthened(self) -> Terms:
+        """Each sensor's anchor links as one link to their weighted mean, plus a convex part.
+
+        They share q, so they differ from their mean by affine functions of D.
+        """
+        n, outer = self.n, self.j == self.n
+        i, w, u = self.i[outer], self.weights[outer], self.u[outer]
+        total = sums(i, w, n)
+        mean = sums(i, w[:, None] * u, n) / np.where(total > 0, total, 1.0)[:, None]
+        spread = u - mean[i]
+        convex = sums(i, (4.0 * w[:, None] * spread)[:, :, None] * spread[:, None], n)
+        inner, heard = ~outer, np.flatnonzero(total > 0)
+        return Terms(
+            self.about,
+            np.concatenate([self.i[inner], heard]),
+            np.concatenate([self.j[inner], np.full(len(heard), n)]),
+            np.concatenate([self.u[inner], mean[heard]]),
+            np.concatenate([self.weights[inner], total[heard]]),
+            np.concatenate([self.stresses[inner], sums(i, self.stresses[outer], n)[heard]]),
+            convex,
+            self.held,
+        )
+
+    @property
+    def n(self) -> int:
+        return self.about.problem.n
+
+    @property
+    def block(self) -> int:
+        return 1 if self.convex is None else self.about.problem.dim
+
+    def at_nodes(self, values: Floats) -> Floats:
+        return sums(self.i, values, self.n) + sums(self.j, values, self.n)
+
+    def forces(self, vectors: Floats) -> Floats:
+        """(n, d) B' times a vector per link, on the coordinates that can move."""
+        total = sums(self.i, vectors, self.n) - sums(self.j, vectors, self.n)
+        return total if self.held is None else np.where(self.held, 0.0, total)
+
+    def along_links(self, moves: Floats) -> Floats:
+        """(m, d) B times a vector per sensor."""
+        padded = np.concatenate([moves, np.zeros((1, moves.shape[1]))])
+        return padded.take(self.i, axis=0) - padded.take(self.j, axis=0)
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """(m, d, d) each link's share of J'WJ."""
+        return (4.0 * self.weights[:, None] * self.u)[:, :, None] * self.u[:, None]
+
+    @cached_property
+    def _gradient(self) -> Floats:
+        about, problem = self.about, self.about.problem
+        pull = 2.0 * about.stresses[:, None] * about.u
+        total = sums(problem.i, pull, self.n) - sums(problem.j, pull, self.n)
+        return total if self.held is None else np.where(self.held, 0.0, total)
+
+    @cached_property
+    def _fixed(self) -> tuple[Floats, Floats, Floats]:
+        """What rounding costs whatever the multipliers: diagonal, shift per diagonal, loss."""
+        about, problem, n = self.about, self.about.problem, self.n
+        size = np.abs(about.stresses)
+        scale = 2.0 * (sums(problem.i, size, n) + sums(problem.j, size, n))[:, None]
+        if self.convex is not None:
+            scale = scale + np.einsum("naa->na", self.convex)
+        unknowns = about.sizes[about.parts][:, None] * float(self.block)
+        shift = 4.0 * EPSILON * unknowns**2 + 10.0 * about.gamma
+        return scale, shift, 2.0 * about.gamma * about.by_part(size * about.spans)
+
+    def minorant(
+        self, tau: Floats, theta: Floats | None = None, reach: Floats | None = None
+    ) -> Quadratic:
+        """For `reach` R^2. H and the loss allow for every rounding error up to the solution."""
+        about, eye = self.about, np.eye(self.block)
+        scale, shift, loss = self._fixed
+        stress, size, pull = self.stresses + tau, np.abs(tau), tau
+        if theta is not None:
+            slack = 0.5 * self.weights * theta / (1.0 - theta) * reach
+            stress, size, pull = stress - slack, size + slack, (1.0 - theta) * tau
+        links = 2.0 * stress[:, None, None] * eye
+        scale = scale + 2.0 * self.at_nodes(size)[:, None]
+        if theta is not None:
+            stiff = theta[:, None, None] * self.stiffness
+            links, scale = links + stiff, scale + self.at_nodes(np.einsum("eaa->ea", stiff))
+        diagonal = -shift * scale
+        if self.held is not None:
+            diagonal += HELD * self.held * scale.sum(axis=1, keepdims=True)
+        nodes = diagonal[:, :, None] * eye + (0.0 if self.convex is None else self.convex)
+        paid = (0.5 + about.summing) * pull * (tau / self.weights)
+        paid += 2.0 * about.gamma * np.abs(pull) * squares(self.u)
+        loss = loss + sums(about.parts[self.i], paid, len(loss))
+        slope = self._gradient + self.forces(2.0 * pull[:, None] * self.u)
+        return Quadratic(links, nodes, slope, loss, scale)
+
+
+class Minimum:
+    """Of a quadratic whose matrix has the Cholesky factor `factor`."""
+
+    def __init__(self, terms: Terms, quadratic: Quadratic, factor: Factor) -> None:
+        self.terms, self.quadratic, self.factor = terms, quadratic, factor
+        about = terms.about
+        self.centre = -factor.solve(quadratic.slope)
+        if terms.held is not None:
+            self.centre[terms.held] = 0.0
+        drop = -0.5 * np.einsum("nd,nd->n", quadratic.slope, self.centre)
+        drop = np.abs(sums(about.parts, drop, len(about.sizes)))
+        self.gap = quadratic.loss + (1.0 + MARGIN) * drop
+
+    @cached_property
+    def inverse(self) -> tuple[Floats, Floats]:
+        """Blocks of H^-1 at the sensors and along the links."""
+        return self.factor.blocks()
+
+    @cached_property
+    def _depth(self) -> Floats:
+        """(P,) D'HD about the centre, for the points that are within the tolerance of y's cost."""
+        return 2.0 * (1.0 + MARGIN) * (self.gap + 2.0 * self.terms.about.tolerance)
+
+    def radii(self) -> Floats:
+        """(n,) how far such a point can be from y at each sensor."""
+        depth = self._depth[self.terms.about.parts]
+        return np.sqrt(squares(self.centre)) + np.sqrt(depth * _largest(self.inverse[0]))
+
+    def reach(self) -> Floats:
+        """(m,) how large q_e can be at such a point."""
+        terms, (nodes, links) = self.terms, self.inverse
+        ends = np.append(_largest(nodes), 0.0)
+        spread = np.abs(_largest(links)) + 1e4 * EPSILON * (ends[terms.i] + ends[terms.j])
+        depth = self._depth[terms.about.parts[terms.i]]
+        return (np.sqrt(squares(terms.along_links(self.centre))) + np.sqrt(depth * spread)) ** 2
+
+
+def _largest(blocks: Floats) -> Floats:
+    """A bound on each block's largest eigenvalue, exact up to size 2."""
+    b = blocks.shape[1]
+    mean = np.einsum("naa->n", blocks) / b
+    rest = (blocks - mean[:, None, None] * np.eye(b)).reshape(len(blocks), b * b)
+    return mean + np.sqrt((b - 1) / b * squares(rest))
