@@ -1,0 +1,1 @@
+"""Messages, bags and files, turned into ranges, anchors and truth. Nothing here needs ROS."""

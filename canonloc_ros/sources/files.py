@@ -1,0 +1,93 @@
+"""Reading text in whatever encoding it was saved, and writing files all or nothing."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.sources.records import Warn
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_NOT_TEXT = (
+    (b"PK\x03\x04", "a spreadsheet or a zip archive; save the sheet as CSV"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
+    (b"\x1f\x8b", "compressed with gzip; unpack it first"),
+    (b"#ROSBAG", "a bag, and a text file is needed here"),
+    (b"\x89MCAP", "a bag, and a text file is needed here"),
+    (b"SQLite format", "a database, and a text file is needed here"),
+)
+
+
+def read_text(path: PathLike, limit: int, warn: Warn) -> str:
+    """The text of a file or pipe of at most `limit` bytes, with plain line ends."""
+    try:
+        with open(path, "rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            data = b"" if too_large else file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if too_large or len(data) > limit:
+        raise InputError(f"{path}: is larger than the limit of {limit / 1e6:g} MB")
+    for start, what in _NOT_TEXT:
+        if data.startswith(start):
+            raise InputError(f"{path}: is {what}")
+    # Old editors end a file with ^Z, and a power cut leaves zeros there.
+    text = _decode(data, path, warn).rstrip("\0\x1a").replace("\ufeff", "")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, path: PathLike, warn: Warn) -> str:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    even, odd = data[0:200:2], data[1:200:2]
+    if not marked and (even.count(0) > len(even) / 2) != (odd.count(0) > len(odd) / 2):
+        marked = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
+    try:
+        return data.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    if marked:
+        raise InputError(f"{path}, line {line}: is not valid {marked.removesuffix('-sig')}")
+    if b"\0" not in data:
+        warn(f"{path}, line {line}: not UTF-8, read as Windows-1252; check letters beyond ASCII")
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A path to write a file or folder to. It takes the place of `path` only on success."""
+    try:
+        if Path(path).is_dir():
+            raise InputError(f"{path}: cannot be written: it is a folder")
+        if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
+            yield Path(path)
+            return
+        target = Path(path).resolve()
+        with tempfile.TemporaryDirectory(prefix=".canonloc-", dir=target.parent) as folder:
+            temporary = Path(folder, target.name)
+            yield temporary
+            if target.exists():
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None

@@ -1,0 +1,106 @@
+"""Tables with one column per answering device: wide tables and distance matrices.
+
+    time,A1,A2,A3        time,tag,A1,A2        time,T1:A1,T1:A2        ,A,B
+    0.1,4.2,5.1,         0.1,T1,4.2,5.1        0.1,4.2,5.1             A,0,4.2
+                                                                       B,4.2,0
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools
+from canonloc_ros.sources.names import listing, squeeze
+from canonloc_ros.sources.records import LONE_TAG
+from canonloc_ros.sources.tables.cells import parse_id
+from canonloc_ros.sources.tables.columns import Columns
+from canonloc_ros.sources.tables.grid import Document, Grid
+from canonloc_ros.sources.tables.headings import parse_heading
+from canonloc_ros.tracking.readings import Readings
+
+_PREFIX = re.compile(r"(?i)(?:range|distance|dist)[ _]+(?:to[ _]+)?(?=.)")
+_NO_DEVICE = re.compile(r"(?i)seq|index|quality|comments?|notes?|.*rssi.*|unnamed: \d+")
+
+
+def read_wide(document: Document) -> Readings | None:
+    """None if the document has no such header."""
+    grid = document.find(_is_wide_header) or _matrix_without_corner(document)
+    if grid is None:
+        return None
+    columns = Columns(grid)
+    owner = _owner(grid.header)
+    devices = _devices(grid.header, owner)
+    owners = columns.ids(owner) if owner is not None else np.full(len(columns.lines), LONE_TAG)
+    is_matrix = owner is not None and bool(set(owners) & set(devices.values()))
+    if not is_matrix:
+        document.warn(
+            f"{document.path}, line {grid.line}: there is no range column, so this is read as a "
+            f"wide table of ranges to {listing(devices.values())}"
+        )
+    ranges = np.column_stack([columns.lengths(column) for column in devices])
+    row, column = np.nonzero(~np.isnan(ranges) & (ranges != 0))
+    pairs = [name.split(":") if owner is None else [name] for name in devices.values()]
+    cells = zip(row, column, strict=True)
+    first = [pairs[k][0] if len(pairs[k]) == 2 else owners[r] for r, k in cells]
+    second = [pairs[k][-1] for k in column]
+    readings = Readings.of(first, second, ranges[row, column], times=columns.times()[row])
+    return readings[~_mirrored(readings)] if is_matrix else readings
+
+
+def _owner(header: list[str]) -> int | None:
+    """The column that names the measuring device."""
+    headings = [parse_heading(cell) for cell in header]
+    named = [k for k, h in enumerate(headings) if h.role in ("from", "id") and len(h.name) > 1]
+    if named:
+        return named[0]
+    is_corner = squeeze(header[0]) in ("", "fromto", "matrix") or headings[0].role == "range"
+    return 0 if is_corner and all(h.role != "time" or len(h.name) == 1 for h in headings) else None
+
+
+def _devices(header: list[str], owner: int | None) -> dict[int, str]:
+    """Column -> id, for the columns that hold ranges."""
+    names = {}
+    for column, heading in enumerate(map(parse_heading, header)):
+        is_time = heading.role in ("time", "date") and (column < 2 or len(heading.name) > 1)
+        if column != owner and not is_time and not _NO_DEVICE.fullmatch(heading.name):
+            names[column] = heading.name
+    prefixed = {k: _PREFIX.sub("", name, 1) for k, name in names.items() if _PREFIX.match(name)}
+    return {k: parse_id(name) for k, name in (prefixed or names).items() if 0 < len(name) <= 200}
+
+
+def _is_wide_header(cells: list[str]) -> bool:
+    owner = _owner(cells)
+    has_time = any(parse_heading(cell).role == "time" for cell in cells[:2])
+    names = list(_devices(cells, owner).values())
+    roles = {parse_heading(name).role for name in names if len(name) > 1}
+    is_other_table = {"x", "y"} <= {name.lower() for name in names} or roles & {"to", "range"}
+    return (
+        (owner is not None or has_time)
+        and len(set(names)) == len(names) >= 2
+        and not is_other_table
+        and not any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names)
+    )
+
+
+def _matrix_without_corner(document: Document) -> Grid | None:
+    """A matrix whose header starts with the first id, as R and aligned text have it."""
+    grid = document.find(lambda cells: len(cells) > 2)
+    first = next(grid.rows(), None) if grid else None
+    if grid and first and first[1][0] == grid.header[0] and len(first[1]) == len(grid.header) + 1:
+        return dataclasses.replace(grid, header=["", *grid.header])
+    return None
+
+
+def _mirrored(readings: Readings) -> Bools:
+    """Entries that repeat the one across the diagonal. They are one measurement, not two."""
+    times = np.nan_to_num(readings.times)
+    seen = set()
+    mirrored = np.zeros(len(readings), bool)
+    entries = zip(readings.first, readings.second, readings.ranges, times, strict=True)
+    for k, (first, second, value, time) in enumerate(entries):
+        mirrored[k] = (second, first, value, time) in seen
+        seen.add((first, second, value, time))
+    return mirrored

@@ -1,0 +1,81 @@
+"""CSV files that are safe to open in a spreadsheet and that read back exactly."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from numbers import Integral, Real
+from typing import Any
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.sources.files import PathLike, replacing
+from canonloc_ros.sources.records import is_position
+from canonloc_ros.sources.tables.cells import FORMULA
+from canonloc_ros.sources.tables.grid import FORMAT_VERSION
+
+_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[#\s]')
+
+
+class TableWriter:
+    """Writes rows one at a time. The file appears when the `with` block ends without an error.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers
+    take off again. None and NaN are empty cells.
+    """
+
+    def __init__(self, path: PathLike, header: Sequence[str], comments: Sequence[str] = ()) -> None:
+        self._path, self._header, self._comments = path, header, comments
+
+    def __enter__(self) -> TableWriter:
+        with ExitStack() as stack:
+            temporary = stack.enter_context(replacing(self._path))
+            self._file = stack.enter_context(
+                temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="")
+            )
+            for comment in self._comments:
+                # No part of a comment may start a cell or a line of its own.
+                text = re.sub(r'([,;])[\s"]*(?=[=+\-@])', r"\1 '", " ".join(comment.split()))
+                self._file.write(f"# {text}\n")
+            self.write(self._header)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    def write(self, row: Iterable[Any]) -> None:
+        self._file.write(",".join(map(_cell, row)) + "\n")
+
+
+def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with TableWriter(path, header) as table:
+        for row in rows:
+            table.write(row)
+
+
+def write_anchors(path: PathLike, anchors: Mapping[str, Sequence[float]], frame: str = "") -> None:
+    """Save a survey. `frame` is the sentence that defines its axes."""
+    if not anchors:
+        raise InputError(f"{path}: not written, because no device has a position")
+    for device, position in anchors.items():
+        if not is_position(position):
+            raise InputError(f"{path}: not written, because {device!r} has no valid position")
+    dim = max(map(len, anchors.values()))
+    comments = [f"canonloc anchors, version {FORMAT_VERSION}", *([frame] if frame else [])]
+    with TableWriter(path, ("id", "x", "y", "z")[: dim + 1], comments) as table:
+        for device, position in anchors.items():
+            table.write([str(device), *map(float, [*position, 0.0][:dim])])
+
+
+def _cell(value: Any) -> str:
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float):
+        return repr(float(value))
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return str(value) if isinstance(value, Integral) else repr(float(value))
+    text = str(value)
+    if FORMULA.match(text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
