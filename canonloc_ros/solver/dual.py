@@ -1,0 +1,164 @@
+"""The canonical dual with linear and quadratic perturbation.
+
+Each link has one dual variable, its stress s_e. With B the link-sensor incidence matrix,
+
+    Xi(y, s) = sum s_e r_e - s_e^2 / (2 w_e)            G(s) = 2 B' diag(s) B
+
+    min_y  max_{s : G(s) + mu I >= 0}  Xi(y, s) + rho/2 |y - y_k|^2 - delta' y       0 < mu < rho
+
+At a saddle point s = W r. If G(s) + rho I is positive definite there, the bracket is convex in
+y, so y is the global minimiser of the perturbed cost and primal equals dual. That is a statement
+on the perturbed problem only: `certify` speaks on the ranges alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.errors import InputError
+from canonloc_ros.solver.newton import Iterate, Workspace, descend
+from canonloc_ros.solver.perturbation import Perturbation
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.threads import single_thread
+
+__all__ = ["DualResult", "Workspace", "minimize", "solve_perturbed"]
+
+MARGIN = 1e-9  # the share of rho that the definiteness test keeps back against rounding
+
+
+@dataclass(frozen=True, eq=False)
+class DualResult:
+    """A saddle point with its evidence."""
+
+    positions: Floats  # (n, d)
+    stresses: Floats  # (m,)
+    primal: float  # the perturbed cost at positions
+    dual: float  # a lower bound on the perturbed cost; -inf unless definite
+    definite: bool  # the stresses passed the positive-definiteness test
+    rho: float  # the smallest eigenvalue of the quadratic perturbation
+    mu: float
+    iterations: int
+    stop: str  # converged, iteration limit, or rho too small
+
+
+def solve_perturbed(
+    problem: Problem,
+    centre: Floats,
+    rho: Floats | float,
+    *,
+    mu: float | None = None,
+    delta: Floats | float | None = None,
+    start: Floats | None = None,
+    workspace: Workspace | None = None,
+    tolerance: float = 1e-12,
+    max_iterations: int = 100,
+) -> DualResult:
+    """Solve one saddle problem about `centre`, which is y_k.
+
+    `rho` is a number, one per sensor (n,), a block per sensor (n, d, d) or a matrix (nd, nd).
+    The test is on G(s) + mu I where `mu` is given, and else on G(s) + rho, all but a margin.
+    """
+    centre = _positions(problem, centre, "centre")
+    perturbation = Perturbation(centre, _rho(problem, rho), _delta(problem, delta))
+    workspace = workspace or Workspace(problem)
+    with single_thread():
+        least = perturbation.least()
+        if least < 0.0 and np.ndim(rho) < 2:
+            raise InputError("rho must not be negative")
+        if mu is not None and not 0.0 <= mu <= least:
+            raise InputError(f"mu must lie between 0 and rho ({least:g}), not at {mu:g}")
+        first = problem.pin(centre if start is None else _positions(problem, start, "start"))
+        point = Iterate(problem, perturbation, first)
+        point, steps, stop = descend(point, workspace, tolerance, max_iterations)
+        primal = point.cost + perturbation.value(point.y)
+        gap = _gap(point, workspace)
+        if mu is not None and not _feasible(point, workspace, mu):
+            gap = math.inf
+    definite = math.isfinite(gap)
+    stop = "rho too small" if stop == "converged" and not definite else stop
+    mu = least * (1.0 - MARGIN) if mu is None else mu
+    return DualResult(
+        point.y, point.stresses, primal, primal - gap, definite, least, mu, steps, stop
+    )
+
+
+def minimize(
+    problem: Problem,
+    start: Floats,
+    *,
+    delta: Floats | float | None = None,
+    workspace: Workspace | None = None,
+    tolerance: float = 1e-9,
+    max_iterations: int = 100,
+    verify: bool = True,
+) -> DualResult:
+    """A local minimum of Pi(y) - delta' y, by saddle problems whose centre follows the iterate.
+
+    rho and mu adapt by themselves. The result describes the last saddle problem, centred on the
+    result, with a mu that makes G(s) + mu I diagonally dominant. `verify=False` skips that test.
+    """
+    start = problem.pin(_positions(problem, start, "start"))
+    perturbation = Perturbation(start, None, _delta(problem, delta))
+    with single_thread():
+        point = Iterate(problem, perturbation, start)
+        point, steps, stop = descend(
+            point, workspace or Workspace(problem), tolerance, max_iterations
+        )
+    primal = point.cost + perturbation.value(point.y)
+    if not verify or not problem.n:
+        return DualResult(point.y, point.stresses, primal, -math.inf, False, 0.0, 0.0, steps, stop)
+    typical = 8.0 * float(problem.weights @ np.abs(problem.targets)) / problem.n
+    mu = max(_deficit(point), 0.0) + (1e-6 * typical or 1.0)
+    # G + 2 mu I >= mu I bounds how far below its value here Xi can fall.
+    dual = primal - float(np.vdot(point.gradient, point.gradient)) / (2.0 * mu)
+    return DualResult(point.y, point.stresses, primal, dual, True, 2.0 * mu, mu, steps, stop)
+
+
+def _deficit(point: Iterate) -> float:
+    """A number that the smallest eigenvalue of G(s) does not lie below the negative of."""
+    problem, s = point.problem, point.stresses
+    shortfall = np.abs(s) * (problem.j < problem.n) - s
+    return 2.0 * float(point.at_nodes(shortfall).max())
+
+
+def _gap(point: Iterate, workspace: Workspace) -> float:
+    """Primal minus dual, 1/2 g' (G + R)^-1 g; inf unless G + R is positive definite."""
+    problem, perturbation = point.problem, point.perturbation
+    block = 1 if perturbation.isotropic and problem.heights is None else problem.dim
+    links = 2.0 * point.stresses[:, None, None] * np.eye(block)
+    margin = -MARGIN * (point.at_nodes(np.abs(point.stresses)))
+    factor = point.factor(workspace.pattern(problem, block), links, margin)
+    if factor is None:
+        return math.inf
+    return 0.5 * float(np.vdot(point.gradient, factor.solve(point.gradient)))
+
+
+def _feasible(point: Iterate, workspace: Workspace, mu: float) -> bool:
+    links, nodes = 2.0 * point.stresses[:, None, None], np.full((point.problem.n, 1, 1), mu)
+    return workspace.pattern(point.problem, 1).factor(links, nodes) is not None
+
+
+def _positions(problem: Problem, values: Floats, name: str) -> Floats:
+    values, shape = np.asarray(values, float), (problem.n, problem.dim)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a finite array of shape {shape}")
+    return values
+
+
+def _delta(problem: Problem, delta: Floats | float | None) -> Floats | None:
+    if delta is None:
+        return None
+    spread = np.full((problem.n, problem.dim), delta, float) if np.ndim(delta) == 0 else delta
+    return _positions(problem, np.asarray(spread), "delta")
+
+
+def _rho(problem: Problem, rho: Floats | float) -> Floats:
+    n, d = problem.n, problem.dim
+    rho = np.full(n, rho, float) if np.ndim(rho) == 0 else np.asarray(rho, float)
+    if rho.shape not in ((n,), (n, d, d), (n * d, n * d)) or not np.isfinite(rho).all():
+        raise InputError("rho must be finite: a number or of shape (n,), (n, d, d) or (nd, nd)")
+    return rho

@@ -1,0 +1,75 @@
+"""What a factor can do, whichever back end made it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+
+
+class Cholesky(ABC):
+    """L L' of a scalar matrix."""
+
+    @abstractmethod
+    def solve(self, rhs: Floats) -> Floats:
+        """For `rhs` of shape (N,) or (N, k)."""
+
+    @abstractmethod
+    def logdet(self) -> float: ...
+
+    @abstractmethod
+    def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
+        """Entries of the inverse, at places where the matrix itself has entries."""
+
+
+class Storage(Protocol):
+    """A back end's layout of one sparsity pattern, given as entries of the lower triangle."""
+
+    def factor(self, values: Floats) -> Cholesky | None:
+        """None unless the matrix is positive definite. Repeated entries add up."""
+
+
+class Factor:
+    """A factored block Laplacian. It stays valid when its pattern is factored again."""
+
+    def __init__(self, cholesky: Cholesky, n: int, i: Ints, j: Ints, block: int) -> None:
+        self._cholesky, self._n, self._i, self._j, self._block = cholesky, n, i, j, block
+
+    def solve(self, rhs: Floats) -> Floats:
+        """`rhs` is (n b,), (n b, k), (n, b) or (n, b, k); the result has its shape."""
+        size = self._n * self._block
+        flat = rhs.reshape(size) if rhs.size == size else rhs.reshape(size, -1)
+        return self._cholesky.solve(flat).reshape(rhs.shape) if rhs.size else rhs.copy()
+
+    def logdet(self) -> float:
+        return self._cholesky.logdet()
+
+    def diagonal_blocks(self) -> Floats:
+        """(n, b, b) the diagonal blocks of the inverse."""
+        nodes = np.arange(self._n)
+        return self._blocks(nodes, nodes)
+
+    def link_blocks(self) -> Floats:
+        """(m, b, b) the inverse seen along each link: Z_ii + Z_jj - Z_ij - Z_ji."""
+        return self.blocks()[1]
+
+    def blocks(self) -> tuple[Floats, Floats]:
+        """`diagonal_blocks` and `link_blocks` from one pass over the factor."""
+        n, i, j = self._n, self._i, self._j
+        inner, nodes = np.flatnonzero(j < n), np.arange(n)
+        found = self._blocks(np.concatenate([nodes, i[inner]]), np.concatenate([nodes, j[inner]]))
+        diagonal, cross = found[:n], found[n:]
+        links = diagonal[i]
+        links[inner] += diagonal[j[inner]] - cross - cross.transpose(0, 2, 1)
+        return diagonal, links
+
+    def _blocks(self, first: Ints, second: Ints) -> Floats:
+        b = self._block
+        if not len(first):
+            return np.zeros((0, b, b))
+        down, across = np.divmod(np.arange(b * b), b)
+        rows, columns = first[:, None] * b + down, second[:, None] * b + across
+        return self._cholesky.inverse_at(rows.ravel(), columns.ravel()).reshape(-1, b, b)

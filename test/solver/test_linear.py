@@ -1,0 +1,61 @@
+"""One contract for every Cholesky back end, against dense NumPy."""
+
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+from canonloc_ros.solver.linear import Pattern, sparse
+
+NO_CHOLMOD = pytest.mark.skipif(not sparse.HAS_CHOLMOD, reason="cvxopt is not installed")
+BACKENDS = ["", "dense", "band", "superlu", pytest.param("cholmod", marks=NO_CHOLMOD)]
+
+
+def laplacian(n, block, seed=0):
+    rng = np.random.default_rng(seed)
+    pairs = cKDTree(rng.random((n + 3, 2))).query_pairs(2 / np.sqrt(n), output_type="ndarray")
+    pairs = pairs[pairs[:, 0] < n]
+    i, j = np.concatenate([pairs, pairs[:2]]).T.astype(np.intp)
+    roots = rng.normal(size=(len(i), block, block))
+    links = roots @ roots.transpose(0, 2, 1) * (rng.random(len(i)) > 0.2)[:, None, None]
+    nodes = np.tile(0.1 * np.eye(block), (n, 1, 1))
+    incidence = np.zeros((len(i), n + 3))
+    incidence[np.arange(len(i)), i], incidence[np.arange(len(i)), j] = 1, -1
+    incidence = incidence[:, :n]
+    matrix = np.zeros((n, block, n, block))
+    for a, b in np.ndindex(block, block):
+        matrix[:, a, :, b] = incidence.T * links[:, a, b] @ incidence + np.diag(nodes[:, a, b])
+    return i, j, links, nodes, incidence, matrix.reshape(n * block, -1)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("n", "block"), [(1, 2), (7, 3), (300, 1), (300, 2)])
+def test_factor_agrees_with_dense_algebra(backend, n, block):
+    i, j, links, nodes, incidence, matrix = laplacian(n, block)
+    pattern = Pattern(n, i, j, block, backend)
+    factor = pattern.factor(links, nodes)
+    inverse = np.linalg.inv(matrix).reshape(n, block, n, block)
+    rhs = np.random.default_rng(1).normal(size=(n * block, 3))
+    along = np.einsum(
+        "ei,iajb,ej->eab", incidence, inverse, incidence, optimize=["einsum_path", (0, 1), (0, 1)]
+    )
+
+    assert np.allclose(pattern.dense(links, nodes), matrix)
+    assert np.allclose(factor.diagonal_blocks(), np.einsum("iaib->iab", inverse))
+    assert np.allclose(factor.link_blocks(), along)
+    assert np.allclose(matrix @ factor.solve(rhs), rhs)
+    assert factor.logdet() == pytest.approx(np.linalg.slogdet(matrix)[1])
+    del factor
+    assert np.allclose(2 * matrix @ pattern.factor(2 * links, 2 * nodes).solve(rhs), rhs)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_only_positive_definite_matrices_get_a_factor(backend):
+    i, j, links, nodes, _, matrix = laplacian(150, 2)
+    pattern = Pattern(150, i, j, 2, backend)
+    least = np.linalg.eigvalsh(matrix)[0]
+    kept = pattern.factor(links, nodes)
+
+    assert pattern.factor(links, nodes - 1.001 * least * np.eye(2)) is None
+    assert pattern.factor(links, nodes - 0.999 * least * np.eye(2)) is not None
+    assert pattern.factor(links * np.nan, nodes) is None
+    assert np.allclose(matrix @ kept.solve(np.ones(300)), 1)
