@@ -1,0 +1,1 @@
+"""The nodes, their parameters and their messages. Nothing else imports rclpy."""
