@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_matrix
+from scipy.sparse import csc_matrix, csr_matrix
+from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
 from canonloc_ros.arrays import Floats, Ints
@@ -118,6 +119,22 @@ class _SuperLuCholesky(Cholesky):
         return float(np.log(self._pivots).sum())
 
     def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
-        lower, place = self._lu.L, self._lu.perm_c.astype(np.intp)
-        data = lower.data * np.repeat(np.sqrt(self._pivots), np.diff(lower.indptr))
-        return sparse_inverse(lower.indptr, lower.indices, data, place[rows], place[columns])
+        lower, place = self._lu.L.copy(), self._lu.perm_c.astype(np.intp)
+        lower.data *= np.repeat(np.sqrt(self._pivots), np.diff(lower.indptr))
+        lower, order = _postordered(lower)
+        place = np.argsort(order)[place]
+        return sparse_inverse(lower.indptr, lower.indices, lower.data, place[rows], place[columns])
+
+
+def _postordered(lower: csc_matrix) -> tuple[csc_matrix, Ints]:
+    """The factor reordered so that each subtree of its elimination tree has adjacent columns."""
+    size = lower.shape[0]
+    columns = np.repeat(np.arange(size), np.diff(lower.indptr))
+    below = np.where(lower.indices > columns, lower.indices, size)
+    parents = np.minimum.reduceat(below, lower.indptr[:-1])
+    tree = csr_matrix((np.ones(size), (parents, np.arange(size))), shape=(size + 1, size + 1))
+    order = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
+    place = np.argsort(order)
+    if np.any(place[lower.indices] < place[columns]):  # exact cancellation hid a branch
+        return lower, np.arange(size)
+    return csc_matrix((lower.data, place[lower.indices], lower.indptr))[:, order], order
