@@ -12,8 +12,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 import canonloc_ros.solver.linear  # noqa: F401  (loads every BLAS that has to be found)
 
 _lock = threading.Lock()
@@ -23,6 +21,10 @@ _restore: list[tuple[Any, int]] = []
 
 @cache
 def _libraries() -> list[Any]:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # rosdep cannot install it; OPENBLAS_NUM_THREADS=1 does the same job
+        return []
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
