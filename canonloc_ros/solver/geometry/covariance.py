@@ -1,0 +1,101 @@
+"""Marginal covariances: the diagonal blocks of the inverse of the whole information matrix.
+
+Two corrections keep them true where a linear model is not. In the plane of its neighbours a
+sensor has no linear information across the plane, yet it cannot stray far. And an error ellipse
+that is long for its distance from the anchors is really an arc, which needs width.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.spatial import cKDTree
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.errors import SolverError
+from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.problem import Problem
+
+STIFF = 1e12  # a held coordinate, relative to the sensor's links
+SLACK = (1e-13, 1e-10, 1e-7)  # what is added so that a sensor that flexes stops nothing
+
+Held = Sequence[tuple[int, Floats]]  # sensors with the projector (d, d) on what a frame fixes
+
+
+class Information:
+    """H = A' W A at `y`, factored, with A the derivative of the distances and W (m,) `weights`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        y: Floats,
+        weights: Floats,
+        pattern: Pattern | None = None,
+        held: Held = (),
+    ) -> None:
+        self.problem, self.y, self.weights, self.held = problem, y, weights, held
+        u = problem.differences(y)
+        self._squares = np.einsum("ed,ed->e", u, u) + problem.rise**2 + problem.sigmas**2
+        self._directions = u / np.sqrt(self._squares)[:, None]
+        g = self._directions.T
+        self._blocks = ((g * weights)[:, None] * g).transpose(2, 0, 1)
+        self.factor = self._factor(pattern or Pattern(problem.n, problem.i, problem.j, problem.dim))
+
+    def jacobian(self) -> csr_matrix:
+        """A, (m, n d)."""
+        problem, d = self.problem, self.problem.dim
+        columns = np.stack([problem.i, problem.j], axis=1)[:, :, None] * d + np.arange(d)
+        values = np.stack([self._directions, -self._directions], axis=1)
+        shape = (len(problem.i), (problem.n + len(problem.anchors)) * d)
+        starts = np.arange(len(problem.i) + 1) * 2 * d
+        return csr_matrix((values.ravel(), columns.ravel(), starts), shape)[:, : problem.n * d]
+
+    def covariances(self, scale: float = 1.0, extra: Floats | float = 0.0) -> Floats:
+        """(n, d, d) for noise `scale` times that of the weights, with `extra` added first."""
+        problem, d = self.problem, self.problem.dim
+        blocks = scale**2 * (self.factor.diagonal_blocks() + extra)
+        nearest = self._at_nodes(self.weights) / self._at_nodes(self.weights / self._squares)
+        fixed = np.concatenate([problem.anchors, self.y[[node for node, _ in self.held]]])
+        radii = np.maximum(nearest, cKDTree(fixed).query(self.y)[0] ** 2)
+        values, vectors = np.linalg.eigh(blocks)
+        values = np.clip(values, 0.0, 1e4 * radii[:, None])
+        # An arc of radius R and length s leaves its tangent by s^2 / 2R, and by 2R at the most.
+        values += np.minimum(0.75 * values[:, -1] ** 2 / radii, radii)[:, None]
+        blocks = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
+        blocks[problem.pinned, -1] = blocks[problem.pinned, :, -1] = 0.0
+        for node, projector in self.held:
+            blocks[node] = (np.eye(d) - projector) @ blocks[node] @ (np.eye(d) - projector)
+        return 0.5 * (blocks + blocks.transpose(0, 2, 1))
+
+    def _at_nodes(self, values: Floats) -> Floats:
+        problem, n = self.problem, self.problem.n
+        sums = np.bincount(problem.i, values, n) + np.bincount(problem.j, values, n)[:n]
+        return sums + 1e-200
+
+    def _factor(self, pattern: Pattern) -> Factor:
+        problem, d = self.problem, self.problem.dim
+        size = self._at_nodes(self.weights)
+        held = np.zeros((problem.n, d, d))
+        held[:, -1, -1] = problem.pinned
+        for node, projector in self.held:
+            held[node] += 1e-4 * projector  # along no axis, so more would drown the rest
+        nodes = STIFF * size[:, None, None] * held + self._across_planes(size, held)
+        for slack in SLACK:
+            factor = pattern.factor(self._blocks, nodes + slack * size[:, None, None] * np.eye(d))
+            if factor is not None:
+                return factor
+        raise SolverError("the information matrix could not be factored")
+
+    def _across_planes(self, size: Floats, held: Floats) -> Floats:
+        """(n, d, d) a step z that no link sees still costs sum w (z^2 / 2d)^2."""
+        n, d = self.problem.n, self.problem.dim
+        sums = [self._at_nodes(self._blocks[:, a, b]) for a in range(d) for b in range(d)]
+        own = np.transpose(sums).reshape(n, d, d) + size[:, None, None] * (
+            held / held.max(axis=(1, 2), initial=1e-300)[:, None, None]
+        )
+        values, vectors = np.linalg.eigh(own)
+        floor = 0.25 * np.sqrt(self._at_nodes(self.weights / self._squares))
+        lack = np.maximum(floor - values[:, 0], 0.0) * (values[:, 1] > floor)
+        return lack[:, None, None] * vectors[:, :, :1] * vectors[:, None, :, 0]

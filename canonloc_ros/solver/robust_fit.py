@@ -1,0 +1,229 @@
+"""Positions, trust, noise and offsets that agree with each other.
+
+Each round sets the weights from the present misfits and minimises the quartic cost again. A link
+of length l and range d gets the weight trust / (2 sigma^2 l (l + d)), which makes the gradient of
+the quartic cost that of the range likelihood. Weights from d alone would favour the readings that
+happen to be short, and shrink a noisy network.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.solver import robust
+from canonloc_ros.solver.dual import DualResult, Workspace, minimize
+from canonloc_ros.solver.geometry.covariance import Held, Information
+from canonloc_ros.solver.geometry.graph import Graph
+from canonloc_ros.solver.geometry.seats import disputed, rivals
+from canonloc_ros.solver.noise import (
+    FLOOR,
+    LEAST_FREEDOM,
+    Noise,
+    estimate_noise,
+    redundancies,
+    trimmed_share,
+)
+from canonloc_ros.solver.offsets import NO_BASELINES, Baselines, OffsetStep, offset_step
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.weights import link_weights
+
+ROUNDS = 40
+RESEATS = 5
+SMALL = 100  # links up to which one outlier can hide by inflating the noise estimate
+POOR = 1e-3  # a chi-square less likely than this refutes the stated noise
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """What is known besides the problem."""
+
+    robust: bool = True
+    estimate_noise: bool = False  # if so, the problem's sigmas only compare links with each other
+    noise: Noise = field(default_factory=Noise)  # how the problem's sigmas grow with the range
+    offset: str = "none"  # none, common or device
+    side: Floats | None = None  # (d,) in the problem's coordinates
+    baselines: Baselines = NO_BASELINES
+    seed: int = 0
+
+
+class RobustFit:
+    """The state of the alternation. `problem` is always the cost that `y` last minimised."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.raw = self.problem = problem
+        self.y, self.options, self.noise = (
+            np.zeros((problem.n, problem.dim)),
+            options,
+            options.noise,
+        )
+        self.trust, self.redundancy = np.ones(len(problem.i)), np.ones(len(problem.i))
+        self.offsets = np.zeros(problem.n + len(problem.anchors))
+        self.excess = Noise()  # the noise that the misfits show, in units of the problem's sigmas
+        self.workspace = Workspace(problem)
+        self._factors = problem.sigmas / options.noise.at(problem.ranges)
+        if options.estimate_noise and problem.n:
+            self._factors = self._factors / np.median(self._factors)
+        self._taken = 0.0  # degrees of freedom that the offsets use
+
+    @property
+    def freedom(self) -> float:
+        return float(self.trust @ self.redundancy)
+
+    @property
+    def scale(self) -> float:
+        """The factor on the problem's sigmas that covariances and mirror tests must use."""
+        return self.excess.sigma * self.excess.inflation
+
+    def run(self, start: Floats) -> None:
+        """Settle from `start`, and move sensors that trust the wrong links."""
+        self.y = self.problem.pin(start)
+        if self.options.robust:
+            if len(self.trust) <= SMALL:
+                self._seek_consensus()
+            self._trust_majority()
+        self.settle()
+        for _ in range(RESEATS if self.options.robust else 0):
+            graph = self._graph(self.problem.sigmas * self._width)
+            if not self._reseat(graph, disputed(graph)):
+                break
+            self.settle()
+
+    def settle(self) -> None:
+        """Alternate until nothing changes by more than a small part of the noise."""
+        small = len(self.trust) <= SMALL
+        for count in range(ROUNDS):
+            before, sigmas = self.problem.misfits(self.y), self.problem.sigmas * self._width
+            self._reweigh(before, small or count % 4 < 2)
+            if self.options.offset != "none":
+                self._move_offsets()
+            self.y = minimize(
+                self.problem, self.y, workspace=self.workspace, tolerance=1e-4, verify=False
+            ).positions
+            now = self.problem.sigmas * self._width
+            steps = self.trust * ((self.problem.misfits(self.y) - before) / now) ** 2
+            calm = steps.sum() < (1e-6 if small else 1e-3) * self.y.size and steps.max() < 0.1
+            if calm and abs(float(np.mean(now / sigmas)) - 1.0) < 0.02:
+                break
+
+    def polish(self) -> DualResult:
+        """Minimise the present cost to full precision."""
+        result = minimize(self.problem, self.y, workspace=self.workspace, tolerance=1e-12)
+        self.y = result.positions
+        return result
+
+    def keep(self, sensors: Bools) -> Floats:
+        """Drop the other sensors. Returns the indices of the links that remain."""
+        self.raw, links = self.raw.with_sensors(sensors)
+        self.problem = self.problem.with_sensors(sensors)[0]
+        self.offsets = np.concatenate(
+            [self.offsets[: len(sensors)][sensors], self.offsets[len(sensors) :]]
+        )
+        self.y, self.trust, self.redundancy = (
+            self.y[sensors],
+            self.trust[links],
+            self.redundancy[links],
+        )
+        self._factors, self.workspace = self._factors[links], Workspace(self.problem)
+        return links
+
+    def covariances(self, held: Held = ()) -> Floats:
+        """(n, d, d) marginal, over the offsets too."""
+        information = self._information(held)
+        if self.options.offset == "none":
+            return information.covariances(self.scale)
+        root = self._offset_step(information).root
+        return information.covariances(self.scale, root @ root.transpose(0, 2, 1))
+
+    def _information(self, held: Held = ()) -> Information:
+        pattern = self.workspace.pattern(self.problem, self.problem.dim)
+        return Information(self.problem, self.y, self.trust / self.problem.sigmas**2, pattern, held)
+
+    def _offset_step(self, information: Information) -> OffsetStep:
+        kind, baselines = self.options.offset, self.options.baselines
+        return offset_step(self.problem, self.y, information, self.offsets, kind, baselines)
+
+    @property
+    def _width(self) -> float:
+        """The factor on the problem's sigmas that the outlier test uses."""
+        return self.excess.sigma * self.excess.leeway
+
+    def _reweigh(self, misfits: Floats, afresh: bool) -> None:
+        problem, options = self.problem, self.options
+        lengths = np.maximum(problem.ranges + misfits, 0.5 * problem.ranges)
+        if afresh:
+            shares = redundancies(problem, self.y, self.trust / problem.sigmas**2)
+            self.redundancy = shares * max(1.0 - self._taken / max(self.trust @ shares, 1e-9), 0.0)
+        if options.estimate_noise:
+            trust = self.trust if options.robust else 1.0
+            self.noise = estimate_noise(misfits / self._factors, lengths, self.redundancy, trust)
+        elif not options.robust:
+            lengths = problem.ranges  # the cost then depends on nothing but the readings
+        sigmas = self._factors * self.noise.at(lengths)
+        self.excess = self._excess(misfits / sigmas)
+        if options.robust:
+            self.trust = robust.trust(misfits / (sigmas * self._width))
+        spans = np.sqrt(0.5 * lengths * (lengths + problem.ranges))
+        self.problem = replace(
+            problem, sigmas=sigmas, weights=self.trust * link_weights(spans, sigmas)
+        )
+
+    def _excess(self, z: Floats) -> Noise:
+        """Stated noise stands unless the misfits refute it."""
+        if self.options.estimate_noise:
+            return Noise(1.0, 0.0, self.noise.freedom)
+        chi_square, freedom = float(self.trust @ (z * z)), self.freedom
+        if freedom < LEAST_FREEDOM or chi_square <= chdtri(freedom, POOR):
+            return Noise()
+        share = trimmed_share(self.trust * self.redundancy) if self.options.robust else 1.0
+        return Noise(math.sqrt(chi_square / freedom / share), 0.0, freedom)
+
+    def _move_offsets(self) -> None:
+        step = self._offset_step(self._information())
+        self.offsets, self._taken = self.offsets + step.change, step.unknowns
+        ranges = self.raw.ranges - self.offsets[self.raw.i] - self.offsets[self.raw.j]
+        self.problem = replace(self.problem, ranges=np.maximum(ranges, 1e-3 * self.raw.ranges))
+        self.y = self.y + step.shift
+
+    def _majority_scale(self) -> float:
+        """In units of the sigmas, the misfit within which most of the redundant links lie."""
+        z = np.abs(self.problem.misfits(self.y) / self.problem.sigmas)
+        rank = min((len(z) + self.y.size + 1) // 2, len(z)) - 1
+        least = FLOOR * float(np.median(self.problem.ranges / self.problem.sigmas))
+        scale = 1.5 * float(np.partition(z, rank)[rank])
+        return max(scale, least if self.options.estimate_noise else 1.0)
+
+    def _trust_majority(self) -> None:
+        z = self.problem.misfits(self.y) / self.problem.sigmas
+        self.trust = robust.trust(z / self._majority_scale())
+
+    def _seek_consensus(self) -> None:
+        """Seat each sensor where most of its links agree closely, not all of them roughly."""
+        for _ in range(2):
+            scale = self._majority_scale() / 8.0 if self.options.estimate_noise else 1.0
+            sigmas = self.problem.sigmas * scale
+            self.trust = robust.trust(self.problem.misfits(self.y) / sigmas)
+            graph = self._graph(sigmas)
+            if not self._reseat(graph, disputed(graph)):
+                break
+
+    def _graph(self, sigmas: Floats) -> Graph:
+        return Graph(replace(self.problem, sigmas=sigmas), self.y, self.trust)
+
+    def _reseat(self, graph: Graph, nodes: Floats) -> bool:
+        """Move the sensors that have a better place, but no two neighbours at once."""
+        if not len(nodes):
+            return False
+        places, excess = rivals(graph, nodes)
+        gains = np.zeros(len(graph.points))
+        gains[nodes] = -excess
+        owners, others, _ = graph.around(nodes)
+        beaten = np.bincount(owners, gains[others] > -excess[owners], len(nodes)) > 0
+        move = (excess < -1.0) & ~beaten
+        self.y = self.y.copy()
+        self.y[nodes[move]] = places[move]
+        return bool(move.any())

@@ -1,0 +1,164 @@
+"""Solve one network that stands still."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.errors import InputError
+from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.solver.certify import certify
+from canonloc_ros.solver.certify.result import Certificate
+from canonloc_ros.solver.locate import Location, locate
+from canonloc_ros.solver.locate_survey import survey
+from canonloc_ros.solver.threads import single_thread
+from canonloc_ros.tracking.advice import Evidence, advise
+from canonloc_ros.tracking.advice_reasons import describe, describe_frame
+from canonloc_ros.tracking.estimate import Estimate, Links
+from canonloc_ros.tracking.readings import Readings
+from canonloc_ros.tracking.static_site import Site, read_site
+
+RESTARTS = 3  # from better points that the certificate's search finds
+
+
+def solve(
+    readings: Readings | Iterable[Sequence[Any]],
+    anchors: Mapping[Any, Any] | None = None,
+    settings: Settings | None = None,
+    heights: Mapping[Any, Any] | None = None,
+) -> Estimate:
+    """Locate every device that is not an anchor, with no initial guess.
+
+    `readings` are rows (from, to, range[, sigma]) in metres, in any order and with any repeats.
+    `anchors` maps ids to 2 or 3 coordinates, and `heights` maps ids to a known z. With fewer
+    anchors than dimensions the result is a survey, in the frame that `Estimate.frame` describes.
+    Raises InputError for input that cannot be used, or that names over 200,000 devices.
+    """
+    began = time.perf_counter()
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError(f"settings must be Settings, not a {type(settings).__name__}")
+    site = read_site(
+        readings, {} if anchors is None else anchors, {} if heights is None else heights, settings
+    )
+    with single_thread():
+        location, frame, certificate = _search(site, settings.certify_budget)
+        estimate = _report(site, location, frame, certificate)
+    return replace(estimate, seconds=time.perf_counter() - began - certificate.seconds)
+
+
+def _search(site: Site, budget: float) -> tuple[Location, Ints | None, Certificate]:
+    """Locate and certify. A better point from the proof changes the weights: it is a new start."""
+    location, frame = _locate(site, None)
+    spent = 0.0
+    for left in reversed(range(RESTARTS + 1)):
+        y = location.positions[location.solved]
+        certificate = certify(location.problem, y, max(budget - spent, 0.0))
+        spent += certificate.seconds
+        if not certificate.improved or not left:
+            break
+        start = np.nan_to_num(location.positions)
+        start[location.solved] = certificate.positions
+        again, other = _locate(site, start)
+        if _came_back(location, again, certificate.positions):
+            break
+        location, frame = again, other
+    return location, frame, replace(_about(certificate, location), seconds=spent)
+
+
+def _locate(site: Site, start: Floats | None) -> tuple[Location, Ints | None]:
+    """The location, and in a survey the nodes that define its frame."""
+    problem = site.problem
+    places = len(np.unique(problem.anchors, axis=0))
+    if len(problem.anchors) >= problem.dim or places < len(problem.anchors):
+        return locate(problem, site.options, start), None
+    if problem.heights is None:
+        return survey(problem, site.options, start)
+    if places < 2:
+        raise InputError(
+            "a survey with fewer than two anchors needs the heights of all nodes or of none"
+        )
+    return locate(problem, site.options, start), None
+
+
+def _came_back(before: Location, after: Location, better: Floats) -> bool:
+    """Whether the new start led to the old answer, as it does when `side` rules it out."""
+    old, new = before.positions[before.solved], after.positions[before.solved]
+    return bool(np.linalg.norm(new - old) < 0.01 * np.linalg.norm(better - old))
+
+
+def _about(certificate: Certificate, location: Location) -> Certificate:
+    """The certificate as a statement on the positions that are reported."""
+    y = location.positions[location.solved]
+    steps = np.linalg.norm(certificate.positions - y, axis=1)
+    if not steps.any():
+        return certificate
+    cost = location.problem.cost(y)
+    restated = replace(certificate, positions=y, cost=cost, radii=certificate.radii + steps)
+    if not certificate.improved:
+        return restated
+    verdicts = tuple("bounded" if v == "certified" else v for v in certificate.verdicts)
+    return replace(
+        restated,
+        verdict="unknown" if certificate.verdict == "unknown" else "bounded",
+        verdicts=verdicts,
+        reason="a point of lower cost exists, but the side setting or the robust loss rules it out",
+        improved=False,
+    )
+
+
+def _report(
+    site: Site, location: Location, frame: Ints | None, certificate: Certificate
+) -> Estimate:
+    layout, problem, options, n = site.layout, location.problem, site.options, len(site.ids)
+    y, names = location.positions[location.solved], site.ids + site.anchor_ids
+    points = np.concatenate([location.solved, np.arange(n, len(names))])
+    evidence = Evidence(
+        problem=problem,
+        y=y,
+        trust=location.trust,
+        freedom=location.freedom,
+        noise=location.noise if options.estimate_noise else site.noise,
+        estimated=options.estimate_noise,
+        names=[names[k] for k in points],
+        offset=options.offset,
+        baselines=options.baselines,
+    )
+    fit, advice = advise(evidence)
+    statuses, reasons = describe(location.geometry, layout, survey=frame is not None)
+    links = Links(
+        first=points[problem.i],
+        second=points[problem.j],
+        ranges=problem.ranges,
+        sigmas=problem.sigmas,
+        weights=problem.weights,
+        trust=location.trust,
+        residuals=problem.misfits(y),
+        counts=site.counts[location.links],
+    )
+    offsets = {names[k]: float(location.offsets[k]) for k in points if options.offset != "none"}
+    return Estimate(
+        ids=site.ids,
+        positions=layout.to_frame(location.positions),
+        covariances=layout.covariances(location.covariances),
+        statuses=statuses,
+        reasons=reasons,
+        anchor_ids=site.anchor_ids,
+        anchors=layout.anchors,
+        links=links,
+        fit=fit,
+        offsets=offsets,
+        advice=advice + site.notes,
+        dropped=dict(site.dropped),
+        frame="" if frame is None else describe_frame(site.anchor_ids, [names[k] for k in frame]),
+        dual=location.dual,
+        certificate=certificate,
+        problem=problem,
+        solved=location.solved,
+        seconds=0.0,
+    )
