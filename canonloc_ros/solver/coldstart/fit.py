@@ -1,0 +1,152 @@
+"""How the search scores and polishes a layout.
+
+Scores are half a chi-square under the noise that the best layout's own misfits show, so the
+scale of the weights does not matter.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.special import ndtri
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver.coldstart.loss import WIDTH, bounded, trust
+from canonloc_ros.solver.coldstart.network import Network
+from canonloc_ros.solver.coldstart.springs import Springs
+from canonloc_ros.solver.dual import Workspace, minimize
+
+NOISE = (1e-4, 0.1)  # the least and the most noise that is believed, in typical ranges
+GROSS = 7.0  # a misfit of this many times the noise is not noise
+CLOSE = 0.8  # points within this share of the radio range should hear each other
+CROWDING = {False: 0.03, True: 1.0}  # cost of being close but unheard, by "robust"
+
+
+class Fit:
+    """The plain cost or, if `robust`, the bounded loss of the range misfits."""
+
+    def __init__(self, net: Network) -> None:
+        self.net, self.robust = net, False
+        self.noise = NOISE[1] * net.unit  # of a typical link
+        self._reach = self._hearing = 0.0
+        self._workspace = Workspace(net.problem)
+
+    @cached_property
+    def springs(self) -> Springs:
+        return Springs.bare(self.net)
+
+    def calibrate(self, y: Floats) -> None:
+        """Take the noise from a layout's misfits."""
+        net, count = self.net, len(self.net.i)
+        # A fit can make as many misfits vanish as it has unknowns: take the median of the rest.
+        spare = max(count - y.size, 0.1 * count)
+        rank = min(int(count - spare / 2), count - 1)
+        expected = ndtri(0.5 + 0.5 * (rank + 0.5) / count) ** 2 * spare / count
+        variance = np.partition(self._squares(y), rank)[rank] / expected
+        self.noise = min(max(math.sqrt(variance), NOISE[0] * net.unit), NOISE[1] * net.unit)
+
+    def listen(self, y: Floats) -> None:
+        """Learn from a layout how surely close points hear each other."""
+        net, believed = self.net, self.trust(y) > 0.25
+        self._reach = CLOSE * float(np.quantile(net.lengths[believed], 0.95)) if believed.any() else 0
+        close, heard = self._neighbours(y, np.arange(0, net.n, 1 + net.n // 300))
+        self._hearing = min(max(heard.sum() / max(close.sum(), 1) - 0.7, 0.0) / 0.3, 1.0)
+
+    def scores(self, y: Floats) -> Floats:
+        """(n,) each sensor's share of the score."""
+        net = self.net
+        if self.robust:
+            costs = bounded(self._squares(y) / self.noise**2, WIDTH)
+        else:
+            costs = net.problem.weights * net.problem.residuals(y) ** 2
+            costs *= 0.5 / (net.typical * self.noise**2)
+        scores = net.at_points(np.where(net.j < net.n, 0.5, 1.0) * costs)[: net.n]
+        if self._hearing:
+            scores += CROWDING[self.robust] * self._hearing * np.log1p(self.unheard(y))
+        return scores
+
+    def unheard(self, y: Floats) -> Ints:
+        """(n,) the points close to each sensor that it has no link to, where that is rare."""
+        if not self._hearing:
+            return np.zeros(len(y), int)
+        close, heard = self._neighbours(y, np.arange(len(y)))
+        return np.maximum(close - heard, 0)
+
+    def strain(self, links: Ints, squares: Floats) -> Floats:
+        """The score of some links if their |u|^2 were `squares`, with stiff links softened."""
+        misfits = np.sqrt(np.abs(squares)) - self.net.lengths[links]
+        squares = self.net.softened[links] * (misfits / self.noise) ** 2
+        return bounded(squares, 2.0 * WIDTH) if self.robust else 0.5 * squares
+
+    def trust(self, y: Floats) -> Floats:
+        """(m,) the weight that each link keeps."""
+        if not self.robust:
+            return np.ones(len(self.net.i))
+        return trust(self._squares(y), WIDTH * self.noise)
+
+    def gross(self, y: Floats) -> Bools:
+        """(m,) links whose misfit the noise cannot explain."""
+        return self._squares(y) > (GROSS * self.noise) ** 2
+
+    def strained(self, y: Floats) -> Bools:
+        """(n,) sensors whose links misfit more than chance allows, as they do along a fold."""
+        net = self.net
+        degrees = net.degrees[: net.n]
+        if self.robust:
+            lost = self.trust(y) < 0.1
+            expected = max(float(lost.mean()), 0.01) * degrees
+            excess = net.at_points(lost)[: net.n] - expected
+            return excess > np.minimum(3.0 * np.sqrt(expected), 0.3 * degrees)
+        squares = net.at_points(self._squares(y))[: net.n] / self.noise**2
+        return squares > 1.3 * degrees + 4.0 * np.sqrt(2.0 * degrees)
+
+    def widths(self, first: float) -> tuple[float, float] | None:
+        """For springs: a loss that narrows from `first` typical ranges to that of the score."""
+        last = WIDTH * self.noise
+        return (max(first * self.net.unit, last), last) if self.robust else None
+
+    def polish(self, y: Floats, converge: bool = False) -> Floats:
+        """Descend by the dual: far enough to compare layouts, or all the way."""
+        problem, rounds = self.net.problem, 1 if not self.robust else 4 if converge else 2
+        for left in reversed(range(rounds)):
+            if self.robust:
+                problem = replace(problem, weights=self.net.problem.weights * self._yielding(y))
+            tolerance, limit = (0.01 / len(problem.i), 4 if self.robust else 15)
+            if converge and not left:
+                tolerance, limit = 1e-9, 300
+            y = minimize(
+                problem,
+                y,
+                workspace=self._workspace,
+                tolerance=tolerance,
+                max_iterations=limit,
+                verify=False,
+            ).positions
+        return y
+
+    def forget(self) -> None:
+        """Drop the kept factor, which belongs to another layout."""
+        self._workspace.factor = None
+
+    def _yielding(self, y: Floats) -> Floats:
+        """Trust, less the extra pull that the squared residual gives a reading far too short."""
+        ranges = self.net.problem.ranges + 1e-3 * self.net.unit
+        stretch = np.maximum(1.0 + self.net.problem.misfits(y) / ranges, 1.0)
+        return self.trust(y) / stretch**1.5 + 1e-12
+
+    def _squares(self, y: Floats) -> Floats:
+        """(m,) squared misfits, each scaled to a link of typical noise."""
+        return self.net.stiffness * self.net.problem.misfits(y) ** 2
+
+    def _neighbours(self, y: Floats, sensors: Ints) -> tuple[Ints, Ints]:
+        """How many points of its own part are close to each sensor, and how many it hears."""
+        net = self.net
+        points = np.column_stack([net.points(y), 2.0 * self._reach * net.parts])
+        close = cKDTree(points).query_ball_point(points[sensors], self._reach, return_length=True)
+        u = net.problem.differences(y)
+        heard = net.at_points(np.einsum("ed,ed->e", u, u) <= self._reach**2)
+        return close - 1, heard[sensors]

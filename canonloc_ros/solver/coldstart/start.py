@@ -1,0 +1,195 @@
+"""The cold start: which sensors need a search, which search, and when none is needed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.errors import InputError
+from canonloc_ros.solver.coldstart.fit import Fit
+from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
+from canonloc_ros.solver.coldstart.network import Network, sums
+from canonloc_ros.solver.coldstart.search import Search
+from canonloc_ros.solver.coldstart.seat import seat
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.threads import single_thread
+
+DENSE = 10  # mean links per sensor and dimension, from which a calm fit needs no search
+FEW = 0.02  # share of gross misfits that a fold explains as well as wrong links do
+SNUG = 0.05  # in typical ranges; smaller misfits cannot hide a link that changes the basin
+LARGE = 1500  # sensors, from which only the doubtful regions are searched
+
+
+def cold_start(problem: Problem, *, robust: bool = False, seed: int = 0) -> Floats:
+    """(n, d) the best local minimum of the cost that a search finds with no guess.
+
+    If `robust`, links may be grossly wrong. Where some are, the result is a local minimum with
+    those weighted down; where none is, of the cost itself. Only the ratios of the weights matter.
+    What the ranges leave open is set arbitrarily but repeatably; a sensor with no link is put at
+    the middle of the anchors.
+    """
+    _check(problem)
+    if not problem.weights.all():
+        problem = problem.with_links(problem.weights > 0)
+    middle = problem.anchors.mean(axis=0) if len(problem.anchors) else np.zeros(problem.dim)
+    y = problem.pin(np.tile(middle, (problem.n, 1)))
+    inner = problem.j < problem.n
+    linked = np.bincount(np.append(problem.i[inner], problem.j[inner]), minlength=problem.n) > 0
+    lone = ~linked & (np.bincount(problem.i, minlength=problem.n) > 0)
+    with single_thread():
+        if lone.any():
+            part = _only(problem, lone)
+            y[lone] = _solve_lone(Fit(Network(part, np.arange(part.n))), robust)
+        if linked.any():
+            part = _only(problem, linked)
+            fit = Fit(Network(part, part.parts()))
+            y[linked] = _solve_linked(fit, robust, np.random.default_rng(seed))
+    return y
+
+
+def _check(problem: Problem) -> None:
+    for name in ("anchors", "ranges", "weights", "rise"):
+        if not np.isfinite(getattr(problem, name)).all():
+            raise InputError(f"the {name} of a cold start must be finite")
+    if (problem.weights < 0).any():
+        raise InputError("the weights of a cold start must not be negative")
+
+
+def _only(problem: Problem, sensors: Bools) -> Problem:
+    return problem if sensors.all() else problem.with_sensors(sensors)[0]
+
+
+def _solve_lone(fit: Fit, robust: bool) -> Floats:
+    """Sensors that hear anchors only: each has a best place and a mirror image."""
+    net = fit.net
+    nowhere, sensors = np.zeros((net.n, net.dim)), np.arange(net.n)
+    plain = fit.polish(seat(net.problem, nowhere, sensors).places[:, 0], converge=True)
+    if not robust or _snug(fit, plain):
+        return plain
+    fit.robust = True
+    for _ in range(4):
+        before = fit.noise
+        noise = before * net.typical**0.5
+        y = seat(net.problem, nowhere, sensors, robust=True, noise=noise).places[:, 0]
+        fit.calibrate(y)
+        if fit.noise > 0.8 * before:
+            break
+    return fit.polish(y, converge=True) if fit.gross(y).any() else plain
+
+
+def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator) -> Floats:
+    net = fit.net
+    dense = net.degrees[: net.n].mean() >= DENSE * net.dim
+    y = align(net, landmark_layout(net, 3 * net.dim if dense else 12, rng), rng)
+    y = fit.polish(fit.springs.relax(y, 6 if dense else 30), converge=dense)
+    fit.calibrate(y)
+    if (dense or _anchored(net)) and _settled(fit, y) and (not robust or _snug(fit, y)):
+        return y if dense else fit.polish(y, converge=True)
+    return _robust_search(fit, y, rng) if robust else fit.polish(_search(fit, y, rng), True)
+
+
+def _robust_search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
+    """A fold and a wrong link look alike, so try the likelier cause first, then the other."""
+    yielded = _yield(fit, y)
+    clean_first = fit.gross(yielded).mean() <= FEW
+    if not clean_first:
+        yielded = _search(fit, yielded, rng)
+        if fit.gross(yielded).mean() > FEW / 2:
+            return fit.polish(yielded, converge=True)
+    fit.robust = False
+    plain = fit.polish(_search(fit, y if clean_first else fit.polish(yielded), rng), converge=True)
+    if _snug(fit, plain):
+        return plain
+    again = _yield(fit, plain)
+    if not fit.gross(again).any():
+        return plain
+    if clean_first:
+        return fit.polish(_search(fit, again, rng), converge=True)
+    return fit.polish(min(again, yielded, key=lambda z: fit.scores(z).sum()), converge=True)
+
+
+def _yield(fit: Fit, y: Floats) -> Floats:
+    """Turn to the bounded loss, and let the links that do not fit give way."""
+    fit.robust = True
+    for first in (2.0, 0.0, 0.0):
+        fit.calibrate(y)
+        y = fit.springs.relax(y, 30 if first else 15, fit.widths(first))
+    y = fit.polish(y)
+    fit.calibrate(y)
+    return y
+
+
+def _snug(fit: Fit, y: Floats) -> bool:
+    """No link of a plain fit is far enough off to be taken for a wrong one."""
+    fit.calibrate(y)
+    net = fit.net
+    if fit.gross(y).any():
+        return False
+    # Among many links a wrong one cannot hide by dragging the fit with it.
+    many = net.degrees[: net.n].min() >= 4 * net.dim and fit.noise < SNUG * net.unit
+    return bool(many or np.abs(net.problem.misfits(y)).max() < SNUG * net.unit)
+
+
+def _anchored(net: Network) -> bool:
+    """Every sensor hears enough anchors to be placed by them alone."""
+    return bool(np.bincount(net.i[net.j >= net.n], minlength=net.n).min() > net.dim)
+
+
+def _settled(fit: Fit, y: Floats) -> bool:
+    """Nothing is strained, and no sensor or part hangs on points so flat that it could flip."""
+    net = fit.net
+    if fit.strained(y).any() or fit.noise > SNUG * net.unit:
+        return False
+    points, anchors = net.points(y), np.arange(net.n, net.size)
+    sensor, other = np.append(net.i, net.j), np.append(net.j, net.i)
+    weak = (sensor < net.n) & (net.degrees[sensor] < DENSE * net.dim)
+    groups = np.append(net.parts[anchors], net.part_count + sensor[weak])
+    return _least_thickness(groups, points[np.append(anchors, other[weak])]) > 10.0 * fit.noise
+
+
+def _least_thickness(groups: Ints, points: Floats) -> float:
+    """The least root sum of squared heights of a group's points over their best plane."""
+    groups, counts = np.unique(groups, return_inverse=True, return_counts=True)[1:]
+    offsets = points - (sums(groups, points, len(counts)) / counts[:, None])[groups]
+    moments = sums(groups, offsets[:, :, None] * offsets[:, None], len(counts))
+    return float(np.abs(np.linalg.eigvalsh(moments)[:, 0]).min(initial=np.inf)) ** 0.5
+
+
+def _search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
+    """Search all of a small network, and of a large one the regions round doubtful sensors."""
+    net = fit.net
+    for hops in (2, 3, 5) if net.n > LARGE else ():
+        fit.calibrate(y)
+        fit.listen(y)
+        doubtful = fit.strained(y) | (fit.unheard(y) > 2) | (net.degrees[: net.n] <= net.dim + 1)
+        active = net.around(doubtful, hops)
+        if active.mean() > 0.5 and hops == 2:
+            y = Search(fit, y, rng).run(2)
+        elif active.any():
+            region = _frozen(net.problem, y, active)
+            local = Fit(Network(region, region.parts()))
+            local.robust, before = fit.robust, fit.scores(y).sum()
+            y = y.copy()
+            y[active] = Search(local, y[active], rng).run(4)
+            y = fit.polish(y)
+            if before - fit.scores(y).sum() < 1e-3 * before:
+                break
+    return y if net.n > LARGE else Search(fit, y, rng).run()
+
+
+def _frozen(problem: Problem, y: Floats, active: Bools) -> Problem:
+    """The problem of the active sensors, to which the others are anchors."""
+    free = np.append(active, np.zeros(len(problem.anchors), bool))
+    index = np.where(free, np.cumsum(free), active.sum() + np.cumsum(~free)) - 1
+    kept = problem.with_links(free[problem.i] | free[problem.j])
+    a, b = index[kept.i], index[kept.j]
+    return replace(
+        kept,
+        n=int(active.sum()),
+        anchors=np.concatenate([y, problem.anchors])[~free],
+        i=np.minimum(a, b),
+        j=np.maximum(a, b),
+        heights=None if problem.heights is None else problem.heights[active],
+    )
