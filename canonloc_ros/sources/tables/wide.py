@@ -1,8 +1,8 @@
 """Tables with one column per answering device: wide tables and distance matrices.
 
-    time,A1,A2,A3        time,tag,A1,A2        time,T1:A1,T1:A2        ,A,B
-    0.1,4.2,5.1,         0.1,T1,4.2,5.1        0.1,4.2,5.1             A,0,4.2
-                                                                       B,4.2,0
+time,A1,A2,A3        time,tag,A1,A2        time,T1:A1,T1:A2        ,A,B
+0.1,4.2,5.1,         0.1,T1,4.2,5.1        0.1,4.2,5.1             A,0,4.2
+                                                                   B,4.2,0
 """
 
 from __future__ import annotations

@@ -1,0 +1,1 @@
+"""The declarative adapter: any driver's messages, described in the config, without code."""

@@ -1,0 +1,124 @@
+"""Messages to batches, the same way in the node and in a replay."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from canonloc_ros.sources import native
+from canonloc_ros.sources.adapter.extract import Extraction
+from canonloc_ros.sources.adapter.fields import FieldError, field_names
+from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.records import Batch, Warn, default_warn
+from canonloc_ros.sources.stamps import TIMELY, StampRule, seconds
+from canonloc_ros.tracking.readings import Readings
+
+Read = Callable[[Any, float], Batch | None]  # (message, receive time in seconds)
+
+
+class Decoder:
+    """Hands out one reading function per topic. These never raise on what a message holds:
+    they count it in `dropped` and warn once per kind of fault."""
+
+    def __init__(self, config: Config, warn: Warn = default_warn, namespace: str = "/") -> None:
+        self.dropped: Counter[str] = Counter()
+        self.stamps = StampRule(warn)
+        self.restamped = self.stamps.restamped
+        self._config, self._warn, self._namespace = config, warn, namespace
+        self._said: set[tuple[str, str]] = set()
+        self._checked: set[str] = set()
+
+    def own(self, kind: str, topic: str = "") -> Read:
+        """For our topic `kind`: ranges, range_batch, anchors or truth."""
+        decode = {
+            "ranges": self._ranges,
+            "range_batch": partial(self._ranges, decode=native.decode_cloud),
+            "anchors": self._anchor,
+            "truth": self._truth,
+        }[kind]
+        topic = topic or kind
+
+        def read(message: Any, received: float) -> Batch | None:
+            try:
+                return decode(topic, message, received)
+            except native.Refusal as refusal:
+                self._refuse(refusal.reason, topic, f"{topic}: {refusal}")
+                return None
+
+        return read
+
+    def adapted(self, topic: str, kind: str) -> Read | None:
+        """For the configured sources that match this topic and type; None if there are none."""
+        reads = [
+            self.own(source.own, topic)
+            if source.own
+            else partial(self._adapt, source, topic, parts)
+            for source in self._config.sources
+            if (parts := source.match(topic, kind, self._namespace)) is not None
+        ]
+        if len(reads) < 2:
+            return reads[0] if reads else None
+        return partial(_read_all, reads)
+
+    def _ranges(
+        self, topic: str, message: Any, received: float, decode: Any = native.decode_range
+    ) -> Batch | None:
+        readings = decode(message, self.stamps.time(topic, seconds(message.header.stamp), received))
+        return Batch(received, readings) if len(readings) else None
+
+    def _anchor(self, topic: str, message: Any, received: float) -> Batch:
+        # A latched anchor is as old as it likes, so its stamp is no cause for a warning.
+        stamp = seconds(message.header.stamp)
+        time = stamp if stamp and abs(received - stamp) <= TIMELY else received
+        return Batch(received, anchors=(native.decode_transform(message, time, "bad_anchor"),))
+
+    def _truth(self, topic: str, message: Any, received: float) -> Batch:
+        time = self.stamps.time(topic, seconds(message.header.stamp), received)
+        return Batch(received, truth=(native.decode_transform(message, time, "bad_truth"),))
+
+    def _adapt(
+        self, source: Source, topic: str, parts: dict[str, str], message: Any, received: float
+    ) -> Batch | None:
+        if source.name not in self._checked:
+            self._check_constants(source, message)
+        clock = partial(self.stamps.time, topic, received=received)
+        try:
+            batch = Extraction(source, message, parts, clock, self.dropped).batch(topic, received)
+        except Exception as error:  # a plug-in's fault must not end the node either
+            cause = str(error) if isinstance(error, FieldError) else repr(error)
+            self._refuse("adapter_error", source.name, f"sources.{source.name} on {topic}: {cause}")
+            return None
+        if batch.anchors and source.gives_ranges:
+            # The config's survey overrides the coordinates that were once typed into the radios.
+            known = self._config.anchors
+            batch = batch._replace(anchors=tuple(a for a in batch.anchors if a.id not in known))
+        return batch if any(batch[1:]) else None
+
+    def _check_constants(self, source: Source, message: Any) -> None:
+        self._checked.add(source.name)
+        names = [*field_names(message), *source.pattern.names]
+        for key in ("from", "to", "anchor", "truth"):
+            text = str(source.given.get(key, "{"))
+            if "{" not in text and text.replace("[", ".").split(".")[0] in names:
+                self._warn(
+                    f'sources.{source.name}.{key} is the fixed id {text!r}; write "{{{text}}}" '
+                    "to take the id from there"
+                )
+
+    def _refuse(self, reason: str, where: str, message: str) -> None:
+        self.dropped[reason] += 1
+        if (reason, where) not in self._said:
+            self._said.add((reason, where))
+            self._warn(f"{message} (such messages are dropped and counted as {reason})")
+
+
+def _read_all(reads: Sequence[Read], message: Any, received: float) -> Batch | None:
+    batches = [batch for read in reads if (batch := read(message, received))]
+    readings = [batch.readings for batch in batches if batch.readings]
+    anchors = tuple(place for batch in batches for place in batch.anchors)
+    truth = tuple(place for batch in batches for place in batch.truth)
+    joined = Readings.join(readings) if readings else None
+    return Batch(received, joined, anchors, truth) if batches else None

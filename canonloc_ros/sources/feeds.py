@@ -1,0 +1,177 @@
+"""The kinds of recording behind `Recording`: those of messages, and tables."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.errors import InputError
+from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.bags import Bag, Topic, is_bag
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.decoder import Decoder
+from canonloc_ros.sources.guess import Log, guess_sources, own_sources
+from canonloc_ros.sources.names import listing
+from canonloc_ros.sources.records import LONE_TAG, Batch, Warn
+from canonloc_ros.sources.rostopic import RostopicLog, is_rostopic
+from canonloc_ros.sources.tables import les
+from canonloc_ros.sources.tables.grid import Document
+from canonloc_ros.sources.tables.ranges import parse_ranges
+from canonloc_ros.tracking.readings import Readings
+
+
+class Feed:
+    """Can be read any number of times."""
+
+    kind: str
+    config: Config
+    start: float  # s, receive time
+    end: float
+    timed = True
+    progress = 0.0
+    topics: tuple[Topic, ...] = ()
+    guessed: tuple[Source, ...] = ()
+    readings: Readings | None = None  # all of them, where they are in memory anyway
+
+    def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
+        raise NotImplementedError
+
+    def check(self, warn: Warn) -> None:
+        """Refuse a recording that can give no range, and say what had to be assumed."""
+
+    def stamp_offsets(self) -> tuple[Floats, Floats]:
+        """Some of the stamps that are on another clock, and what brings each to the receive time."""
+        return np.empty(0), np.empty(0)
+
+    def close(self) -> None:
+        pass
+
+
+def open_feed(path: Path, config: Config, warn: Warn) -> Feed:
+    if is_bag(path):
+        definitions = [source.definition for source in config.sources if source.definition]
+        bag = Bag(path, warn, definitions)
+        try:
+            return MessageFeed(path, bag, f"{bag.format} bag", config, warn)
+        except BaseException:
+            bag.close()
+            raise
+    if path.is_dir():
+        return MessageFeed(path, RostopicLog.of_folder(path, warn), "rostopic CSV", config, warn)
+    document = Document.read(path, warn)
+    if is_rostopic(document):
+        return MessageFeed(path, RostopicLog([document]), "rostopic CSV", config, warn)
+    return LesFeed(document, config) if les.is_les(document) else TableFeed(document, config)
+
+
+class TableFeed(Feed):
+    def __init__(self, document: Document, config: Config) -> None:
+        self.readings = self._table = parse_ranges(document)
+        self.timed = not np.isnan(self._table.times[0])
+        self.kind, self.config = "timed table" if self.timed else "table without time", config
+        self.start, self.end = float(self._table.times.min()), float(self._table.times.max())
+
+    def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
+        table = self._table[np.argsort(self._table.times, kind="stable")]
+        edges = [0, *(np.flatnonzero(np.diff(table.times) > 0) + 1).tolist(), len(table)]
+        for start, stop in itertools.pairwise(edges):
+            self.progress = stop / len(table)
+            yield Batch(float(table.times[start]), table[start:stop])
+
+
+class LesFeed(Feed):
+    kind = "DWM1001 log"
+
+    def __init__(self, document: Document, config: Config) -> None:
+        self._path, self._rounds, self.config = document.path, les.read_les(document), config
+        self.start, self.end = self._rounds[0].time, self._rounds[-1].time
+
+    def check(self, warn: Warn) -> None:
+        warn(
+            f"{self._path}: a DWM1001 log has no times and does not name its tag: its lines are "
+            f"taken to be {les.PERIOD:g} s apart, and the tag is called {LONE_TAG!r}"
+        )
+
+    def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
+        for count, batch in enumerate(self._rounds, 1):
+            self.progress = count / len(self._rounds)
+            anchors = tuple(place for place in batch.anchors if place.id not in self.config.anchors)
+            yield batch._replace(anchors=anchors)
+
+
+class MessageFeed(Feed):
+    def __init__(self, path: Path, log: Log, kind: str, config: Config, warn: Warn) -> None:
+        self._path, self._log, self._given = path, log, config.sources
+        self.kind, self.topics = kind, log.topics
+        self.start, self.end = _seconds(log.start), _seconds(log.end)
+        own = own_sources(log.topics, config.sources)
+        if not any(source.gives_ranges for source in config.sources):
+            self.guessed = guess_sources(log, (*config.sources, *own), warn)
+        self.config = dataclasses.replace(config, sources=(*config.sources, *own, *self.guessed))
+
+    def check(self, warn: Warn) -> None:
+        topics = listing(f"{topic.name} ({topic.type or 'no type'})" for topic in self.topics)
+        used = [source for source in self.config.sources if self._topics_of(source)]
+        for source in self._given:
+            if source not in used:
+                wanted = f"{source.topic} of {source.type or 'any type'}"
+                warn(f"{self._path}: no topic matches sources.{source.name}, which is for {wanted}")
+        if not any(source.gives_ranges for source in used):
+            raise InputError(
+                f"{self._path}: no topic is known to hold ranges; describe one under `sources` in "
+                f"a config. The topics are {topics}"
+            )
+        for source in self.guessed:
+            how = (
+                f"by the preset {source.given['preset']}"
+                if "preset" in source.given
+                else "by a guess"
+            )
+            warn(
+                f"reading {listing(self._topics_of(source), 2)} as "
+                f"{'ranges' if source.gives_ranges else 'positions'} {how}; "
+                "`canonloc inspect` shows the config"
+            )
+
+    def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
+        decoder = Decoder(self.config, warn)
+        decoder.dropped = dropped
+        yield from self._decode(decoder)
+        if self._log.undecodable:
+            dropped["undecodable"] += self._log.undecodable
+        self.progress = 1.0
+
+    def stamp_offsets(self) -> tuple[Floats, Floats]:
+        decoder = Decoder(self.config, lambda _: None)
+        pairs: list[tuple[float, float]] = []
+        for batch in self._decode(decoder):
+            offset = decoder.stamps.offset
+            if offset and batch.readings and (not pairs or batch.time - offset > pairs[-1][0] + 1):
+                pairs.append((batch.time - offset, offset))
+            decoder.stamps.offset = 0.0
+        stamps, offsets = np.array(pairs).reshape(-1, 2).T
+        return stamps, offsets
+
+    def close(self) -> None:
+        self._log.close()
+
+    def _topics_of(self, source: Source) -> list[str]:
+        return [t.name for t in self.topics if t.count and source.match(t.name, t.type) is not None]
+
+    def _decode(self, decoder: Decoder) -> Iterator[Batch]:
+        reads = {topic: decoder.adapted(topic.name, topic.type) for topic in self.topics}
+        for topic, time, message in self._log.messages([t.name for t in reads if reads[t]]):
+            self.progress = self._log.progress
+            if (read := reads[topic]) and (batch := read(message, _seconds(time))):
+                yield batch
+
+
+def _seconds(nanoseconds: int) -> float:
+    """Rounds as a stamp does, so that a message received at its stamp has one time."""
+    return nanoseconds // 10**9 + nanoseconds % 10**9 / 1e9

@@ -1,0 +1,195 @@
+"""Works out from a recording's own messages which sources would read it."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.sources.adapter.extract import point
+from canonloc_ros.sources.adapter.fields import FieldError
+from canonloc_ros.sources.adapter.patterns import type_matches
+from canonloc_ros.sources.adapter.presets import OWN_TYPES, PRESETS
+from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.bags import Bag, Topic
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.decoder import Decoder
+from canonloc_ros.sources.guess_fields import Family, Keys, families, guess_ranges
+from canonloc_ros.sources.names import listing
+from canonloc_ros.sources.records import LONE_TAG, Batch, Warn
+from canonloc_ros.sources.rostopic import RostopicLog
+
+Log = Bag | RostopicLog
+Samples = dict[Topic, list[Any]]
+
+_SAMPLE = 40  # messages per topic
+_TRUTH = re.compile(r"truth|vicon|vrpn|mocap|optitrack|qualisys|leica|(?<![a-z])gt(?![a-z])", re.I)
+_STANDARD = re.compile(
+    r"(std|sensor|geometry|nav|visualization|diagnostic|tf2|rosgraph)_msgs/|rcl_"
+)
+_MAY_HOLD_RANGES = re.compile(r"sensor_msgs/msg/(Range|PointCloud2)|std_msgs/msg/Float(32|64)")
+
+
+def own_sources(topics: Sequence[Topic], given: Sequence[Source]) -> tuple[Source, ...]:
+    """For the topics that have our names and types, in whichever namespace they were recorded."""
+    found: dict[str, list[Topic]] = {}
+    chosen = set()
+    for topic in topics:
+        namespace, _, name = topic.name.rpartition("/")
+        claims = [s for s in given if s.match(topic.name, topic.type) is not None]
+        chosen |= {namespace for source in claims if source.own == name}
+        if topic.count and OWN_TYPES.get(name) == topic.type and not claims:
+            found.setdefault(namespace, []).append(topic)
+    networks = [
+        namespace
+        for namespace, own in found.items()
+        if any(t.name.endswith("/anchors") for t in own)
+        and any(t.type != OWN_TYPES["anchors"] for t in own)
+    ]
+    if len(networks) > 1 and not chosen:
+        raise InputError(
+            f"the bag holds several networks, in {listing(n or '/' for n in networks)}; choose one "
+            f"with a source like {{preset: canonloc_anchors, topic: {networks[0]}/anchors}}"
+        )
+    return tuple(
+        Source(topic.name, {"preset": "canonloc_" + topic.name.split("/")[-1], "topic": topic.name})
+        for namespace, own in found.items()
+        if not chosen or namespace in chosen
+        for topic in own
+    )
+
+
+def guess_sources(log: Log, own: Sequence[Source], warn: Warn) -> tuple[Source, ...]:
+    """Presets where they fit, else what field and topic names suggest. `own` is known already."""
+    taken = {t.name for t in log.topics if any(s.match(t.name, t.type) is not None for s in own)}
+    topics = [topic for topic in log.topics if topic.count and topic.name not in taken]
+    has_ranges = any(source.gives_ranges for source in own)
+    has_truth = any("truth" in source.gives for source in own)
+    wanted = [t for t in topics if not has_truth and _TRUTH.search(t.name)]
+    presets = _presets()
+    wanted += [t for t in topics if not has_ranges and _is_candidate(t, presets)]
+    if not wanted:
+        return ()
+    samples = _sample(log, [*wanted, *(t for t in log.topics if t.name in taken)], warn)
+    unknown = {topic: messages for topic, messages in samples.items() if topic.name not in taken}
+    found = [] if has_ranges else list(_by_preset(unknown, presets))
+    if not has_ranges and not any(Source("", keys).gives_ranges for keys in found):
+        guesses = (guess_ranges(family, unknown) for family in families(unknown))
+        found += [keys for keys in guesses if keys and _decode([Source("", keys)], unknown)]
+    if not has_truth:
+        batches = _decode([*own, *(Source("", keys) for keys in found)], samples)
+        mocap = {topic: sample for topic, sample in unknown.items() if _TRUTH.search(topic.name)}
+        found += itertools.islice(_truth(mocap, batches), 1)
+    return _named(found)
+
+
+def _is_candidate(topic: Topic, presets: list[Source]) -> bool:
+    if not _STANDARD.match(topic.type) or _MAY_HOLD_RANGES.fullmatch(topic.type):
+        return True
+    return any(source.match(topic.name, topic.type) is not None for source in presets)
+
+
+def _presets() -> list[Source]:
+    return [Source(name, {"preset": name}) for name in PRESETS if not name.startswith("canonloc_")]
+
+
+def _sample(log: Log, topics: list[Topic], warn: Warn) -> Samples:
+    """The first messages of each topic. A topic leaves the search once it has given some."""
+    samples: Samples = {}
+    for topic in dict.fromkeys(topics):
+        problem = log.problem(topic) if isinstance(log, Bag) else ""
+        if problem:
+            warn(problem)
+        elif topic.type.endswith("/PointCloud2"):  # one, since a lidar's are large
+            samples[topic] = [x[2] for x in itertools.islice(log.messages([topic.name]), 1)]
+        else:
+            samples[topic] = []
+    waiting = {topic.name for topic, sample in samples.items() if not sample}
+    while waiting:
+        seen = set()
+        for topic, _, message in itertools.islice(log.messages(waiting), _SAMPLE * len(waiting)):
+            seen.add(topic.name)
+            if len(samples.setdefault(topic, [])) < _SAMPLE:
+                samples[topic].append(message)
+        waiting = waiting - seen if seen else set()
+    return {topic: sample for topic, sample in samples.items() if sample}
+
+
+def _by_preset(samples: Samples, presets: list[Source]) -> Iterator[Keys]:
+    for topic, messages in samples.items():
+        for keys in _candidates(topic, messages[0], presets):
+            if _decode([Source("", keys)], {topic: messages}) is not None:
+                yield keys
+                break
+
+
+def _candidates(topic: Topic, message: Any, presets: list[Source]) -> Iterator[Keys]:
+    exactly = {"topic": topic.name}
+    if topic.type == OWN_TYPES["ranges"] and message.header.frame_id.count(":") == 1:
+        yield {"preset": "canonloc_ranges", **exactly}
+    if topic.type == OWN_TYPES["range_batch"]:
+        yield {"preset": "canonloc_range_batch", **exactly}
+    for source in presets:
+        # With lever arms in the message come several antennas per radio.
+        if source.name == "ntu" and hasattr(message, "rqst_antenna_offset"):
+            continue
+        if source.match(topic.name, topic.type) is not None:
+            yield {"preset": source.name, **({} if topic.type else exactly)}
+        elif (
+            topic.type and type_matches(source.type, topic.type) and not _STANDARD.match(topic.type)
+        ):
+            yield {"preset": source.name, **exactly, "from": LONE_TAG}
+
+
+def _decode(sources: Sequence[Source], samples: Samples) -> list[Batch] | None:
+    """What the sources make of the samples; None if they do not fit them."""
+    decoder = Decoder(Config(sources=tuple(sources)), lambda _: None)
+    reads = {topic: decoder.adapted(topic.name, topic.type) for topic in samples}
+    batches = [read(m, 0.0) for topic, read in reads.items() if read for m in samples[topic]]
+    batches = [batch for batch in batches if batch]
+    is_misfit = decoder.dropped["adapter_error"] or decoder.dropped["malformed_cloud"]
+    return None if is_misfit and not batches else batches
+
+
+def _truth(samples: Samples, batches: list[Batch] | None) -> Iterator[Keys]:
+    readings = [batch.readings for batch in batches or () if batch.readings]
+    devices = {str(device) for r in readings for device in (*r.first, *r.second)}
+    anchors = {place.id for batch in batches or () for place in batch.anchors}
+    measuring = {str(device) for r in readings for device in r.first} - anchors
+    for family in families(samples):
+        path = _position_path(samples[family.topics[0]][0])
+        if path and (named := _named_after_devices(family, devices)):
+            yield {**named, "truth_position": path}
+        elif path and len(family.topics) == len(measuring) == 1:
+            yield {"topic": family.topics[0].name, "truth": min(measuring), "truth_position": path}
+
+
+def _position_path(message: Any) -> str:
+    for name in ("pose", "transform", "point", "position"):
+        try:
+            point(getattr(message, name, None))
+        except FieldError:
+            continue
+        return name
+    return ""
+
+
+def _named_after_devices(family: Family, devices: set[str]) -> Keys | None:
+    for slot, whole in itertools.product(family.slots, (True, False)):
+        if devices.intersection(family.values(slot, whole)):
+            return {"topic": family.pattern({slot: "device"}, whole), "truth": "{device}"}
+    names = [part for part in family.topics[0].name.split("/") if part in devices]
+    return {"topic": family.topics[0].name, "truth": names[0]} if names else None
+
+
+def _named(found: list[Keys]) -> tuple[Source, ...]:
+    sources, used = [], Counter[str]()
+    for k, keys in enumerate(found):
+        if keys not in found[:k]:
+            name = keys.get("preset") or ("truth" if "truth" in keys else "ranges")
+            used[name] += 1
+            sources.append(Source(f"{name}_{used[name]}" if used[name] > 1 else name, keys))
+    return tuple(sources)

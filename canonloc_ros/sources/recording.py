@@ -1,0 +1,144 @@
+"""Any recording as one stream of batches: a bag, a table, rostopic files or a DWM1001 log."""
+
+from __future__ import annotations
+
+import dataclasses
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.errors import InputError
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.feeds import Feed, open_feed
+from canonloc_ros.sources.files import PathLike
+from canonloc_ros.sources.names import listing
+from canonloc_ros.sources.records import Batch, Place, Position, Track, Warn, default_warn
+from canonloc_ros.tracking.readings import Readings
+
+
+class Recording:
+    """Iterate over it for the batches in order of receive time. Made by `open_recording`."""
+
+    def __init__(self, path: Path, feed: Feed, warn: Warn) -> None:
+        self.path, self.feed, self._warn = path, feed, warn
+        self.kind, self.timed, self.config = feed.kind, feed.timed, feed.config
+        self.dropped: Counter[str] = Counter()
+
+    def __enter__(self) -> Recording:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.feed.close()
+
+    @property
+    def progress(self) -> float:
+        return self.feed.progress
+
+    def __iter__(self) -> Iterator[Batch]:
+        self.dropped.clear()
+        moving = self.align(self.config.anchor_tracks, "the anchors file")
+        batches = self.feed.batches(self._warn, self.dropped)
+        first = next(batches, None)
+        if first is None:
+            return
+        anchors = self.config.anchors
+        if anchors:
+            yield Batch(first.time, None, tuple(Place(k, anchors[k], first.time) for k in anchors))
+        frames: set[str] = set()
+        streams = [_moves(device, track, first.time) for device, track in moving.items()]
+        latest = first.time
+        for batch in heapq.merge(*streams, itertools.chain([first], batches), key=lambda b: b.time):
+            if batch.time > self.feed.end and not batch.readings and not batch.truth:
+                continue
+            frames.update(place.frame for place in batch.anchors if place.frame)
+            if len(frames) > 1:
+                raise InputError(
+                    f"{self.path}: its anchors are given in different frames, "
+                    f"{listing(sorted(frames))}; give them in one with an anchors file"
+                )
+            latest = max(latest, batch.time) if self.timed else batch.time
+            yield batch if batch.time == latest else batch._replace(time=latest)
+
+    def align(self, tracks: Mapping[str, Track], what: str = "the truth") -> dict[str, Track]:
+        """Tracks from a file, on the clock of this recording's batches.
+
+        Their times may be on that clock already, on that of stamps that were replaced by receive
+        times, or counted from the first reading.
+        """
+        timed = [track.times for track in tracks.values() if not track.static]
+        if not timed or not self.timed:
+            return dict(tracks)
+        low, high = min(times[0] for times in timed), max(times[-1] for times in timed)
+        start, end = self.feed.start, self.feed.end
+        if low <= end and high >= start:
+            return dict(tracks)
+        stamps, offsets = self.feed.stamp_offsets()
+        if len(stamps) and low <= stamps[-1] and high >= stamps[0]:
+            self._warn(f"{what} is on the clock of the stamps, and is moved with them")
+            return _shifted(tracks, stamps, offsets)
+        if low <= end - start and high >= 0:
+            self._warn(f"the times in {what} are taken to count from the first reading")
+            return _shifted(tracks, np.zeros(1), np.array([self._first_reading()]))
+        raise InputError(
+            f"{what} runs from {low:.3f} to {high:.3f} s and {self.path} from {start:.3f} to "
+            f"{end:.3f} s: they do not overlap"
+        )
+
+    def _first_reading(self) -> float:
+        batches = self.feed.batches(lambda _: None, Counter())
+        return next((float(b.readings.times.min()) for b in batches if b.readings), self.feed.start)
+
+
+def open_recording(
+    path: PathLike, config: Config | None = None, warn: Warn = default_warn
+) -> Recording:
+    """If `config` has no source of ranges, they are worked out from the messages."""
+    feed = open_feed(Path(path), config or Config(), warn)
+    try:
+        feed.check(warn)
+    except BaseException:
+        feed.close()
+        raise
+    return Recording(Path(path), feed, warn)
+
+
+def read_network(
+    path: PathLike, config: Config | None = None, warn: Warn = default_warn
+) -> tuple[Readings, dict[str, Position]]:
+    """All readings of any recording at once, and where its anchors were last."""
+    config = config or Config()
+    if config.anchor_tracks:
+        moving = listing(config.anchor_tracks)
+        raise InputError(
+            f"fixed anchors are needed to solve a network once, but these move: {moving}"
+        )
+    with open_recording(path, config, warn) as recording:
+        whole = recording.feed.readings
+        parts, anchors = [], dict(config.anchors)
+        for batch in () if whole else recording:
+            parts += [batch.readings] if batch.readings else []
+            anchors |= {place.id: place.position for place in batch.anchors}
+    if not whole and not parts:
+        raise InputError(f"{path}: holds no range; `canonloc inspect` says what it has")
+    return whole or Readings.join(parts), anchors
+
+
+def _shifted(tracks: Mapping[str, Track], times: Floats, offsets: Floats) -> dict[str, Track]:
+    return {
+        device: dataclasses.replace(
+            track, times=track.times + np.interp(track.times, times, offsets)
+        )
+        for device, track in tracks.items()
+    }
+
+
+def _moves(device: str, track: Track, start: float) -> Iterator[Batch]:
+    for time, position in zip(track.times.tolist(), track.positions, strict=True):
+        if not math.isnan(start):
+            yield Batch(max(time, start), None, (Place(device, tuple(position.tolist()), time),))
