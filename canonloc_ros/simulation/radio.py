@@ -22,7 +22,7 @@ _SHORTEST = 1e-3  # of the distance; a radio reports no negative range
 
 
 class Radio:
-    """All the radios of one site. `settings` may be replaced between rounds."""
+    """All the radios of one site."""
 
     def __init__(self, settings: RadioSettings, walls: Walls | None = None) -> None:
         self.settings = settings

@@ -66,3 +66,28 @@ class SiteSettings(Group):
     walls: int = setting(
         0, "Number of walls. They bias readings but stop no sensor.", bounds=(0, 1000), live=False
     )
+
+
+@dataclass(frozen=True)
+class WorldSettings(Group):
+    """Which models of a Gazebo world carry radios. A pattern is like `robot*,drone_?`."""
+
+    world: str = setting("", "The world file that Gazebo runs.", live=False)
+    gazebo: str = setting(
+        "classic", "The generation of Gazebo.", choices=("classic", "harmonic"), live=False
+    )
+    robot_models: str = setting("robot*", "Pattern of the models to localize.", live=False)
+    anchor_models: str = setting("anchor*", "Pattern of the models that are anchors.", live=False)
+    wall_models: str = setting(
+        "*", "Pattern of the other static models whose collisions are walls.", live=False
+    )
+    antenna_height: float = setting(
+        0.0,
+        "Height of a robot's antenna above its model's origin.",
+        unit="m",
+        bounds=(-1e3, 1e3),
+        live=False,
+    )
+    publish_clock: bool = setting(
+        True, "Publish Classic's time on /clock. Turn off if gazebo_ros does.", live=False
+    )

@@ -1,0 +1,36 @@
+# The scene behind warehouse.classic.world, warehouse.harmonic.sdf and warehouse.bridge.yaml.
+# After a change: python -m canonloc_ros.simulation.worlds worlds/warehouse.yaml
+# Lengths are in metres. The floor runs from (0, 0) to `size`, with a wall around it.
+version: 1
+size: [30, 20]
+wall_height: 3.0
+antenna_height: 0.3  # of the robots
+
+anchors:  # x, y, z
+  anchor1: [0.5, 0.5, 2.5]
+  anchor2: [15.0, 0.5, 2.5]
+  anchor3: [29.5, 0.5, 2.5]
+  anchor4: [29.5, 19.5, 2.5]
+  anchor5: [15.0, 19.5, 2.5]
+  anchor6: [0.5, 19.5, 2.5]
+
+walls:  # from x, y to x, y
+  - [[0.0, 9.5], [3.0, 9.5]]
+  - [[26.5, 10.5], [30.0, 10.5]]
+  - [[8.0, 11.5], [8.0, 15.5]]
+  - [[22.0, 4.5], [22.0, 8.5]]
+  - [[5.0, 5.0], [8.0, 5.0]]
+  - [[22.0, 15.0], [25.0, 15.0]]
+  - [[11.5, 0.0], [11.5, 2.0]]
+  - [[18.5, 18.0], [18.5, 20.0]]
+
+# Each robot drives a circle: `period` seconds a lap (negative: clockwise), from `start` degrees.
+robots:
+  robot1: {centre: [15.0, 10.0], radius: 4.6, period: 40, start: 0}
+  robot2: {centre: [8.5, 13.5], radius: 4.4, period: -40, start: 270}
+  robot3: {centre: [21.5, 6.5], radius: 4.4, period: -40, start: 60}
+  robot4: {centre: [6.5, 5.0], radius: 3.2, period: 40, start: 210}
+  robot5: {centre: [23.5, 15.0], radius: 3.2, period: 40, start: 210}
+  robot6: {centre: [13.0, 5.5], radius: 2.4, period: -20, start: 60}
+  robot7: {centre: [17.0, 14.5], radius: 2.4, period: -20, start: 120}
+  robot8: {centre: [15.0, 10.0], radius: 1.6, period: 20, start: 30}
