@@ -1,0 +1,112 @@
+"""The picture of a live run: the map, one node close up, and the error over time."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.evaluation import drawing
+from canonloc_ros.evaluation.drawing import FAINT, INK, MUTED, REJECTED
+from canonloc_ros.ros.compare_view import View
+from canonloc_ros.simulation.comparison import Comparison, Epoch
+from canonloc_ros.sources.files import replacing
+
+_MOST_TRACKS = 200
+_CLOSE_UP = 25  # poses
+
+
+def save_picture(path: str, title: str, comparison: Comparison, view: View) -> None:
+    figure = Figure(figsize=(12.4, 6.0), constrained_layout=True)
+    grid = figure.add_gridspec(2, 2, width_ratios=(2.25, 1), height_ratios=(1.5, 1))
+    # The tracks end where the links were last drawn.
+    epochs = [epoch for epoch in comparison.epochs if epoch.time <= view.time + 1e-6]
+    epochs = epochs or list(comparison.epochs)
+    tracks, truth = _tracks(epochs)
+    plan = figure.add_subplot(grid[:, 0])
+    colours = _draw_map(plan, tracks, truth, view)
+    if view.followed in colours and view.poses:
+        close = figure.add_subplot(grid[0, 1])
+        _draw_close_up(close, view, epochs, colours[view.followed])
+        _frame(plan, close)
+    _draw_errors(figure.add_subplot(grid[1, 1]), comparison)
+    heading = f"{comparison.nodes} nodes from ranges alone, RMSE {comparison.rmse:.3f} m"
+    heading = f"{drawing.literal(title, 70)}: {heading}" if title else heading
+    figure.suptitle(heading, x=0.008, ha="left", color=INK, fontsize=13, weight="bold")
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=140)
+
+
+def _tracks(epochs: list[Epoch]) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Estimated and true paths, with NaN where a node had no pose."""
+    names = sorted({name for epoch in epochs for name in epoch.ids})[:_MOST_TRACKS]
+    paths = {name: np.full((len(epochs), 2, 3), np.nan) for name in names}
+    for row, epoch in enumerate(epochs):
+        for name, position, truth in zip(epoch.ids, epoch.positions, epoch.truth, strict=True):
+            if name in paths:
+                paths[name][row] = position, truth
+    return {k: path[:, 0] for k, path in paths.items()}, {k: p[:, 1] for k, p in paths.items()}
+
+
+def _draw_map(
+    axes: Axes, tracks: dict[str, Floats], truth: dict[str, Floats], view: View
+) -> dict[str, str]:
+    if len(view.walls):
+        axes.add_collection(PolyCollection(list(view.walls.outlines()), fc=MUTED, label="wall"))
+    drawing.draw_anchors(axes, view.anchors)
+    styles: dict[str, dict] = {
+        "links": {"colors": FAINT, "linewidths": 0.7, "label": "link"},
+        "rejected": {"colors": REJECTED, "linestyles": "--", "lw": 1.0, "label": "rejected link"},
+    }
+    for kind, style in styles.items():
+        if len(ends := view.points(kind)):
+            axes.add_collection(LineCollection(list(ends.reshape(-1, 2, 2)), zorder=2, **style))
+    for path in truth.values():
+        axes.plot(*path[:, :2].T, color="#e3e6eb", lw=6, label="true path", zorder=0.9)
+    colours = drawing.draw_tracks(axes, tracks)
+    axes.plot([], [], color=drawing.TRACK_COLOURS[0], label="estimate")
+    last = np.array([path[np.isfinite(path[:, 0])][-1, :2] for path in tracks.values()])
+    size = 70 if len(last) <= drawing.MOST_LABELS else 15
+    x, y = last.T
+    axes.scatter(x, y, size, list(colours.values()), edgecolors="white", zorder=5)
+    drawing.draw_labels(axes, list(tracks), last)
+    drawing.finish_map(axes)
+    axes.margins(0.04)
+    axes.grid(False)
+    return colours
+
+
+def _draw_close_up(axes: Axes, view: View, epochs: list[Epoch], colour: str) -> None:
+    poses = [pose for pose in view.poses if pose[0] <= epochs[-1].time] or list(view.poses)
+    times, positions, covariances = map(np.array, zip(*poses[-_CLOSE_UP:], strict=True))
+    shown = [e for e in epochs if e.time >= times[0] and view.followed in e.ids]
+    truth = np.array([e.truth[e.ids.index(view.followed)] for e in shown]).reshape(-1, 3)
+    axes.plot(*truth[:, :2].T, color=INK, lw=0.9, label="truth", zorder=4)
+    axes.plot(*positions[:, :2].T, "o", ms=3.5, color=colour, zorder=5)
+    axes.lines[-1].set_label(drawing.literal(view.followed, 12))
+    drawing.draw_ellipses(axes, positions[::-3], covariances[::-3], colour)
+    drawing.finish_map(axes)
+    axes.margins(0.18)
+
+
+def _frame(plan: Axes, close: Axes) -> None:
+    """Mark on the map what the close-up shows."""
+    box = close.dataLim.padded(0.2 * max(close.dataLim.size))
+    frame = Rectangle((box.x0, box.y0), box.width, box.height)
+    frame.set(fill=False, edgecolor=INK, linewidth=0.7, linestyle=":", zorder=6)
+    plan.add_artist(frame)
+
+
+def _draw_errors(axes: Axes, comparison: Comparison) -> None:
+    times = np.array([epoch.time for epoch in comparison.epochs]) - comparison.epochs[0].time
+    errors = [epoch.errors for epoch in comparison.epochs]
+    axes.fill_between(times, [e.max() for e in errors], color="#e3e6eb", lw=0, label="worst node")
+    axes.plot(times, [np.sqrt(np.mean(e**2)) for e in errors], color=INK, lw=1, label="RMS")
+    axes.set_ylim(bottom=0)
+    axes.margins(x=0)
+    drawing.style_axes(axes, "time (s)", "error (m)")
+    handles, labels = axes.get_legend_handles_labels()
+    drawing.add_legend(axes, dict(zip(labels, handles, strict=True)))

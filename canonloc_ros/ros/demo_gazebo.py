@@ -1,0 +1,46 @@
+"""`./run gazebo`: Gazebo Classic, the radio, the localizer and the comparison, headless."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.ros.compare import CompareSettings
+from canonloc_ros.ros.demo_chain import Chain, add_options, option_parser, report_errors, run_chain
+from canonloc_ros.simulation.settings import RadioSettings
+from canonloc_ros.sources.config import read_parameters
+
+_CHECKOUT = Path(__file__).resolve().parents[2]
+_CONFIG = _CHECKOUT / "config" / "gazebo.yaml"
+_WORLD = _CHECKOUT / "worlds" / "warehouse.classic.world"
+
+
+def main() -> int:
+    if not _WORLD.is_file():
+        raise InputError("this needs a checkout; an installed package has gazebo.launch.py")
+    given = read_parameters(_CONFIG, "/radio")
+    parser = option_parser("gazebo", "Localize robots in Gazebo Classic, and draw the run.", 35.0)
+    add_options(parser, RadioSettings(**RadioSettings.pick(given)))
+    options = vars(parser.parse_args())
+    radio = RadioSettings(**RadioSettings.pick(options))
+    compare = CompareSettings(**CompareSettings.pick(options), title="Gazebo warehouse")
+    if "CANONLOC_ISOLATED" not in os.environ:
+        isolate = str(_CHECKOUT / "scripts" / "with-gazebo")
+        os.execv(isolate, [isolate, sys.executable, "-m", __spec__.name, *sys.argv[1:]])
+
+    def start(chain: Chain) -> None:
+        print(f"Starting Gazebo with {_WORLD.name}; {radio.noise:g} m of range noise.", flush=True)
+        chain.command("gzserver", "gzserver", str(_WORLD))
+        localizer = read_parameters(_CONFIG, "/canonloc")
+        chain.node("localizer", "main", {**localizer, "use_sim_time": True})
+        chain.node("radio", "radio", {**given, **asdict(radio), "world": str(_WORLD)})
+        chain.node("compare", "compare", asdict(compare))
+
+    return run_chain(start)
+
+
+if __name__ == "__main__":
+    raise SystemExit(report_errors(main))

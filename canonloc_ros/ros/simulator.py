@@ -1,0 +1,68 @@
+"""The range simulator node: wandering sensors and their radios, with no Gazebo."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from rclpy.node import Node
+
+from canonloc_ros.ros.parameters import declare_settings
+from canonloc_ros.ros.process import run_node
+from canonloc_ros.ros.simulator_output import SimulatorOutput
+from canonloc_ros.settings.spec import Group, setting
+from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.timed import Simulation
+
+
+@dataclass(frozen=True)
+class OutputSettings(Group):
+    frame_id: str = setting("map", "Frame of the anchors and of the truth.")
+    batch: bool = setting(False, "Publish a round as one range_batch, not as single ranges.")
+    truth_rate: float = setting(
+        10.0, "Most rounds a second that have truth. 0 sends none.", unit="Hz", bounds=(0, 1000)
+    )
+
+
+class SimulatorNode(Node):
+    def __init__(self) -> None:
+        super().__init__("simulator")
+        site, radio = declare_settings(self, SiteSettings), declare_settings(self, RadioSettings)
+        output = declare_settings(self, OutputSettings)
+        self._simulation = Simulation(site, radio)
+        walls = self._simulation.radio.walls
+        self._output = SimulatorOutput(self, output.frame_id, walls, site.anchors, output.batch)
+        self._rate = radio.rate
+        self._truth_every = math.ceil(radio.rate / output.truth_rate) if output.truth_rate else 0
+        self._start, self._count, self._truth_due = math.inf, -1, 0
+        self.create_timer(1 / radio.rate, self._tick)
+
+    def _tick(self) -> None:
+        """Publish the round that is due. Those that a busy machine has missed are left out."""
+        now = self.get_clock().now().nanoseconds / 1e9
+        if now <= 1 / self._rate:  # simulated time has not begun
+            return
+        if now < self._start + self._count / self._rate:  # the first tick, or the clock went back
+            # A quarter period early, so that a tick's jitter does not change which round is due.
+            self._start, self._count, self._truth_due = now - 0.25 / self._rate, -1, 0
+        count = math.floor((now - self._start) * self._rate)
+        if count == self._count:
+            return
+        self._count = count
+        simulation = self._simulation
+        measured = simulation.measure(count / self._rate, self._start)
+        self._output.anchors(measured.time, simulation.anchors)
+        self._output.ranges(measured.time, measured.readings)
+        if self._truth_every and count >= self._truth_due:
+            self._truth_due = count + self._truth_every
+            self._output.truth(
+                measured.time, dict(zip(simulation.ids, measured.truth, strict=True))
+            )
+
+
+def main() -> int:
+    return run_node(SimulatorNode)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,127 @@
+"""Gazebo, the simulated radio, the localizer and a live comparison with the truth."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from ament_index_python.packages import get_package_share_directory
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from canonloc_ros.simulation.sdf import read_world
+from canonloc_ros.simulation.worlds import bridge_config
+from launch import LaunchDescription
+
+SHARE = Path(get_package_share_directory("canonloc"))
+WORLDS = {"classic": "warehouse.classic.world", "harmonic": "warehouse.harmonic.sdf"}
+SWITCH = ["true", "false"]
+ARGUMENTS = {  # default, description, choices
+    "gazebo": ("auto", "auto takes Classic if gzserver is on PATH.", ["auto", *WORLDS]),
+    "world": ("", "Your own world file. The default is the warehouse.", None),
+    "config": ("", "Parameters of the radio and the localizer, like config/gazebo.yaml.", None),
+    "bridge": ("", "ros_gz_bridge config. The default bridges each model that can move.", None),
+    "namespace": ("", "Namespace of the nodes and their topics.", None),
+    "server": ("true", "Start Gazebo. false joins one that runs this world already.", SWITCH),
+    "gui": ("false", "Show Gazebo's window.", SWITCH),
+    "rviz": ("false", "Show RViz.", SWITCH),
+    "duration": ("0", "End after this many simulated seconds with poses. 0 runs on.", None),
+    "picture": ("", "Image file to draw the run to at the end.", None),
+}
+
+
+def generate_launch_description():
+    declared = [
+        DeclareLaunchArgument(name, default_value=default, description=text, choices=choices)
+        for name, (default, text, choices) in ARGUMENTS.items()
+    ]
+    return LaunchDescription([*declared, OpaqueFunction(function=start)])
+
+
+def start(context):
+    given = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
+    for name in ("world", "config", "bridge"):
+        if given[name] and not Path(given[name]).is_file():
+            raise RuntimeError(f"{name}:={given[name]} is not a file")
+    generation = given["gazebo"]
+    if generation == "auto":
+        generation = "classic" if shutil.which("gzserver") else "harmonic"
+    if not shutil.which("gz") and (generation == "classic" or given["server"] == "true"):
+        raise RuntimeError("Gazebo is not on PATH. See docs/simulation.md for how to get it.")
+    world = os.path.abspath(given["world"] or SHARE / "worlds" / WORLDS[generation])
+    simulator = classic if generation == "classic" else harmonic
+    return [*simulator(world, given), *nodes(world, generation, given)]
+
+
+def classic(world, given):
+    defaults = {"GAZEBO_IP": "127.0.0.1", "IGN_IP": "127.0.0.1", "GAZEBO_MODEL_DATABASE_URI": ""}
+    commands = [["gzserver", world]] * (given["server"] == "true")
+    commands += [["gzclient"]] * (given["gui"] == "true")
+    return [process(command, defaults, given) for command in commands]
+
+
+def harmonic(world, given):
+    config = given["bridge"] or str(SHARE / "worlds" / "warehouse.bridge.yaml")
+    if given["world"] and not given["bridge"]:
+        moving = [
+            name for name, model in read_world(Path(world)).models.items() if not model.static
+        ]
+        with tempfile.NamedTemporaryFile("w", suffix=".bridge.yaml", delete=False) as file:
+            file.write(bridge_config(moving))
+        config = file.name
+    defaults = {"GZ_IP": "127.0.0.1"}
+    bridge = Node(
+        package="ros_gz_bridge",
+        executable="parameter_bridge",
+        namespace=given["namespace"],
+        parameters=[{"config_file": text(config)}],
+        additional_env=unless_set(defaults, given),
+    )
+    command = ["gz", "sim", "-r", *([] if given["gui"] == "true" else ["-s"]), world]
+    return [bridge, process(command, defaults, given)] if given["server"] == "true" else [bridge]
+
+
+def nodes(world, generation, given):
+    config = given["config"] or (None if given["world"] else SHARE / "config" / "gazebo.yaml")
+    files = [os.path.abspath(config)] if config else []
+    parameters = {
+        "canonloc_node": {"use_sim_time": True},
+        "canonloc_radio": {"world": text(world), "gazebo": generation},
+        "canonloc_compare": {"duration": float(given["duration"])},
+    }
+    if given["picture"]:
+        parameters["canonloc_compare"]["picture"] = text(given["picture"])
+    actions = [
+        Node(
+            package="canonloc",
+            executable=executable,
+            namespace=given["namespace"],
+            parameters=[*files, own],
+            output="screen",
+            sigterm_timeout="20",  # for the picture
+            on_exit=Shutdown(),
+        )
+        for executable, own in parameters.items()
+    ]
+    if given["rviz"] == "true":
+        view = ["-d", str(SHARE / "config" / "canonloc.rviz")]
+        options = {"namespace": given["namespace"], "parameters": [{"use_sim_time": True}]}
+        actions.append(Node(package="rviz2", executable="rviz2", arguments=view, **options))
+    return actions
+
+
+def process(command, defaults, given):
+    environment = unless_set(defaults, given)
+    return ExecuteProcess(cmd=command, additional_env=environment, output="log", on_exit=Shutdown())
+
+
+def unless_set(defaults, given):
+    """Keep a Gazebo that starts here on loopback, unless the environment says otherwise."""
+    ours = given["server"] == "true"
+    return {name: os.environ.get(name, value) for name, value in defaults.items() if ours}
+
+
+def text(value):
+    return ParameterValue(value, value_type=str)
