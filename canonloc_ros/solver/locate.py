@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.coldstart import cold_start
@@ -15,11 +17,14 @@ from canonloc_ros.solver.geometry.covariance import Held
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 from canonloc_ros.solver.noise import Noise
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED, penalty
 from canonloc_ros.solver.robust_fit import Options, RobustFit
 from canonloc_ros.solver.threads import single_thread
 
 __all__ = ["Location", "Options", "locate"]
 
+FEW_SHORT = 4  # more short outliers than this are simply what these radios give
+REVIEWED = 2000  # sensors up to which they are worth a second cold start
 IMPROVEMENTS = 3  # rounds in which better mirror images are taken
 
 
@@ -70,8 +75,11 @@ class Search:
             return
         if start is None:
             fit.run(cold_start(fit.problem, robust=options.robust, seed=options.seed))
+            fit = self.fit = _blame_long_ranges(fit)
         else:
             fit.run(start[self.solved])
+        if options.robust:
+            fit.tighten()
         for left in reversed(range(IMPROVEMENTS + 1)):
             noisy = replace(fit.problem, sigmas=fit.problem.sigmas * fit.scale)
             found = judge(noisy, fit.y, fit.trust, options.side, improve=left > 0)
@@ -108,3 +116,25 @@ class Search:
             freedom=fit.freedom,
             dual=self.dual,
         )
+
+
+def _blame_long_ranges(fit: RobustFit) -> RobustFit:
+    """The better of `fit` and one that starts without the links that a detour undercuts.
+
+    A few ranges that seem far too short may be good ones in a layout that blocked links have bent.
+    """
+    problem, options = fit.problem, fit.options
+    short = np.count_nonzero((fit.trust < TRUSTED) & (problem.misfits(fit.y) > 0.0))
+    if not 0 < short <= FEW_SHORT or problem.n > REVIEWED:
+        return fit
+    size = problem.n + len(problem.anchors)
+    graph = coo_matrix((problem.ranges, (problem.i, problem.j)), shape=(size, size))
+    detours = dijkstra(graph, directed=False, indices=np.arange(problem.n), limit=graph.max())
+    direct = problem.ranges < detours[problem.i, problem.j] + 4.0 * fit.tolerances
+    if direct.all():
+        return fit
+    other = RobustFit(fit.raw, options)
+    other.run(cold_start(fit.raw.with_links(direct), robust=True, seed=options.seed))
+    sigmas = np.minimum(fit.tolerances, other.tolerances)
+    before, after = (penalty(f.problem.misfits(f.y) / sigmas).sum() for f in (fit, other))
+    return other if after < before - 1.0 else fit

@@ -3,10 +3,11 @@
 A fit absorbs part of each link's error. The rest, the link's redundancy f_e = 1 - leverage,
 shows in its misfit, whose variance is f_e sigma_e^2. So
 
-    sigma^2 = sum trust_e misfit_e^2 / sum trust_e f_e
+    sigma^2 = sum trust_e^2 misfit_e^2 / sum trust_e^2 f_e
 
-with the denominator as the degrees of freedom. How sigma grows with the range is averaged over a
-few shapes, from constant to proportional, by their likelihood.
+with the denominator as the degrees of freedom. The square keeps half-trusted outliers from
+widening the noise until they fit. How sigma grows with the range is averaged over a few
+shapes, from constant to proportional, by their likelihood.
 """
 
 from __future__ import annotations
@@ -57,11 +58,18 @@ class Noise:
 
 
 def estimate_noise(
-    misfits: Floats, lengths: Floats, redundancy: Floats, trust: Floats | float = 1.0
+    misfits: Floats,
+    lengths: Floats,
+    redundancy: Floats,
+    trust: Floats | float = 1.0,
+    tightness: float = 1.0,
 ) -> Noise:
-    """One update from (m,) arrays. With `trust`, alternate the two until they agree."""
+    """One update from (m,) arrays. With `trust`, alternate the two until they agree.
+
+    `tightness` is the share of the usual knee that the trust of long ranges was taken with.
+    """
     typical = float(np.median(lengths)) if len(lengths) else 1.0
-    squares, counts = trust * misfits * misfits, trust * redundancy
+    squares, counts = (trust * misfits) ** 2, trust * trust * redundancy
     freedom = float(counts.sum())
     if freedom < LEAST_FREEDOM:
         return Noise(ASSUMED * typical, 0.0, 0.0)
@@ -69,18 +77,18 @@ def estimate_noise(
     share = _constant_share(squares, counts, growth)
     variance = float((squares / (share + (1.0 - share) * growth)).sum()) / freedom
     if np.ndim(trust):
-        variance /= trimmed_share(counts)
+        variance /= trimmed_share(counts, tightness)
     if variance < (FLOOR * typical) ** 2:
         return Noise(FLOOR * typical, 0.0, freedom)
     relative = math.sqrt(variance * (1.0 - share)) / typical
     return Noise(math.sqrt(variance * share), relative, freedom)
 
 
-def trimmed_share(counts: Floats) -> float:
-    """How much of the variance of normal noise is left after weighting by trust."""
+def trimmed_share(counts: Floats, tightness: float = 1.0) -> float:
+    """How much of the variance of normal noise is left under the weights trust^2 (a fit)."""
     freedom = float(counts.sum())
     spread = float(counts @ counts) / freedom / Noise(freedom=freedom).leeway ** 2
-    return 1.0 - 0.115 * spread**1.6
+    return 1.0 - 0.163 * spread**1.55 / tightness
 
 
 def _constant_share(squares: Floats, counts: Floats, growth: Floats) -> float:

@@ -27,3 +27,12 @@ def trust(z: Floats) -> Floats:
 def loss(z: Floats) -> Floats:
     """Like z^2 for small z, so that its sum is a chi-square, and never above SATURATION."""
     return KNEE**2 * np.arctan(z * z / KNEE**2)
+
+
+def penalty(z: Floats) -> Floats:
+    """`loss`, for choosing between fits that reject different links; z > 0 is a short range.
+
+    A blocked path reads long and nothing as common reads short, so a short outlier costs half as
+    much again.
+    """
+    return loss(z) + 0.5 * SATURATION * (1.0 - trust(z)) ** 2 * (z > 0.0)

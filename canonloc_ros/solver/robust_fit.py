@@ -30,6 +30,7 @@ from canonloc_ros.solver.noise import (
 )
 from canonloc_ros.solver.offsets import NO_BASELINES, Baselines, OffsetStep, offset_step
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust_tail import tightness
 from canonloc_ros.solver.weights import link_weights
 
 ROUNDS = 40
@@ -68,6 +69,8 @@ class RobustFit:
         self._factors = problem.sigmas / options.noise.at(problem.ranges)
         if options.estimate_noise and problem.n:
             self._factors = self._factors / np.median(self._factors)
+        self._tightness = 1.0  # the knee for long ranges, as a share of the usual one
+        self._hidden = 1.0  # how much narrower that made the noise
         self._taken = 0.0  # degrees of freedom that the offsets use
 
     @property
@@ -77,7 +80,12 @@ class RobustFit:
     @property
     def scale(self) -> float:
         """The factor on the problem's sigmas that covariances and mirror tests must use."""
-        return self.excess.sigma * self.excess.inflation
+        return self.excess.sigma * self.excess.inflation * self._hidden
+
+    @property
+    def tolerances(self) -> Floats:
+        """(m,) the sigmas that the outlier test uses."""
+        return self.problem.sigmas * self._width
 
     def run(self, start: Floats) -> None:
         """Settle from `start`, and move sensors that trust the wrong links."""
@@ -88,7 +96,7 @@ class RobustFit:
             self._trust_majority()
         self.settle()
         for _ in range(RESEATS if self.options.robust else 0):
-            graph = self._graph(self.problem.sigmas * self._width)
+            graph = self._graph(self.tolerances)
             if not self._reseat(graph, disputed(graph)):
                 break
             self.settle()
@@ -97,18 +105,28 @@ class RobustFit:
         """Alternate until nothing changes by more than a small part of the noise."""
         small = len(self.trust) <= SMALL
         for count in range(ROUNDS):
-            before, sigmas = self.problem.misfits(self.y), self.problem.sigmas * self._width
+            before, sigmas = self.problem.misfits(self.y), self.tolerances
             self._reweigh(before, small or count % 4 < 2)
             if self.options.offset != "none":
                 self._move_offsets()
             self.y = minimize(
                 self.problem, self.y, workspace=self.workspace, tolerance=1e-4, verify=False
             ).positions
-            now = self.problem.sigmas * self._width
+            now = self.tolerances
             steps = self.trust * ((self.problem.misfits(self.y) - before) / now) ** 2
             calm = steps.sum() < (1e-6 if small else 1e-3) * self.y.size and steps.max() < 0.1
             if calm and abs(float(np.mean(now / sigmas)) - 1.0) < 0.02:
                 break
+
+    def tighten(self) -> None:
+        """Doubt long ranges sooner, if many of them are too long."""
+        problem, before = self.problem, self.tolerances
+        errors, sigmas = -problem.misfits(self.y), problem.sigmas * self.excess.sigma
+        self._tightness = tightness(errors, sigmas, self.redundancy, float(problem.ranges.max()))
+        if self._tightness < 1.0:
+            self.settle()
+            # The mild errors that now count less are still in the positions.
+            self._hidden = max(float(np.median(before / self.tolerances)), 1.0)
 
     def polish(self) -> DualResult:
         """Minimise the present cost to full precision."""
@@ -160,13 +178,15 @@ class RobustFit:
             self.redundancy = shares * max(1.0 - self._taken / max(self.trust @ shares, 1e-9), 0.0)
         if options.estimate_noise:
             trust = self.trust if options.robust else 1.0
-            self.noise = estimate_noise(misfits / self._factors, lengths, self.redundancy, trust)
+            errors = misfits / self._factors
+            self.noise = estimate_noise(errors, lengths, self.redundancy, trust, self._tightness)
         elif not options.robust:
             lengths = problem.ranges  # the cost then depends on nothing but the readings
         sigmas = self._factors * self.noise.at(lengths)
         self.excess = self._excess(misfits / sigmas)
         if options.robust:
-            self.trust = robust.trust(misfits / (sigmas * self._width))
+            knees = self._width * np.where(misfits < 0.0, self._tightness, 1.0)
+            self.trust = robust.trust(misfits / (sigmas * knees))
         spans = np.sqrt(0.5 * lengths * (lengths + problem.ranges))
         self.problem = replace(
             problem, sigmas=sigmas, weights=self.trust * link_weights(spans, sigmas)
@@ -176,10 +196,11 @@ class RobustFit:
         """Stated noise stands unless the misfits refute it."""
         if self.options.estimate_noise:
             return Noise(1.0, 0.0, self.noise.freedom)
-        chi_square, freedom = float(self.trust @ (z * z)), self.freedom
+        counts = self.trust**2 * self.redundancy
+        chi_square, freedom = float(np.sum((self.trust * z) ** 2)), float(counts.sum())
         if freedom < LEAST_FREEDOM or chi_square <= chdtri(freedom, POOR):
             return Noise()
-        share = trimmed_share(self.trust * self.redundancy) if self.options.robust else 1.0
+        share = trimmed_share(counts, self._tightness) if self.options.robust else 1.0
         return Noise(math.sqrt(chi_square / freedom / share), 0.0, freedom)
 
     def _move_offsets(self) -> None:
@@ -194,7 +215,7 @@ class RobustFit:
         z = np.abs(self.problem.misfits(self.y) / self.problem.sigmas)
         rank = min((len(z) + self.y.size + 1) // 2, len(z)) - 1
         least = FLOOR * float(np.median(self.problem.ranges / self.problem.sigmas))
-        scale = 1.5 * float(np.partition(z, rank)[rank])
+        scale = 0.5 * float(np.partition(z, rank)[rank])
         return max(scale, least if self.options.estimate_noise else 1.0)
 
     def _trust_majority(self) -> None:
@@ -204,7 +225,7 @@ class RobustFit:
     def _seek_consensus(self) -> None:
         """Seat each sensor where most of its links agree closely, not all of them roughly."""
         for _ in range(2):
-            scale = self._majority_scale() / 8.0 if self.options.estimate_noise else 1.0
+            scale = self._majority_scale() / 3.0 if self.options.estimate_noise else 1.0
             sigmas = self.problem.sigmas * scale
             self.trust = robust.trust(self.problem.misfits(self.y) / sigmas)
             graph = self._graph(sigmas)

@@ -22,6 +22,7 @@ from canonloc_ros.tracking.estimate import Fit
 
 NAMED = 5  # links or devices that one sentence lists
 MOST_REJECTED = 0.3  # with a larger share of rejected links the fit is poor
+FLAT = 0.15  # with links less steep than this, heights are many times worse than x and y
 DEVICES = 100  # up to which offsets per device are tried
 _UNITS = {
     1000.0: "ranges in millimetres against anchors in metres",
@@ -232,10 +233,10 @@ def _flatness(evidence: Evidence) -> list[str]:
     problem = evidence.problem
     if problem.dim < 3 or problem.pinned.any():
         return []
-    spread = np.concatenate([evidence.y, problem.anchors])[:, 2].std()
-    length = float(np.median(problem.ranges))
-    if spread**2 > length * np.median(problem.sigmas):
+    slopes = problem.differences(evidence.y)[:, 2] / problem.ranges
+    if np.median(np.abs(slopes)) > FLAT:
         return []
     return [
-        "The site is too flat for the ranges to tell heights. Set dim to 2, or give the heights."
+        "The links are nearly level, so they say little on heights. Give the heights, or set dim "
+        "to 2 if all are alike."
     ]

@@ -86,13 +86,12 @@ def _share_left(scatter: Floats, counts: Ints, stated: bool) -> Floats:
     repeated = counts > 1
     if not repeated.any():
         return np.ones(len(counts))
+    if not stated:
+        return USUAL_PERSISTENT + (1.0 - USUAL_PERSISTENT) / counts
     sizes, which = np.unique(np.maximum(counts - 1, 1), return_inverse=True)
     median, rare = (chdtri(sizes, p)[which] / sizes[which] for p in (0.5, 0.01))
     usual = float(np.median((scatter / median)[repeated]))
-    persistent = max(1.0 - usual, LEAST_PERSISTENT) if stated else USUAL_PERSISTENT
-    # Readings that scatter far more than the others' mark a blocked path, which biases them too.
-    unrest = scatter / (rare * max(usual, 1.0 if stated else 0.01))
-    return (persistent + (1.0 - persistent) / counts) * np.maximum(unrest, 1.0) ** UNREST
-
-
-UNREST = 0.5
+    persistent = max(1.0 - usual, LEAST_PERSISTENT)
+    # A link whose readings scatter more than was stated, and more than the others', counts less.
+    unrest = np.maximum(scatter / (rare * max(usual, 1.0)), 1.0)
+    return (persistent + (1.0 - persistent) / counts) * unrest

@@ -38,7 +38,7 @@ class Stars:
 
     def cost(self, places: Floats, reweigh: bool) -> Floats:
         z = self.scores(places)
-        return self.total(robust.loss(z) if reweigh else self.trust * z * z)
+        return self.total(robust.penalty(z) if reweigh else self.trust * z * z)
 
     def settle(self, places: Floats, reweigh: bool, steps: int = 4) -> tuple[Floats, Floats]:
         """Damped Gauss-Newton steps that never raise the cost. Returns places and costs."""
