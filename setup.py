@@ -53,7 +53,7 @@ setup(
         "scipy>=1.8",
         "PyYAML",
         "threadpoolctl",
-        "rosbags>=0.11",
+        "rosbags>=0.11.9",
         "matplotlib",
         "tqdm",
     ],
@@ -64,7 +64,16 @@ setup(
         ],
         "cholmod": ["cvxopt"],  # GPL-3.0-or-later
         # The launch_testing plugin of Jazzy does not load in pytest 9.1.
-        "test": ["pytest<9.1", "hypothesis", "psutil", "cvxpy", "clarabel", "evo"],
+        "test": [
+            "pytest<9.1",
+            "hypothesis",
+            "psutil",
+            "setuptools",
+            "wheel",
+            "cvxpy",
+            "clarabel",
+            "evo",
+        ],
         "ros-test": ["catkin-pkg", *(f"ros-jazzy-{name}{ROS_WHEELS}" for name in GENERATORS)],
         "lint": ["ruff~=0.17.0", "mypy~=2.5.0", "types-PyYAML"],
     },

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import array
 import struct
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from sensor_msgs.msg import PointCloud2, PointField
+from geometry_msgs.msg import TransformStamped
+from sensor_msgs.msg import PointCloud2, PointField, Range
 from std_msgs.msg import Header
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.tracking.readings import Readings
+from canonloc_ros.tracking.readings import LONGEST, Readings
 
 UNKNOWN_VARIANCE = 1e6  # of what ranges cannot tell: orientation, and z in a planar solve
 _ENCAPSULATION = b"\x00\x01\x00\x00"
@@ -31,6 +33,28 @@ def to_stamp(seconds: float) -> Time:
 
 def from_stamp(stamp: Time) -> float:
     return float(stamp.sec + stamp.nanosec * 1e-9)
+
+
+def transform(header: Header, child: str, position: Iterable[float]) -> TransformStamped:
+    """Places `child` at a 2-D or 3-D position, with no rotation."""
+    message = TransformStamped(header=header, child_frame_id=child)
+    offset = message.transform.translation
+    offset.x, offset.y, offset.z = [*map(float, position), 0.0][:3]
+    return message
+
+
+def single_ranges(header: Header, readings: Readings) -> Iterator[Range]:
+    """The `ranges` message of each reading. One object is reused, so publish it at once."""
+    message = Range(max_range=LONGEST)
+    message.header.stamp = header.stamp
+    with np.errstate(over="ignore"):
+        numbers = np.array([readings.ranges, readings.sigmas**2]).astype(np.float32)
+    columns = (readings.first, readings.second, *numbers)
+    for first, second, distance, variance in zip(*(c.tolist() for c in columns), strict=True):
+        message.header.frame_id, message.range = f"{first}:{second}", distance
+        if hasattr(message, "variance"):  # Humble's Range has none
+            message.variance = variance if variance > 0 else 0.0
+        yield message
 
 
 def range_batch(header: Header, readings: Readings) -> PointCloud2:

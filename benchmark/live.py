@@ -1,0 +1,244 @@
+"""The node as a process under load over loopback DDS, and a soak of an hour of simulated time.
+
+python -m benchmark.live [--quick] [batches] [singles] [soak]
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import struct
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import psutil
+from geometry_msgs.msg import PoseArray
+from rclpy.serialization import deserialize_message, serialize_message
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+
+from canonloc_ros.ros import wire
+from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.timed import Simulation
+
+TESTS = Path(__file__).resolve().parents[1] / "test"
+sys.path += [str(TESTS), str(TESTS / "ros")]
+from ros_harness import Network, open_network  # noqa: E402
+from site_driver import Site  # noqa: E402
+
+WARM_UP = 6.0  # s, for the cold start and for advertising the per-node topics
+EMPTY_SUBSCRIBER = """
+import itertools, rclpy
+from sensor_msgs.msg import Range
+rclpy.init()
+node, count = rclpy.create_node("empty"), itertools.count()
+node.create_subscription(Range, "ranges", lambda message: next(count), 20000)
+try:
+    rclpy.spin(node)
+except BaseException:
+    print(next(count))
+"""
+
+
+@contextlib.contextmanager
+def network() -> Iterator[Network]:
+    with tempfile.TemporaryDirectory() as folder, open_network(Path(folder)) as ros:
+        yield ros
+
+
+def start(ros: Network, simulation: Simulation, clock: float | None = None, **settings) -> Site:
+    """A node with default settings, whose poses are kept as (arrival time, bytes)."""
+    site = Site(ros, time=clock)
+    for subscription in list(ros.probe.subscriptions):
+        if subscription.topic_name.endswith(("/poses", "/optimality")):
+            ros.probe.destroy_subscription(subscription)
+    ros.probe.create_subscription(
+        PoseArray, "/canonloc/poses", lambda m: site.poses.append((site.now(), m)), 100, raw=True
+    )
+    site.anchors = {name: point.tolist() for name, point in simulation.anchors.items()}
+    return site.start(sigma=0.0, **settings)
+
+
+def stamp_of(data: bytes) -> float:
+    seconds, nanoseconds = struct.unpack_from("<iI", data, 4)
+    return seconds + nanoseconds / 1e9
+
+
+def family(site: Site) -> list[psutil.Process]:
+    node = psutil.Process(site.process.popen.pid)
+    return [node, *node.children()]
+
+
+def megabytes(site: Site) -> list[float]:
+    """Resident memory of the node, then of each worker."""
+    return [process.memory_info().rss / 2**20 for process in family(site)]
+
+
+def batches(settings: SiteSettings, rounds_per_second: int, seconds: float) -> str:
+    """Ten clouds a second, which share out the links of each round."""
+    simulation, parts = Simulation(settings), 10 // rounds_per_second
+    ticks = range(round(10 * (WARM_UP + seconds)))
+    clouds = []
+    for tick in ticks:
+        readings = simulation.measure(tick / 10).readings
+        due = (readings.first + readings.second + tick) % parts == 0
+        clouds.append(wire.range_batch(Header(), readings[due]))
+    with network() as ros:
+        site = start(ros, simulation)
+        publisher = ros.publisher(PointCloud2, "range_batch", 20)
+        begin = site.now()
+        for tick, cloud in zip(ticks, clouds, strict=True):
+            if tick == round(10 * WARM_UP):
+                cpu = sum(family(site)[0].cpu_times()[:2])
+            cloud.header.stamp = wire.to_stamp(begin + tick / 10)
+            publisher.publish(cloud)
+            ros.spin(begin + (tick + 1) / 10 - site.now())
+        cpu = (sum(family(site)[0].cpu_times()[:2]) - cpu) / seconds
+        memory = sum(megabytes(site))
+        ros.spin(3.0)
+        sent = sum(cloud.width for cloud in clouds)
+        lost = sent - site.number("ranges", "received") + site.number("ranges", "dropped")
+    window = [(t, m) for t, m in site.poses if 0 <= stamp_of(m) - begin - WARM_UP < seconds]
+    delay = np.median([arrival - stamp_of(data) for arrival, data in window])
+    last = deserialize_message(window[-1][1], PoseArray)
+    names = next(m.name for m in site.ids if m.header.stamp == last.header.stamp)
+    truth = dict(
+        zip(simulation.ids, simulation.truth(stamp_of(window[-1][1]) - begin), strict=True)
+    )
+    errors = [
+        truth[name] - (pose.position.x, pose.position.y)
+        for name, pose in zip(names, last.poses, strict=True)
+    ]
+    rmse = np.sqrt(np.square(errors).sum(axis=1).mean())
+    return (
+        f"| {settings.sensors:,} | {10 * sent / len(ticks):,.0f} | {len(window) / seconds:.1f} "
+        f"| {lost:.0f} | {len(names)} | {rmse:.3f} | {1000 * delay:.0f} | {cpu:.0%} "
+        f"| {memory:.0f} |"
+    )
+
+
+def flood(ros: Network, site: Site, simulation: Simulation, seconds: float) -> None:
+    """Single ranges of a standing network, as fast as this process can publish them."""
+    rounds = [simulation.measure(0.0).readings for _ in range(20)]
+    messages = [
+        serialize_message(message)
+        for readings in rounds
+        for message in wire.single_ranges(Header(), readings)
+    ]
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        for data in messages:
+            site.ranges.publish(
+                data[:4] + struct.pack("<iI", *divmod(time.time_ns(), 10**9)) + data[12:]
+            )
+        ros.spin(0.001)
+
+
+def singles(seconds: float) -> list[str]:
+    simulation = Simulation()
+    with network() as ros:
+        site = Site(ros)
+        empty = ros.run(sys.executable, "-c", EMPTY_SUBSCRIBER)
+        ros.until(site.ranges.get_subscription_count)
+        begin = time.monotonic()
+        flood(ros, site, simulation, seconds)
+        elapsed = time.monotonic() - begin
+        empty.interrupt()
+        baseline = int(empty.output.split()[-1]) / elapsed
+    with network() as ros:
+        site = start(ros, simulation)
+        begin = site.now()
+        flood(ros, site, simulation, seconds)
+        end = site.now()
+        ros.spin(1.0)
+    reports = [
+        (wire.from_stamp(message.header.stamp), float(pair.value))
+        for message in site.diagnostics
+        for pair in message.status[0].values
+        if pair.key == "received" and begin < wire.from_stamp(message.header.stamp) < end
+    ]
+    (first, before), (last, after) = reports[0], reports[-1]
+    rate = sum(first <= stamp_of(data) < last for _, data in site.poses) / (last - first)
+    return [
+        f"| empty rclpy subscriber | {baseline:,.0f} | |",
+        f"| canonloc, 12 sensors | {(after - before) / (last - first):,.0f} | {rate:.1f} |",
+    ]
+
+
+def soak(minutes: int) -> tuple[list[str], bool]:
+    """20 sensors at 10 Hz. Every 3 s one of them leaves and comes back under a new id."""
+    simulation = Simulation(SiteSettings(sensors=20), RadioSettings(outliers=0.02, dropout=0.05))
+    rows, samples = [], []
+    with network() as ros:
+        site = start(ros, simulation, clock=1000.0)
+        publisher = ros.publisher(PointCloud2, "range_batch", 20)
+        labels, poses = np.arange(int(simulation.ids[-1]) + 1), 0
+        for tick in range(1, 600 * minutes + 1):
+            if tick % 30 == 0:
+                labels[int(simulation.ids[tick // 30 % 20])] = 1000 + tick
+            readings = simulation.measure(tick / 10).readings
+            ends = {"first": labels[readings.first], "second": labels[readings.second]}
+            publisher.publish(
+                wire.range_batch(site.header(), dataclasses.replace(readings, **ends))
+            )
+            site.tick()
+            deadline = time.monotonic() + 0.5
+            while not site.poses and time.monotonic() < deadline:
+                ros.executor.spin_once(timeout_sec=0.1)
+            poses += bool(site.poses)
+            del site.poses[:], site.ids[:], site.diagnostics[:-1]
+            if tick % (100 * minutes) == 0:
+                topics = ros.probe.get_publisher_names_and_types_by_node("canonloc", "/")
+                node, *workers = megabytes(site)
+                samples.append((node, len(topics)))
+                rows.append(
+                    f"| {tick / 600:.0f} | {20 + tick // 30:,} | {poses / tick:.1%} "
+                    f"| {len(topics)} | {node:.1f} | {sum(workers):.1f} "
+                    f"| {site.value('solver', 'failures')} |"
+                )
+    (memory, topics), (last_memory, last_topics) = samples[1], samples[-1]
+    return rows, last_memory <= 1.05 * memory and last_topics <= topics + 3
+
+
+def table(headings: str, rows: list[str]) -> None:
+    print(f"| {headings} |", "|" + " ---: |" * (headings.count("|") + 1), *rows, "", sep="\n")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help="batches, singles or soak; all by default")
+    parser.add_argument("--quick", action="store_true", help="shorter runs, and a 6-minute soak")
+    options = parser.parse_args()
+    parts = options.parts or ["batches", "singles", "soak"]
+    if unknown := set(parts) - {"batches", "singles", "soak"}:
+        parser.error(f"no such part: {min(unknown)}")
+    seconds, flat = 5.0 if options.quick else 20.0, True
+    if "batches" in parts:
+        table(
+            "Sensors | Ranges/s | Pose rate, Hz | Ranges lost | Localized | RMSE, m | Delay, ms "
+            "| CPU of the node | Memory with workers, MB",
+            [
+                batches(SiteSettings(sensors=200, anchors=8, size=41), 10, seconds),
+                batches(SiteSettings(sensors=1000, anchors=20), 2, seconds),
+            ],
+        )
+    if "singles" in parts:
+        table("Subscriber | Single ranges taken per second | Pose rate, Hz", singles(seconds))
+    if "soak" in parts:
+        rows, flat = soak(6 if options.quick else 60)
+        table(
+            "Simulated minutes | Ids seen | Rounds with poses | Publishers | Node, MB "
+            "| Workers, MB | Failed solves",
+            rows,
+        )
+        print("Memory and publishers are flat." if flat else "MEMORY OR PUBLISHERS GROW.")
+    return 0 if flat else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,102 @@
+"""Anchor positions from topics, files and parameters, brought into the node's frame."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from rclpy.node import Node
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.ros.frames import FrameTree
+from canonloc_ros.ros.subscription import AdaptiveSubscription
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.records import Place, Position, Warn
+from canonloc_ros.tracking.anchors import LONGEST_GAP
+
+
+class Anchors:
+    """Passes anchors to `accept` in `frame_id`. One in another frame follows TF, or is refused."""
+
+    def __init__(
+        self, node: Node, config: Config, frame_id: str, accept: Callable[[Place], None], warn: Warn
+    ) -> None:
+        self.known: dict[str, Place] = {}
+        self.refused: dict[str, str] = {}  # id -> why
+        self._node, self._frame_id, self._accept, self._warn = node, frame_id, accept, warn
+        self._limit = config.settings.max_nodes
+        self._foreign: dict[str, Place] = {}
+        self._tracks = dict(config.anchor_tracks)
+        self._tree: FrameTree | None = None
+        self._subscriptions: list[AdaptiveSubscription] = []  # to TF, once it is needed
+        self._no_tf = ""
+        self._pass_fixed(config.anchors)
+
+    def add(self, place: Place) -> None:
+        """From a topic."""
+        new = place.id not in self.known and place.id not in self._foreign
+        if new and len(self.known) + len(self._foreign) >= self._limit:
+            self._warn(f"Anchor {place.id!r} is refused: max_nodes is {self._limit}.")
+        elif place.frame in ("", self._frame_id):
+            self._release(place.id)
+            self._pass(place)
+        else:
+            self._foreign[place.id] = place
+
+    def fix(self, positions: Mapping[str, Position]) -> None:
+        """From parameters."""
+        for name in positions:
+            self._release(name)
+        self._pass_fixed(positions)
+
+    def update(self, now: float) -> None:
+        """Move the anchors that follow a table or a frame."""
+        for name, track in self._tracks.items():
+            position = tuple(float(np.interp(now, track.times, x)) for x in track.positions.T)
+            self._pass(Place(name, position, now))
+        for place in self._foreign.values():
+            try:
+                self._pass(self._transform(place, now))
+                self.refused.pop(place.id, None)
+            except InputError as error:
+                why = f"it is given in frame {place.frame!r}, not {self._frame_id!r}, and {error}"
+                if why not in self.refused.values():
+                    self._warn(f"Anchor {place.id!r} is refused for now: {why}.")
+                self.refused[place.id] = why
+
+    def poll(self) -> None:
+        for subscription in self._subscriptions:
+            subscription.adapt()
+
+    def destroy(self) -> None:
+        for subscription in self._subscriptions:
+            subscription.destroy()
+
+    def _release(self, name: str) -> None:
+        for table in (self._foreign, self._tracks, self.refused):
+            table.pop(name, None)
+
+    def _pass_fixed(self, positions: Mapping[str, Position]) -> None:
+        for name, position in positions.items():
+            self._pass(Place(name, position, math.nan))
+
+    def _pass(self, place: Place) -> None:
+        # A latched publisher's messages come twice, and a repeat would read as standing still.
+        last = self.known.get(place.id)
+        if last and (place == last or 0 < last.time - place.time <= LONGEST_GAP):
+            return
+        self.known[place.id] = place
+        self._accept(place)
+
+    def _transform(self, place: Place, now: float) -> Place:
+        if self._tree is None:
+            self._tree = FrameTree()
+            try:
+                self._subscriptions = self._tree.listen(self._node)
+            except InputError as error:
+                self._no_tf = str(error)
+        if self._no_tf:
+            raise InputError(self._no_tf)
+        position, time = self._tree.transform(place.position, place.frame, self._frame_id, now)
+        return Place(place.id, position, time if math.isfinite(time) else place.time)

@@ -1,0 +1,173 @@
+"""The statuses of /diagnostics: what a person should know, and what to do about it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus
+
+from canonloc_ros.ros.pipeline import Pipeline
+from canonloc_ros.ros.status import ERROR, OK, WARN, status
+from canonloc_ros.sources.names import listing
+from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
+
+RECENT = 5.0  # s for which a drop or a failure keeps its status from being OK
+LOG_PERIOD = 30.0  # s between two log lines on one subject
+LISTED_NODES = 100
+Finding = tuple[bytes, str]
+Part = tuple[list[Finding], str, dict[str, Any]]  # what is wrong, the message if nothing, values
+
+
+class Health:
+    """Call `statuses` at a steady rate: rates and recent drops are taken between calls."""
+
+    def __init__(self, name: str, pipeline: Pipeline) -> None:
+        self._name, self._pipeline = name, pipeline
+        self._time = time.monotonic()
+        self._counts: Counter[str] = Counter()
+        self._dropped: Counter[str] = Counter()
+        self._last_drop: dict[str, float] = {}
+        self._logged: dict[str, float] = {}
+
+    def statuses(self) -> list[DiagnosticStatus]:
+        pipeline, now = self._pipeline, time.monotonic()
+        tally = pipeline.tally
+        counts = Counter(
+            readings=tally.readings, solves=tally.solves, skipped=pipeline.solving.skipped
+        )
+        rates = {key: (counts[key] - self._counts[key]) / (now - self._time) for key in counts}
+        self._counts, self._time = counts, now
+        parts = {
+            "ranges": self._ranges(rates["readings"]),
+            "anchors": self._anchors(),
+            "nodes": self._nodes(),
+            "solver": self._solver(rates["solves"], rates["skipped"]),
+        }
+        return [
+            status(
+                self._name,
+                part,
+                max((level for level, _ in findings), default=OK),
+                "; ".join(text for _, text in findings) or fine,
+                values,
+            )
+            for part, (findings, fine, values) in parts.items()
+        ]
+
+    def _ranges(self, rate: float) -> Part:
+        pipeline, intake = self._pipeline, self._pipeline.intake
+        topics = {t: s for t, s in intake.subscriptions.items() if t != intake.anchor_topic}
+        publishers = sum(subscription.publishers for subscription in topics.values())
+        silence = self._time - pipeline.tally.last_reading
+        findings = []
+        if pipeline.now() == 0:
+            findings.append((WARN, "use_sim_time is set, but nothing has come on /clock"))
+        if not silence <= pipeline.settings.link_timeout:
+            since = "yet" if math.isnan(silence) else f"for {silence:.0f} s"
+            cause = "" if publishers else f": no publisher on {listing(topics)}"
+            findings.append((WARN, f"No ranges received {since}{cause}"))
+        for topic, subscription in intake.subscriptions.items():
+            for kind in subscription.foreign_types:
+                findings.append((WARN, f"{topic} has a publisher of another type, {kind}"))
+        for topic, why in list(intake.problems.items())[:3]:
+            findings.append((ERROR, f"{topic} cannot be read: {why}"))
+        if recent := self._count_drops():
+            findings.append((WARN, f"Readings are dropped: {recent}"))
+            self._log("drops", f"Readings are dropped. So far: {recent}.")
+        values = {
+            "received": pipeline.tally.readings,
+            "readings_per_second": round(rate, 1),
+            "last_reading_age": round(silence, 3),
+            "publishers": publishers,
+            "topics": len(topics),
+            "queued": len(pipeline.solving.backlog),
+            "restamped": sum(intake.decoder.restamped.values()),
+            "dropped": sum(self._dropped.values()),
+            **{f"dropped_{reason}": count for reason, count in sorted(self._dropped.items())},
+        }
+        return findings, f"{rate:.0f} readings per second", values
+
+    def _count_drops(self) -> str:
+        """Update the totals, and name those that have grown lately."""
+        pipeline = self._pipeline
+        dropped = pipeline.tally.dropped + pipeline.intake.decoder.dropped
+        dropped += pipeline.solving.dropped
+        # A driver's empty slots and readings past radio_range are routine.
+        for reason in (dropped - self._dropped).keys() - {"no_range", "beyond_range"}:
+            self._last_drop[reason] = self._time
+        self._dropped = dropped
+        recent = [reason for reason, at in self._last_drop.items() if self._time - at < RECENT]
+        return ", ".join(f"{dropped[reason]} {reason}" for reason in recent)
+
+    def _anchors(self) -> Part:
+        anchors, estimate = self._pipeline.anchors, self._pipeline.estimate
+        findings = []
+        if anchors.refused:
+            why = next(iter(anchors.refused.values()))
+            findings.append((ERROR, f"Refused {listing(anchors.refused)}: {why}"))
+        if estimate and estimate.frame:
+            findings.append((WARN, f"Too few anchors, so this is a survey. {estimate.frame}"))
+        elif not anchors.known:
+            findings.append((WARN, "No anchors are known"))
+        values = {"anchors": len(anchors.known), "refused": len(anchors.refused)}
+        return findings, f"{len(anchors.known)} anchors", values
+
+    def _nodes(self) -> Part:
+        pipeline, estimate = self._pipeline, self._pipeline.estimate
+        ids, statuses = (estimate.ids, estimate.statuses) if estimate else ((), ())
+        counts, ages, notes = Counter(statuses), np.zeros(0), {}
+        if estimate and estimate.ages is not None:
+            ages = estimate.ages + max(pipeline.now() - estimate.time, 0.0)
+            order = np.lexsort((-ages, np.array(statuses, str) == LOCALIZED))
+            for k in order[:LISTED_NODES]:
+                note = f"{statuses[k]}; age {ages[k]:.2f} s; {estimate.reasons[k]}"
+                notes[f"node {ids[k]}"] = note.removesuffix("; ")
+        silent = [ids[k] for k in np.flatnonzero(ages > pipeline.settings.link_timeout)]
+        findings = [(WARN, f"Not heard lately: {listing(silent)}")] if silent else []
+        for state in (AMBIGUOUS, UNLOCALIZABLE):
+            if counts[state]:
+                names = listing(n for n, s in zip(ids, statuses, strict=True) if s == state)
+                findings.append((WARN, f"{state.capitalize()}: {names}"))
+        values = {
+            **{state: counts[state] for state in (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)},
+            "oldest_age": round(float(ages.max(initial=0.0)), 3),
+            "pose_topics": len(pipeline.outputs.node_topics.publishers),
+            **notes,
+        }
+        return findings, f"{counts[LOCALIZED]} nodes localized", values
+
+    def _solver(self, rate: float, skipping: float) -> Part:
+        pipeline, estimate, tally = self._pipeline, self._pipeline.estimate, self._pipeline.tally
+        findings = [(ERROR, pipeline.outputs.problem)] if pipeline.outputs.problem else []
+        if self._time - tally.last_failure < RECENT:
+            findings.append((ERROR, f"No result: {tally.failure.splitlines()[-1]}"))
+        if skipping > 0.25 * rate:
+            findings.append((WARN, f"Solves cannot keep up, and run at {rate:.1f} Hz"))
+        if estimate and estimate.fit.verdict == "poor":
+            findings.append((WARN, "The ranges fit worse than their noise explains"))
+        if estimate and estimate.advice:
+            findings += [(WARN, advice) for advice in estimate.advice]
+            self._log("advice", " ".join(estimate.advice))
+        deep = pipeline.deep.latest
+        values = {
+            "solves": tally.solves,
+            "solves_per_second": round(rate, 1),
+            "solve_time": estimate.seconds if estimate else math.nan,
+            "skipped": pipeline.solving.skipped,
+            "failures": tally.failures,
+            "resets": tally.resets,
+            "poses": tally.poses,
+            "verdict": estimate.certificate.verdict if estimate else "unknown",
+            "deep_verdict": deep.certificate.verdict if deep else "unknown",
+            "deep_solve": deep.estimate.sequence if deep else "",
+        }
+        return findings, f"{rate:.1f} solves per second", values
+
+    def _log(self, subject: str, message: str) -> None:
+        if self._time - self._logged.get(subject, -math.inf) >= LOG_PERIOD:
+            self._logged[subject] = self._time
+            self._pipeline.warn(message)

@@ -1,0 +1,177 @@
+"""The configured node: intake -> solver thread -> outputs, driven by the node's clock."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from canonloc_ros.ros.anchors import Anchors
+from canonloc_ros.ros.deep import DeepSearch
+from canonloc_ros.ros.intake import Intake
+from canonloc_ros.ros.log import Warnings
+from canonloc_ros.ros.outputs import Outputs
+from canonloc_ros.ros.solving import Solving
+from canonloc_ros.ros.worker import Worker, preload
+from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.settings.node import NodeSettings
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.records import Batch
+from canonloc_ros.tracking.estimate import Estimate
+from canonloc_ros.tracking.tracker import Tracker
+
+POLL_PERIOD = 0.2  # s of real time between looks at the ROS graph and at the workers
+CLOCK_JUMP = 0.5  # s; a clock that goes back further has been restarted
+SURVEY_DELAY = 2.0  # s that anchors get to arrive before poses are given without them
+MARKER_SHARE = 0.2  # of real time, at most, goes into building markers
+
+
+@dataclass
+class Tally:
+    """What has happened since the node was configured. Times are monotonic."""
+
+    readings: int = 0
+    solves: int = 0
+    poses: int = 0
+    failures: int = 0
+    resets: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    last_reading: float = math.nan
+    last_failure: float = math.nan
+    failure: str = ""
+
+
+class Pipeline:
+    """Anchors are collected from the start. Readings are used only while `active`."""
+
+    def __init__(self, node: Node, config: Config, options: NodeSettings) -> None:
+        self.active = False
+        self.settings = config.settings
+        self.tally = Tally()
+        self.estimate: Estimate | None = None
+        self.warn = Warnings(node)
+        self._node = node
+        self._reported: Estimate | None = None  # the last one on ~/optimality
+        self._latest = self._polled = 0.0  # the node's clock
+        self._first_reading = math.inf
+        self._markers_due = 0.0
+        self._search = Worker()
+        tracker = Tracker(config.settings, config.heights, self._search)
+        self._search.submit(preload, Tracker.__module__)
+        self._solved = node.create_guard_condition(self._collect)
+        self.solving = Solving(tracker, options.queue_size, self._clock, self._solved.trigger)
+        self.deep = DeepSearch(self.warn)
+        self.anchors = Anchors(node, config, options.frame_id, self.solving.set_anchor, self.warn)
+        self.outputs = Outputs(node, options, self.warn)
+        self.intake = Intake(node, config, self.now, self._receive, self.warn)
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._poller = node.create_timer(POLL_PERIOD, self._poll, clock=steady)
+        self._ticker = node.create_timer(1 / self.settings.rate, self._tick)
+
+    def now(self) -> float:
+        """The node's time, which is 0 until /clock speaks. Notices a jump back."""
+        now = self._clock()
+        if now < self._latest - CLOCK_JUMP:
+            self.warn(f"The clock went back by {self._latest - now:.1f} s. Starting afresh.")
+            self._latest = now
+            self.reset()
+        self._latest = max(self._latest, now)
+        return now
+
+    def reset(self) -> None:
+        """Forget every node and link. Anchors stay."""
+        self.solving.reset()
+        self.deep.reset()
+        self.estimate = self._reported = None
+        self._first_reading = math.inf
+        self.tally.resets += 1
+
+    def configure(self, settings: Settings, options: NodeSettings) -> None:
+        """Apply the settings that are live."""
+        if settings.rate != self.settings.rate:
+            self._node.destroy_timer(self._ticker)
+            self._ticker = self._node.create_timer(1 / settings.rate, self._tick)
+        self.settings = settings
+        self.outputs.node_topics.limit = options.max_node_topics
+        self.solving.before_next_solve("configure", lambda tracker: tracker.configure(settings))
+
+    def destroy(self) -> None:
+        self._search.shutdown()
+        self.solving.stop()
+        self.deep.stop()
+        for timer in (self._poller, self._ticker):
+            self._node.destroy_timer(timer)
+        self._node.destroy_guard_condition(self._solved)
+        self.intake.destroy()
+        self.anchors.destroy()
+        self.outputs.destroy()
+
+    def _clock(self) -> float:
+        return float(self._node.get_clock().now().nanoseconds / 1e9)
+
+    def _receive(self, batch: Batch) -> None:
+        for place in batch.anchors:
+            self.anchors.add(place)
+        if not (self.active and batch.readings):
+            return
+        self.tally.readings += len(batch.readings)
+        self.tally.last_reading = time.monotonic()
+        if batch.time == 0:
+            self.tally.dropped["no_clock"] += len(batch.readings)
+            return
+        self._first_reading = min(self._first_reading, batch.time)
+        self.solving.add(batch.readings)
+
+    def _tick(self) -> None:
+        now = self.now()
+        self.anchors.update(now)
+        if self.active and now > 0:
+            self.solving.request()
+
+    def _poll(self) -> None:
+        now = self.now()
+        if now == self._polled and len(self.solving.backlog):
+            self._tick()  # /clock has stopped between two ticks, as at the end of a bag
+        self._polled = now
+        self.intake.poll()
+        self.anchors.poll()
+        self.outputs.node_topics.poll()
+        self._poll_deep_search()
+
+    def _poll_deep_search(self) -> None:
+        verdict = self.deep.poll(self.settings.certify_budget)
+        if verdict is None:
+            return
+        if verdict.certificate.improved:
+            self.solving.before_next_solve("propose", lambda tracker: tracker.propose(*verdict))
+        if self._reported:  # there may never be another solve to carry the verdict
+            self.outputs.optimality(self._reported, verdict, self.settings)
+
+    def _collect(self) -> None:
+        for outcome in self.solving.outcomes():
+            if outcome.estimate:
+                self._publish(outcome.estimate, outcome.readings)
+                continue
+            self.tally.failures += 1
+            self.tally.failure, self.tally.last_failure = outcome.failure, time.monotonic()
+            self.warn(f"No result: {outcome.failure}")
+
+    def _publish(self, estimate: Estimate, readings: int) -> None:
+        self.estimate = estimate
+        self.tally.solves += 1
+        self.outputs.node_topics.keep(estimate.ids)
+        if estimate.frame and estimate.time < self._first_reading + SURVEY_DELAY:
+            return
+        poses = self.outputs.poses(estimate)
+        self.tally.poses += poses
+        if poses or (readings and estimate.ids):
+            self._reported = estimate
+            self.deep.offer(estimate)
+            self.outputs.optimality(estimate, self.deep.latest, self.settings)
+        if (start := time.monotonic()) >= self._markers_due:
+            self.outputs.markers(estimate)
+            self._markers_due = start + (time.monotonic() - start) / MARKER_SHARE

@@ -1,0 +1,140 @@
+"""Plays a recording to the localizer, and publishes /clock.
+
+It reads whatever `canonloc eval` reads and sends it on the localizer's own topics, so ROS 1 bags
+and vendor types play without their packages.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from geometry_msgs.msg import TransformStamped
+from rclpy.node import Node
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import PointCloud2, Range
+from std_msgs.msg import Header
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.ros import wire
+from canonloc_ros.ros.parameters import declare_settings
+from canonloc_ros.ros.process import run_node
+from canonloc_ros.settings.spec import Group, setting
+from canonloc_ros.sources.config import Config, load_config
+from canonloc_ros.sources.recording import open_recording
+from canonloc_ros.sources.records import Batch
+from canonloc_ros.tracking.readings import Readings
+
+TICK = 0.01  # s of real time
+LONGEST_TICK = 0.05  # after a stall the clock goes on from where it was
+LEAD_IN, LEAD_OUT = 1.0, 2.0  # s of real time for which the clock stands at each end
+EARLIEST = 1e-3  # s; to ROS a time of 0 means none
+
+
+@dataclass(frozen=True)
+class PlayerSettings(Group):
+    recording: str = setting("", "A bag or a timed table.")
+    config: str = setting("", "The localizer's parameter file, for its sources.")
+    speed: float = setting(1.0, "Recorded seconds per real second.", bounds=(0.01, 100.0))
+    loop: bool = setting(False, "Start again at the end.")
+
+
+class Player(Node):
+    def __init__(self) -> None:
+        super().__init__("player")
+        self._settings = declare_settings(self, PlayerSettings)
+        if not self._settings.recording:
+            raise InputError("name the recording to play: -p recording:=PATH")
+        config = load_config(self._settings.config) if self._settings.config else Config()
+        self._clock_topic = self.create_publisher(Clock, "/clock", 10)
+        self._ranges = self.create_publisher(Range, "ranges", 10_000)
+        self._batches = self.create_publisher(PointCloud2, "range_batch", 500)
+        self._anchors = self.create_publisher(TransformStamped, "anchors", 2000)
+        self._truth = self.create_publisher(TransformStamped, "truth", 2000)
+        self._ticks = self._script(config)
+        next(self._ticks)  # opens the recording, so that a bad one is refused at once
+        self.create_timer(TICK, lambda: next(self._ticks))
+
+    def destroy_node(self) -> None:
+        self._ticks.close()
+        super().destroy_node()
+
+    def _script(self, config: Config) -> Generator[None, None, None]:
+        """Yields at the end of each tick."""
+        while True:
+            warn = self.get_logger().warning
+            with open_recording(self._settings.recording, config, warn) as recording:
+                yield
+                inputs = (self._ranges, self._batches, self._anchors)
+                while not all(publisher.get_subscription_count() for publisher in inputs):
+                    self.get_logger().info("Waiting for the localizer.", once=True)
+                    yield
+                self.get_logger().info(f"Playing {self._settings.recording}.")
+                yield from self._play(iter(recording))
+            if not self._settings.loop:
+                self.get_logger().info("The recording has ended.")
+                raise SystemExit(0)
+
+    def _play(self, batches: Iterator[Batch]) -> Iterator[None]:
+        now, ticked = math.nan, 0.0
+        for batch in batches:
+            if math.isnan(now):
+                if not 0 <= batch.time < 2**31:
+                    raise InputError(f"the recording starts at {batch.time:g} s, which ROS lacks")
+                now = max(batch.time, EARLIEST)
+                yield from self._hold(now, LEAD_IN)
+                ticked = time.monotonic()
+            while now < batch.time:
+                self._clock_topic.publish(Clock(clock=wire.to_stamp(now)))
+                yield
+                elapsed, ticked = time.monotonic() - ticked, time.monotonic()
+                now += min(elapsed, LONGEST_TICK) * self._settings.speed
+            self._send(batch)
+        if not math.isnan(now):
+            # The last readings are solved at the first time that is later than the last solve.
+            yield from self._hold(now, LEAD_OUT / 2)
+            yield from self._hold(now + EARLIEST, LEAD_OUT / 2)
+
+    def _hold(self, now: float, seconds: float) -> Iterator[None]:
+        for _ in range(round(seconds / TICK)):
+            self._clock_topic.publish(Clock(clock=wire.to_stamp(now)))
+            yield
+
+    def _send(self, batch: Batch) -> None:
+        for publisher, places in ((self._anchors, batch.anchors), (self._truth, batch.truth)):
+            for place in places if publisher.get_subscription_count() else ():
+                stamp = batch.time if math.isnan(place.time) else place.time
+                header = _header(stamp, place.frame)
+                publisher.publish(wire.transform(header, place.id, place.position))
+        if batch.readings:
+            for stamp in np.unique(batch.readings.times):
+                self._send_readings(_header(stamp), batch.readings[batch.readings.times == stamp])
+
+    def _send_readings(self, header: Header, readings: Readings) -> None:
+        ids = np.concatenate([readings.first, readings.second])
+        if ids.dtype == object and all(map(_is_plain_number, ids)):
+            ids = ids.astype(np.int64)
+        if ids.dtype != object and ids.min() >= 0 and ids.max() < 2**32:
+            self._batches.publish(wire.range_batch(header, readings))
+        else:
+            for message in wire.single_ranges(header, readings):
+                self._ranges.publish(message)
+
+
+def _is_plain_number(name: str) -> bool:
+    return name.isascii() and name.isdigit() and len(name) <= 10 and str(int(name)) == name
+
+
+def _header(stamp: float, frame: str = "") -> Header:
+    return Header(stamp=wire.to_stamp(max(float(stamp), EARLIEST)), frame_id=frame)
+
+
+def main() -> int:
+    return run_node(Player)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,127 @@
+"""Publishes positions: all together, one topic per node, and as TF frames."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Header
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.ros import wire
+from canonloc_ros.ros.events import quiet_publisher
+from canonloc_ros.ros.frames import tf_message_type
+from canonloc_ros.sources.names import topic_token
+from canonloc_ros.sources.records import Warn
+from canonloc_ros.tracking.estimate import Estimate
+
+ADVERTISING_TIME = 0.02  # s per solve, since each new publisher is announced to the whole graph
+LONGEST_TOPIC = 240  # characters; the middleware refuses longer names
+ROBOT_FRAMES = ("base_link", "base_footprint", "odom", "map", "earth")  # have parents already
+
+
+def advertise(node: Node, kind: type, topic: str, depth: int = 10) -> Publisher:
+    return node.create_publisher(kind, topic, depth, event_callbacks=quiet_publisher())
+
+
+def publishable(estimate: Estimate) -> Ints:
+    """Indices of the nodes that have a new position."""
+    assert estimate.fresh is not None
+    finite = np.isfinite(estimate.positions).all(axis=1)
+    finite &= np.isfinite(estimate.covariances).all(axis=(1, 2))
+    return np.flatnonzero(finite & estimate.fresh)
+
+
+class NodeTopics:
+    """~/nodes/<id>/pose for the first `limit` nodes, and for any other that has a subscriber."""
+
+    def __init__(self, node: Node, limit: int, warn: Warn) -> None:
+        self.limit = limit
+        self.publishers: dict[str, Publisher] = {}
+        self._node, self._warn = node, warn
+        self._prefix = f"{node.get_fully_qualified_name()}/nodes/"
+        self._unadvertised: dict[str, str] = {}  # id -> topic
+        self._wanted: Collection[str] = ()
+
+    def poll(self) -> None:
+        if self._unadvertised:
+            self._wanted = {name for name, _ in self._node.get_topic_names_and_types()}
+
+    def keep(self, ids: Collection[str]) -> None:
+        """Withdraw the topics of all other nodes."""
+        for name in self.publishers.keys() - ids:
+            self._node.destroy_publisher(self.publishers.pop(name))
+        for name in self._unadvertised.keys() - ids:
+            del self._unadvertised[name]
+
+    def publish(
+        self, header: Header, ids: Sequence[str], positions: Floats, covariances: Floats
+    ) -> None:
+        self._advertise(ids)
+        rows = [k for k, name in enumerate(ids) if name in self.publishers]
+        messages = wire.stamped_poses(header, positions[rows], covariances[rows])
+        for k, message in zip(rows, messages, strict=True):
+            self.publishers[ids[k]].publish(message)
+
+    def _advertise(self, ids: Sequence[str]) -> None:
+        deadline = time.monotonic() + ADVERTISING_TIME
+        for name in ids:
+            if name in self.publishers:
+                continue
+            topic = self._unadvertised.get(name) or self._name_topic(name)
+            due = len(self.publishers) < self.limit or topic in self._wanted
+            if due and len(topic) <= LONGEST_TOPIC:
+                self.publishers[name] = advertise(self._node, PoseWithCovarianceStamped, topic)
+                del self._unadvertised[name]
+                if time.monotonic() > deadline:
+                    return
+
+    def _name_topic(self, name: str) -> str:
+        topic = self._unadvertised[name] = f"{self._prefix}{topic_token(name)}/pose"
+        if len(topic) > LONGEST_TOPIC:
+            self._warn(f"The id {name[:40]!r}... is too long for a topic. It is on ~/poses only.")
+        return topic
+
+
+class PoseList:
+    """~/poses, and ~/pose_ids, which has the same stamp and names its entries in order."""
+
+    def __init__(self, node: Node) -> None:
+        self._ids = advertise(node, JointState, "~/pose_ids")
+        self._poses = advertise(node, PoseArray, "~/poses")
+        self.publishers = [self._ids, self._poses]
+
+    def publish(self, header: Header, ids: Sequence[str], positions: Floats) -> None:
+        self._ids.publish(JointState(header=header, name=ids))
+        self._poses.publish(wire.pose_array(header, positions))
+
+
+class Broadcaster:
+    """One TF frame per node, not rotated against the parent. Raises InputError without tf2_msgs."""
+
+    def __init__(self, node: Node, prefix: str, warn: Warn) -> None:
+        self._kind = tf_message_type()
+        self.publisher = advertise(node, self._kind, "/tf", 100)
+        self._prefix, self._warn = prefix, warn
+        self._refused: set[str] = set()
+
+    def publish(self, header: Header, ids: Sequence[str], positions: Floats) -> None:
+        transforms = []
+        for name, position in zip(ids, positions, strict=True):
+            frame = (self._prefix + name).lstrip("/")
+            if frame in ("", header.frame_id, *ROBOT_FRAMES):
+                self._refuse(frame)
+            else:
+                transforms.append(wire.transform(header, frame, position))
+        if transforms:
+            self.publisher.publish(self._kind(transforms=transforms))
+
+    def _refuse(self, frame: str) -> None:
+        if frame not in self._refused:
+            self._refused.add(frame)
+            self._warn(f"No TF frame {frame!r} is sent: it would get two parents. Set tf_prefix.")

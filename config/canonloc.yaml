@@ -1,0 +1,45 @@
+# One file for the node and for the command line:
+#   ros2 launch canonloc localize.launch.py config:=canonloc.yaml
+#   canonloc eval BAG --config canonloc.yaml
+# The values are the defaults. Lengths are in metres and times in seconds.
+/**/canonloc:
+  ros__parameters:
+    config_version: 1
+
+    # --- The site ---
+    # Anchors come from here, from a table id,x,y[,z] beside this file, or from the topic `anchors`.
+    # anchors:
+    #   A1: [0.0, 0.0, 2.5]
+    #   "007": [10.0, 0.0, 2.5]
+    # anchors_file: anchors.csv
+    dim: 0  # 2 or 3; 0 takes 3 if an anchor or a known height has a z
+    # Anchors that lie in one plane leave a mirror image. Any one of these settles it:
+    # side: [5.0, 4.0, 0.0]  # a point on the side where the nodes are
+    # height: 0.3  # the z of every node
+    # heights: {tag1: 0.3}  # or heights_file: heights.csv
+
+    # --- The radios ---
+    sigma: 0.0  # range noise; 0 estimates it
+    sigma_relative: 0.0  # noise as a fraction of the range
+    radio_range: 0.0  # longer readings are dropped; 0 keeps all
+    loss: robust  # or none, to trust every link
+    offset: none  # common or device estimates antenna delays
+    # A driver's own messages, read without a bridge node; see docs/radios.md.
+    # sources:
+    #   uwb: {preset: gtec}
+
+    # --- Tracking ---
+    rate: 10.0  # solves per second
+    link_timeout: 2.0  # a link expires this long after its last reading
+    node_timeout: 30.0  # a node is forgotten this long after its last reading
+    acceleration: 0.5  # typical change of velocity in one second, m/s^2
+    max_nodes: 5000
+    certify_budget: 10.0  # for one background search for a certificate; 0 turns it off
+
+    # --- ROS ---
+    frame_id: map
+    publish_tf: false  # true broadcasts frame_id -> tf_prefix + id
+    tf_prefix: ""
+    max_node_topics: 256  # further ~/nodes/<id>/pose topics appear once subscribed to
+    queue_size: 500000  # readings that may wait for a solve
+    autostart: true  # false leaves configure and activate to a lifecycle manager
