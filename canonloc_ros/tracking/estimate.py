@@ -67,10 +67,12 @@ class Estimate:
     solved: Ints  # (problem.n,) index into ids of each of the problem's sensors
     seconds: float  # time taken, without certificate.seconds
     # Set by the tracker only.
-    time: float = 0.0  # s; the instant that the positions are for
+    time: float = (
+        0.0  # s; the instant that the positions are for: the newest reading's, if any is new
+    )
     sequence: int = 0  # counts the tracker's solves
     ages: Floats | None = None  # (n,) s since each node's last reading
-    fresh: Bools | None = None  # (n,) localized and backed by a new reading: publish these
+    fresh: Bools | None = None  # (n,) localized, and no reading overdue: publish these
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,0 +1,122 @@
+"""The search for a better basin, which may run beside the tracker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver import robust
+from canonloc_ros.solver.dual import minimize
+from canonloc_ros.solver.locate import Options, locate
+from canonloc_ros.solver.noise import Noise
+from canonloc_ros.solver.problem import Problem
+
+MARGIN = robust.SATURATION / 2  # the fall in chi-square that a move must bring: half an outlier
+INLINE = 30  # nodes up to which a search is too short to be worth sending away
+SOONEST = 0.4  # s between two searches
+LATEST = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Better places for some nodes, and what else the search learnt."""
+
+    names: tuple[str, ...]  # of the searched points
+    after: Floats  # (n, d) NaN where it should stay as it is
+    offsets: Floats | None = None  # per point
+    noise: Noise | None = None
+    scale: float = 1.0
+
+
+def search(
+    problem: Problem, names: tuple[str, ...], y: Floats, offsets: Floats, options: Options
+) -> Finding:
+    """Solve the raw ranges from a cold start, and compare the result with `y` and `offsets`."""
+    found = locate(problem, options)
+    after = np.where(np.isnan(y), found.positions, np.nan)
+    if np.isfinite(y).any():
+        ranges = np.maximum(problem.ranges - offsets[problem.i] - offsets[problem.j], 0.0)
+        moves = better(replace(problem, ranges=ranges), y, found.positions, options.robust)
+        after[moves] = found.positions[moves]
+    return Finding(names, after, found.offsets, found.noise, found.scale)
+
+
+def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
+    """(n,) the nodes of each linked group that fits clearly better at `other` than at `y`."""
+    both = np.isfinite(y[:, 0] + other[:, 0])
+    problem, y, other = problem.with_sensors(both)[0], y[both], other[both]
+    moves = np.zeros(len(both), bool)
+    if not len(problem.i):
+        return moves
+    losses = []
+    for points in (y, other):
+        # Fit both to the same links, or the motion prior's share of `y` would count against it.
+        trust = robust.trust(problem.misfits(points) / problem.sigmas) if bounded else 1.0
+        trusted = replace(problem, weights=problem.weights * trust)
+        points = minimize(trusted, points, tolerance=1e-4, max_iterations=5, verify=False).positions
+        z = problem.misfits(points) / problem.sigmas
+        losses.append(robust.loss(z) if bounded else z * z)
+    apart = np.linalg.norm(other - y, axis=1) > 3.0 * np.median(problem.sigmas)
+    inner = np.append(apart, np.zeros(len(problem.anchors), bool))
+    groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
+    owners = np.where(inner[problem.j], problem.j, problem.i)
+    gains = np.bincount(groups[owners], losses[0] - losses[1], problem.n)
+    moves[both] = apart & (gains[groups] > MARGIN)
+    return moves
+
+
+class Searcher:
+    """Runs one search at a time: soon after new trouble, and ever more rarely without any."""
+
+    def __init__(self, background: Executor | None) -> None:
+        self._background = background
+        self._running: Future[Finding] | None = None
+        self._last, self._pause = -np.inf, SOONEST
+        self._excused: frozenset[int] = frozenset()  # troubled nodes that a search has seen
+        self._links = 0
+
+    def due(self, time: float, troubled: Ints, links: int) -> bool:
+        """`troubled` holds slots."""
+        if self._running is not None:
+            return False
+        waited = time - self._last
+        grown = len(troubled) > 0 and links > 1.1 * self._links
+        if grown or (waited >= SOONEST and not self._excused.issuperset(troubled.tolist())):
+            return True
+        return waited >= self._pause
+
+    def start(
+        self, time: float, troubled: Ints, problem: Problem, job: Callable[[], Finding]
+    ) -> None:
+        self._last, self._pause = time, min(2.0 * self._pause, LATEST)
+        self._excused, self._links = frozenset(troubled.tolist()), len(problem.i)
+        if self._background is not None and problem.n > INLINE:
+            with suppress(RuntimeError):  # an executor that is broken or shut down
+                self._running = self._background.submit(job)
+                return
+        finding = job()
+        self._running = Future()
+        self._running.set_result(finding)
+
+    @property
+    def started(self) -> float:
+        return self._last
+
+    def collect(self) -> Finding | None:
+        """The result, once. A search that failed is as one that found nothing."""
+        running = self._running
+        if running is None or not running.done():
+            return None
+        self._running = None
+        if running.cancelled() or running.exception() is not None:
+            self._excused = frozenset()
+            return None
+        finding = running.result()
+        if np.isfinite(finding.after).any():
+            self._pause = SOONEST
+        return finding

@@ -1,0 +1,104 @@
+"""The links that are alive, each with the fusion of its latest readings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+
+SHIFT = 32  # a link's key is its lower slot shifted by this, plus its higher slot
+GATE = 5.0  # sigmas between readings of one link in one step before they count as disagreeing
+
+
+@dataclass(eq=False)
+class Graph:
+    """Columns of equal length, sorted by key."""
+
+    keys: Ints
+    ranges: Floats
+    times: Floats  # the instant that the range is for
+    stated: Floats  # variance of the fused range, from readings that gave a sigma
+    shares: Floats  # and from the others, as a multiple of one reading's variance
+    counts: Ints
+    strikes: Ints  # how many of its latest ranges in a row were rejected
+    trust: Floats  # the robust factor at the last solve
+    unused: Bools  # holds readings that no solve has seen
+
+    @classmethod
+    def empty(cls) -> Graph:
+        kinds = (np.int64, float, float, float, float, np.intp, np.intp, float, bool)
+        return cls(*(np.zeros(0, kind) for kind in kinds))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, rows: Ints) -> Graph:
+        return Graph(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def ends(self) -> tuple[Ints, Ints]:
+        return self.keys >> SHIFT, self.keys & ((1 << SHIFT) - 1)
+
+    def merged(self, new: Graph) -> Graph:
+        """With the links of `new` in place of their older selves."""
+        if np.array_equal(self.keys, new.keys):
+            return replace(new, strikes=self.strikes)
+        places = np.minimum(np.searchsorted(new.keys, self.keys), len(new) - 1)
+        renewed = new.keys[places] == self.keys
+        new.strikes[places[renewed]] = self.strikes[renewed]
+        old = self[np.flatnonzero(~renewed)]
+        both = [np.concatenate([getattr(g, f.name) for g in (old, new)]) for f in fields(self)]
+        return Graph(*both)[np.argsort(both[0], kind="stable")]
+
+    def since(self, time: float) -> Graph:
+        alive = self.times >= time
+        return self if alive.all() else self[np.flatnonzero(alive)]
+
+    def fuse(
+        self,
+        ends: tuple[Ints, Ints],
+        ranges: Floats,
+        times: Floats,
+        variances: Floats,
+        stated: Bools,
+        drifts: Floats,
+    ) -> Graph:
+        """One link per pair of ends, from readings in either direction.
+
+        A reading weighs by its variance plus `drifts`, the variance that its age adds. The mean
+        range goes with the mean time, which is exact for steady motion.
+        """
+        keys = (np.minimum(*ends).astype(np.int64) << SHIFT) | np.maximum(*ends)
+        order = np.argsort(keys)
+        keys, ranges, times = keys[order], ranges[order], times[order]
+        variances, stated = variances[order], stated[order]
+        first = np.append(True, keys[1:] != keys[:-1])
+        links = keys[first]
+        own, shares, counts = variances * stated, 1.0 - stated, np.ones(len(keys), np.intp)
+        if len(links) < len(keys):
+            group, spread = np.cumsum(first) - 1, variances + drifts[order]
+            weights = self._agreeing(links, group, ranges, spread) / spread
+            counts = np.bincount(group, weights > 0).astype(np.intp)
+            weights /= np.bincount(group, weights)[group]
+            ranges = np.bincount(group, weights * ranges)
+            times = times[first] + np.bincount(group, weights * (times - times[first][group]))
+            own, shares = (np.bincount(group, weights**2 * part) for part in (own, shares))
+        ones = np.ones(len(links))
+        return Graph(links, ranges, times, own, shares, counts, 0 * counts, ones, ones > 0)
+
+    def _agreeing(self, links: Ints, group: Ints, ranges: Floats, variances: Floats) -> Bools:
+        """The readings near their link's median; the previous range breaks a tie."""
+        sizes = np.bincount(group)
+        mean = np.bincount(group, ranges) / sizes
+        if np.all((ranges - mean[group]) ** 2 <= 0.25 * GATE**2 * variances):
+            return np.ones(len(group), bool)
+        ranked, starts = ranges[np.lexsort((ranges, group))], np.cumsum(sizes) - sizes
+        low, high = ranked[starts + (sizes - 1) // 2], ranked[starts + sizes // 2]
+        known = np.zeros(len(links), bool)
+        if len(self):
+            places = np.minimum(np.searchsorted(self.keys, links), len(self) - 1)
+            known, previous = self.keys[places] == links, self.ranges[places]
+            low = np.where(known & (np.abs(high - previous) < np.abs(low - previous)), high, low)
+        undecided = ~known & (sizes == 2)
+        return ((ranges - low[group]) ** 2 <= 2.0 * GATE**2 * variances) | undecided[group]

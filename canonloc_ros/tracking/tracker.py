@@ -1,0 +1,115 @@
+"""The tracker that the node and the replay both drive."""
+
+from __future__ import annotations
+
+import math
+import time as clock
+from collections import Counter
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from canonloc_ros.errors import InputError, SolverError
+from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.solver.certify.result import Certificate
+from canonloc_ros.solver.threads import single_thread
+from canonloc_ros.tracking.estimate import Estimate
+from canonloc_ros.tracking.layout import checked_heights
+from canonloc_ros.tracking.network import Network
+from canonloc_ros.tracking.readings import Readings
+from canonloc_ros.tracking.report import Reporter
+from canonloc_ros.tracking.tracks import Tracks
+
+JUMP_BACK = 0.5  # s; a step this much earlier than the last starts afresh
+
+
+class Tracker:
+    """Positions over time, from readings and anchors. One thread at a time may call it.
+
+    `heights` maps ids to a known z. `background` runs the searches of large networks beside the
+    steps; without it they run within a step, and the same input gives the same output.
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        heights: Mapping[Any, Any] | None = None,
+        background: Executor | None = None,
+    ) -> None:
+        self._network = Network(settings or Settings(), checked_heights(heights or {}))
+        self._background, self._sequence, self._time = background, 0, -math.inf
+        self._restart()
+
+    @property
+    def settings(self) -> Settings:
+        return self._network.settings
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """Readings that were not used, by reason, since the tracker was made."""
+        return self._network.dropped
+
+    def set_anchor(self, id: object, position: Any, time: float | None = None) -> None:
+        """Fix a device at 2 or 3 coordinates. Give the `time` if the anchor moves."""
+        self._network.set_anchor(str(id), position, time)
+
+    def remove_anchor(self, id: object) -> None:
+        """The device becomes a node like any other."""
+        self._network.anchors.pop(str(id), None)
+
+    def add(self, readings: Readings) -> None:
+        """Queue timed readings for the next step."""
+        self._network.add(readings)
+
+    def step(self, time: float) -> Estimate:
+        """The positions at `time`. After a SolverError the next step starts from the links."""
+        began = clock.perf_counter()
+        if not math.isfinite(time):
+            raise InputError(f"the time of a step must be finite, not {time}")
+        if time < self._time - JUMP_BACK:
+            waiting = self._network.take_pending()
+            self.reset()
+            self._network.add(waiting)
+        self._time, self._sequence = max(time, self._time), self._sequence + 1
+        try:
+            with single_thread(), np.errstate(all="ignore"):
+                estimate = self._reporter.report(self._tracks.step(self._time), self._network)
+        except (SolverError, InputError, np.linalg.LinAlgError) as error:
+            self._restart()
+            raise SolverError(f"the solve at {time:.3f} s failed: {error}") from error
+        seconds = clock.perf_counter() - began - estimate.certificate.seconds
+        return replace(estimate, sequence=self._sequence, seconds=seconds)
+
+    def propose(self, estimate: Estimate, certificate: Certificate) -> None:
+        """Take the better point that a deeper certificate of an earlier estimate found."""
+        if certificate.improved:
+            names, before = tuple(estimate.ids[k] for k in estimate.solved), estimate.certificate
+            self._tracks.propose(names, estimate.problem, before.positions, certificate.positions)
+
+    def configure(self, settings: Settings) -> None:
+        """Change settings. Those that are not `live` forget the tracks, as `reset` does."""
+        old, self._network.settings = self.settings, settings
+        changed = [
+            s
+            for s in Settings.specs()
+            if repr(getattr(old, s.name)) != repr(getattr(settings, s.name))
+        ]
+        if any(not spec.live for spec in changed):
+            self.reset()
+        elif any(spec.name.startswith("sigma") for spec in changed):
+            self._tracks.forget_noise()
+
+    def reset(self) -> None:
+        """Forget nodes, links and waiting readings. Anchors stay."""
+        self._network.clear()
+        self._time = -math.inf
+        self._restart()
+
+    def _restart(self) -> None:
+        self._tracks, self._reporter = (
+            Tracks(self._network, self._background),
+            Reporter(self.settings.max_nodes),
+        )
