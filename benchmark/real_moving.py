@@ -1,0 +1,63 @@
+"""Accuracy and speed of the tracker on the real moving sets, as `canonloc eval` measures them.
+
+python -m benchmark.real_moving [--quick] [--set SETTING=VALUE ...] [NAME ...]
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from canonloc_ros.evaluation.evaluate import evaluate
+from canonloc_ros.evaluation.summary import Summary
+from canonloc_ros.evaluation.text import number, percent
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.tables import read_truth
+
+SETS = Path(__file__).resolve().parents[2] / "shared" / "data" / "sets"
+# The facts of each site that are given, and the most RMSE that is accepted, m.
+CASES: dict[str, tuple[dict[str, Any], float]] = {
+    "tiers_swarm": ({"offset": "device", "side": (2.0, 3.0)}, 0.20),
+    "ntu_drone": ({}, 0.18),
+    "hanyang_nlos": ({}, 1.15),
+}
+
+
+def replay(folder: Path, settings: Mapping[str, Any]) -> Summary:
+    config = Config().override(settings, folder / "anchors.csv")
+    with evaluate(folder / "ranges.csv", config, read_truth(folder / "truth.csv")) as run:
+        return run.summary
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--quick", action="store_true", help="only the shortest set")
+    parser.add_argument("--set", action="append", default=[], metavar="SETTING=VALUE")
+    arguments = parser.parse_args()
+    if not SETS.is_dir():
+        print("Skipped: the real measurements are not in ../shared/data.", file=sys.stderr)
+        return
+    extra = {key: yaml.safe_load(value) for key, value in (s.split("=") for s in arguments.set)}
+    header = "Set|RMSE m|Limit m|Median m|p95 m|Availability|NEES|Certified|Times real time"
+    print(f"| {header.replace('|', ' | ')} |\n|---|{'--:|' * header.count('|')}")
+    for name in arguments.names or (["ntu_drone"] if arguments.quick else CASES):
+        given, limit = CASES[name]
+        began = time.process_time()
+        summary = replay(SETS / name, {**given, **extra})
+        speed = summary.duration / (time.process_time() - began)
+        score = summary.scores.total
+        cells = [name, *map(number, (score.rmse, limit, score.median, score.p95))]
+        cells += [percent(score.availability), number(score.nees)]
+        cells += [percent(summary.verdicts["certified"]), number(speed)]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

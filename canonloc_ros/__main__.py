@@ -1,0 +1,7 @@
+"""`python -m canonloc_ros` is the `canonloc` command."""
+
+import sys
+
+from canonloc_ros.cli.main import main
+
+sys.exit(main())

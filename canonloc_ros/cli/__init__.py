@@ -1,0 +1,1 @@
+"""The `canonloc` command: argument parsing and printing."""

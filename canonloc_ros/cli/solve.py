@@ -1,0 +1,57 @@
+"""`canonloc solve`: one static network."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from canonloc_ros.cli.arguments import PICTURES
+from canonloc_ros.cli.files import FILE, check_outputs, load_site
+from canonloc_ros.cli.solve_json import solve_document
+from canonloc_ros.cli.solve_text import print_solution
+from canonloc_ros.cli.terminal import print_json, say, warn
+from canonloc_ros.errors import InputError
+from canonloc_ros.evaluation.text import counted
+from canonloc_ros.sources.names import listing
+from canonloc_ros.sources.recording import read_network
+from canonloc_ros.sources.tables import write_anchors
+from canonloc_ros.tracking.estimate import LOCALIZED, Estimate
+from canonloc_ros.tracking.static import solve
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.plot and arguments.plot.suffix.lower() not in PICTURES:
+        raise InputError(f"--plot {arguments.plot} must end in one of {', '.join(PICTURES)}")
+    config = load_site(arguments)
+    check_outputs(arguments, {"plot": FILE, "save_anchors": FILE})
+    readings, anchors = read_network(arguments.ranges, config, warn)
+    estimate = solve(readings, anchors, config.settings, config.heights)
+    if arguments.save_anchors:
+        _save_anchors(estimate, arguments.save_anchors)
+    if arguments.plot:
+        from canonloc_ros.evaluation.plot import write_plot
+
+        write_plot(estimate, str(arguments.ranges), arguments.plot)
+        say(f"wrote {arguments.plot}")
+    document = solve_document(estimate, config)
+    if arguments.json:
+        for advice in estimate.advice:
+            warn(advice)
+        print_json(document)
+    else:
+        print_solution(document)
+
+
+def _save_anchors(estimate: Estimate, path: Path) -> None:
+    """A position that may be a mirror image must not become an anchor."""
+    nodes = zip(estimate.ids, estimate.positions.tolist(), estimate.statuses, strict=True)
+    placed = {name: position for name, position, status in nodes if status == LOCALIZED}
+    left = [name for name in estimate.ids if name not in placed]
+    if not placed:
+        reason = f" {left[0]}: {estimate.reasons[0]}" if left else ""
+        raise InputError(f"no node is localized, so {path} is not written.{reason}")
+    if left:
+        warn(f"not localized, so not in {path}: {listing(left)}")
+    anchors = {**dict(zip(estimate.anchor_ids, estimate.anchors.tolist(), strict=True)), **placed}
+    write_anchors(path, anchors, estimate.frame)
+    say(f"wrote {counted(len(anchors), 'anchor')} to {path}")

@@ -1,0 +1,1 @@
+"""Replay of recordings through the tracker, its metrics, and the files that show them."""

@@ -1,0 +1,180 @@
+"""The report's charts. Each draws a bounded digest of the spool on one Axes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.evaluation import drawing
+from canonloc_ros.evaluation.drawing import INK, MUTED, STATUS_COLOURS, TRACK_COLOURS
+from canonloc_ros.evaluation.evaluate import Run
+from canonloc_ros.evaluation.journal import STATUSES
+from canonloc_ros.evaluation.poses import read_poses
+from canonloc_ros.evaluation.spool import VERDICTS, quantiles
+from canonloc_ros.evaluation.text import number
+
+MOST_TRACKS = 200
+_POINTS = 16_000  # on the map, for all tracks together
+_ELLIPSES = 80
+_BINS = 400  # along the time axis
+_BLUE = TRACK_COLOURS[0]
+_VERDICT_COLOURS = (_BLUE, "#93b4f5", "#c9ced6")
+
+
+def draw_map(axes: Axes, run: Run) -> None:
+    """Tracks and truth, with ellipses spread evenly over the run."""
+    names = [name for name, node in run.summary.nodes.items() if node.poses]
+    names = names[:: max(math.ceil(len(names) / MOST_TRACKS), 1)]
+    digests = {name: _digest(run, name, _POINTS // len(names)) for name in names}
+    tracks = {name: rows[:, :2] for name, rows in digests.items()}
+    truth = {name: rows[:, 2:4] for name, rows in digests.items() if np.isfinite(rows[:, 2]).any()}
+    colours = drawing.draw_tracks(axes, tracks, truth)
+    if names:
+        axes.plot([], [], color=_BLUE, lw=1.5, label="estimate")
+    for name, rows in digests.items():
+        rows = rows[np.isfinite(rows[:, 0])]
+        count = min(max(min(_ELLIPSES // len(names), 30), 1), len(rows))
+        shown = rows[np.linspace(len(rows) - 1, 0, count).astype(int)]
+        drawing.draw_ellipses(axes, shown[:, :2], shown[:, 4:].reshape(-1, 2, 2), colours[name])
+        axes.plot(*rows[-1, :2], "o", ms=5, color=colours[name], mec="white", mew=0.6, zorder=6)
+        if len(names) <= drawing.MOST_LABELS:
+            drawing.draw_labels(axes, [name], rows[-1:], color=colours[name], weight="bold")
+    drawing.draw_anchors(axes, _anchors(run))
+    drawing.finish_map(axes)
+
+
+def draw_errors(axes: Axes, run: Run) -> None:
+    """Error over time: a line per node, or for many nodes their RMS and their worst."""
+    names = [name for name, node in run.summary.nodes.items() if node.poses]
+    lines = {}
+    if len(names) <= 7:
+        for name, colour in zip(names, TRACK_COLOURS, strict=False):
+            if run.summary.nodes[name].score.scored:
+                times, values = _error_bins(run, f"node = {run.spool.node(name)}")
+                label = drawing.literal(name, 14)
+                (lines[label],) = axes.plot(times, values[:, 1], color=colour, lw=1.1)
+    else:
+        times, values = _error_bins(run, "1")
+        (lines["worst node"],) = axes.plot(times, values[:, 1], color=_VERDICT_COLOURS[1], lw=1.1)
+        (lines["RMS of all nodes"],) = axes.plot(times, values[:, 0] ** 0.5, color=_BLUE, lw=1.4)
+    axes.set(xlim=(0, run.summary.duration), ylim=(0, None))
+    drawing.style_axes(axes, "time since the first reading (s)", "error (m)")
+    drawing.add_legend(axes, lines)
+
+
+def draw_distribution(axes: Axes, run: Run) -> None:
+    """The cumulative distribution of the error."""
+    score, shares = run.summary.scores.total, np.linspace(0, 1, 401)
+    ordered = run.spool.chunks("SELECT error FROM scores ORDER BY error")
+    errors = quantiles(ordered, score.scored, shares)
+    axes.plot(errors, 100 * shares, color=_BLUE, lw=1.8)
+    axes.fill_between(errors, 100 * shares, color=_BLUE, alpha=0.08, lw=0)
+    for name, error, share in (("median", errors[200], 50), ("p95", errors[380], 95)):
+        axes.plot(error, share, "o", ms=5, color=INK)
+        label = f"{name} {number(error, 'm')}"
+        axes.annotate(label, (error, share), (6, -12), textcoords="offset points", fontsize=8.5)
+    axes.set(xlim=(0, max(min(errors[-1], 2 * errors[380]), 1.3 * errors[380], 1e-12)))
+    axes.set(ylim=(0, 102))
+    drawing.style_axes(axes, "error (m)", "poses with a smaller error (%)")
+
+
+def draw_residuals(axes: Axes, run: Run) -> None:
+    """A histogram of all links' residuals. Its outer bars hold whatever lies beyond them."""
+    residuals = run.journal.residuals.values()
+    reach = max(1.5 * float(np.quantile(np.abs(residuals), 0.95)), 1e-12)
+    edges = np.linspace(-reach, reach, 52 if len(residuals) > 500 else 22)
+    counts = np.histogram(np.clip(residuals, -reach, reach), edges)[0]
+    colours = [drawing.REJECTED, *[_BLUE] * (len(counts) - 2), drawing.REJECTED]
+    shares, width = 100 * counts / len(residuals), 0.85 * (edges[1] - edges[0])
+    axes.bar((edges[1:] + edges[:-1]) / 2, shares, width, color=colours, lw=0)
+    drawing.style_axes(axes, "distance minus range (m)", "share (%)")
+
+
+def draw_links(axes: Axes, run: Run) -> None:
+    """Mean and standard deviation of the residual of the worst links."""
+    links = run.summary.links[:12][::-1]
+    for row, link in enumerate(links):
+        spread = math.sqrt(max(link.rms**2 - link.residual**2, 0.0))
+        colour = drawing.REJECTED if link.rejected >= 0.2 else _BLUE
+        ends = [link.residual - spread, link.residual + spread]
+        axes.plot(ends, [row, row], color=colour, alpha=0.3, lw=5, solid_capstyle="butt")
+        axes.plot(link.residual, row, "o", ms=5, color=colour)
+    axes.axvline(0, color=MUTED, lw=0.8)
+    axes.set_yticks(range(len(links)))
+    axes.set_yticklabels(
+        [f"{drawing.literal(k.first, 12)} : {drawing.literal(k.second, 12)}" for k in links]
+    )
+    axes.set_ylim(-0.7, len(links) - 0.3)
+    drawing.style_axes(axes, "distance minus range (m)", "")
+
+
+def draw_timeline(axes: Axes, run: Run) -> None:
+    """Shares of the nodes by verdict and by status. Silence stays white."""
+    width = _bin_width(run)
+    averages = ", ".join(f"avg({name})" for name in (*VERDICTS, *STATUSES))
+    rows = run.spool.array(
+        f"SELECT CAST((time - ?) / ? + 1e-4 AS INT) AS bin, {averages} FROM epochs GROUP BY bin",
+        run.summary.start,
+        width,
+    )
+    shares = np.zeros((int(rows[:, 0].max()) + 2, 6))
+    shares[rows[:, 0].astype(int)] = rows[:, 1:]
+    times = width * np.arange(len(shares))
+    colours = (*_VERDICT_COLOURS, *(STATUS_COLOURS[status] for status in STATUSES))
+    for first, base in ((0, 1.2), (3, 0.0)):
+        tops = base + np.cumsum(shares[:, first : first + 3], axis=1)
+        for k in (2, 1, 0):
+            axes.fill_between(times, base, tops[:, k], step="post", color=colours[first + k], lw=0)
+    axes.set(xlim=(0, times[-1]), ylim=(-0.1, 2.2), yticks=[1.7, 0.5])
+    axes.set_yticklabels(["ranges alone", "geometry"])
+    drawing.style_axes(axes, "time since the first reading (s)", "")
+    axes.grid(False)
+    patches = [Patch(color=colour) for colour in colours]
+    drawing.add_legend(axes, dict(zip((*VERDICTS, *STATUSES), patches, strict=True)))
+
+
+def _bin_width(run: Run) -> float:
+    """Whole epochs, in seconds."""
+    return math.ceil(run.summary.epochs / _BINS) / run.settings.rate
+
+
+def _error_bins(run: Run, where: str) -> tuple[Floats, Floats]:
+    """Times, and the mean square and the largest error in each bin; NaN where it is empty."""
+    width = _bin_width(run)
+    rows = run.spool.array(
+        "SELECT max(CAST((time - ?) / ? + 1e-4 AS INT), 0) AS bin, avg(error * error), max(error) "
+        f"FROM scores WHERE {where} GROUP BY bin",
+        run.summary.start,
+        width,
+    )
+    values = np.full((int(rows[:, 0].max()) + 1, 2), np.nan)
+    values[rows[:, 0].astype(int)] = rows[:, 1:]
+    return width * np.arange(len(values)), values
+
+
+def _digest(run: Run, name: str, most: int) -> Floats:
+    """Rows of x, y, true x, true y and the 2 x 2 covariance, with a row of NaN at each outage."""
+    total = run.summary.nodes[name].poses
+    stride, passed, outages, last, kept = math.ceil(total / min(most, 3000)), 0, 0, None, []
+    for poses in read_poses(run.spool, run.summary.scores.alignment, run.spool.node(name)):
+        steps = np.diff(poses.times, prepend=poses.times[0] if last is None else last)
+        stretch = outages + np.cumsum(steps > run.settings.link_timeout)
+        blocks = poses.covariances[:, :2, :2].reshape(-1, 4)
+        rows = np.column_stack([stretch, poses.positions[:, :2], poses.truth[:, :2], blocks])
+        kept.append(rows[(total - 1 - passed) % stride :: stride].copy())
+        passed, outages, last = passed + len(rows), stretch[-1], poses.times[-1]
+    rows = np.concatenate(kept)
+    return np.insert(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1, np.nan, axis=0)
+
+
+def _anchors(run: Run) -> dict[str, Floats]:
+    """Where the anchors stood last, in the frame of the poses."""
+    anchors, alignment = run.journal.anchors, run.summary.scores.alignment
+    points = np.array([[*position, 0.0][:3] for position in anchors.values()]).reshape(-1, 3)
+    if alignment:
+        points = alignment.apply(points, np.zeros((1, 3, 3)))[0]
+    return dict(zip(anchors, points, strict=True))

@@ -1,0 +1,113 @@
+"""A recording in, its figures out."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from canonloc_ros.errors import InputError
+from canonloc_ros.evaluation.findings import findings
+from canonloc_ros.evaluation.journal import Journal
+from canonloc_ros.evaluation.replay import Epoch, replay
+from canonloc_ros.evaluation.scoring import Scorer
+from canonloc_ros.evaluation.spool import Spool, open_spool
+from canonloc_ros.evaluation.summary import Summary, summarize
+from canonloc_ros.evaluation.truth import Truth
+from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.recording import Recording, open_recording, read_network
+from canonloc_ros.sources.records import Batch, Track
+from canonloc_ros.tracking.static import solve
+from canonloc_ros.tracking.tracker import Tracker
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A finished replay. Its spool is open until `evaluate`'s block ends."""
+
+    summary: Summary
+    findings: tuple[str, ...]
+    settings: Settings
+    journal: Journal
+    spool: Spool
+
+
+@contextmanager
+def evaluate(
+    path: str | os.PathLike[str],
+    config: Config,
+    truth: Mapping[str, Track] | None = None,
+    *,
+    align: bool = False,
+    warn: Callable[[str], None] = lambda message: None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Iterator[Run]:
+    """Replay and score. Without `truth`, that of the recording is used if it has any."""
+    with open_spool() as spool:
+        with open_recording(path, config, warn) as recording:
+            settings = recording.config.settings
+            journal, reference = Journal(spool, settings.rate), Truth(spool)
+            if recording.timed:
+                reference.add_tracks(recording.align(dict(truth)) if truth else {})
+                dropped = _track(recording, journal, None if truth else reference, progress)
+            else:
+                reference.add_tracks(_standing(truth or {}, path))
+                dropped = _solve_once(path, config, journal, warn)
+        if not journal.readings:
+            raise InputError(f"{path} holds no range readings; `canonloc inspect` says what it has")
+        spool.index("poses", "node")
+        truths = reference.close()
+        truths = {k: v for k, v in truths.items() if spool.names[k] not in journal.anchors}
+        if not truths and (truth or align):
+            cause = "names only anchors" if truth else "is needed for --align: give --truth FILE"
+            raise InputError(f"the truth {cause}")
+        scores = Scorer(spool, journal, truths, min(journal.dim, reference.dim)).run(align)
+        summary = summarize(spool, journal, scores, dropped)
+        yield Run(summary, findings(summary, journal), settings, journal, spool)
+
+
+def _track(
+    recording: Recording, journal: Journal, truth: Truth | None, progress: Callable[[float], None]
+) -> Counter[str]:
+    """Replay into the journal, and return the readings that were dropped by reason."""
+
+    def batches() -> Iterator[Batch]:
+        for batch in recording:
+            if truth and batch.truth:
+                truth.add_places(batch.truth)
+            for anchor in batch.anchors:
+                journal.anchors[anchor.id] = anchor.position
+            yield batch
+
+    config = recording.config
+    tracker = Tracker(config.settings, config.heights)
+    for epoch in replay(batches(), tracker, config.settings):
+        journal.add(epoch)
+        progress(recording.progress)
+    return Counter(recording.dropped) + Counter(tracker.dropped)
+
+
+def _solve_once(
+    path: str | os.PathLike[str], config: Config, journal: Journal, warn: Callable[[str], None]
+) -> Counter[str]:
+    """A table without time is one epoch. A time budget would make its result vary, so it has 0."""
+    readings, anchors = read_network(path, config, warn)
+    settings = replace(config.settings, certify_budget=0.0)
+    estimate = solve(readings, anchors, settings, config.heights)
+    journal.anchors.update(anchors)
+    journal.add(Epoch(0, estimate.time, len(readings), estimate))
+    return Counter(estimate.dropped)
+
+
+def _standing(truth: Mapping[str, Track], path: str | os.PathLike[str]) -> dict[str, Track]:
+    """The truth of a network that stands still."""
+    for name, track in truth.items():
+        if (track.positions != track.positions[0]).any():
+            raise InputError(f"{path} has no time column, but the truth of {name} moves")
+    return {
+        name: Track(track.times[:1] * float("nan"), track.positions[:1])
+        for name, track in truth.items()
+    }

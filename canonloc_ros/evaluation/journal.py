@@ -1,0 +1,117 @@
+"""Takes down what the tracker says in each epoch."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Ints
+from canonloc_ros.evaluation.poses import UPPER
+from canonloc_ros.evaluation.replay import INSTANT, Epoch
+from canonloc_ros.evaluation.spool import VERDICTS, Spool
+from canonloc_ros.evaluation.tallies import LinkTally, Remarks, Sample
+from canonloc_ros.sources.records import Position
+from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
+
+STATUSES = (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)
+FITS = ("good", "poor", "untested")
+
+
+@dataclass
+class NodeLog:
+    """One node, over the epochs that brought it a new reading."""
+
+    statuses: Counter[str] = field(default_factory=Counter)
+    reasons: Remarks = field(default_factory=lambda: Remarks(4))
+    heard: float = -math.inf  # the time of its last reading
+
+
+class Journal:
+    """Poses go to the spool. The rest is tallied, over the epochs that had new readings."""
+
+    def __init__(self, spool: Spool, rate: float) -> None:
+        self._spool = spool
+        self._names: tuple[str, ...] = ()
+        self._numbers = np.empty(0, np.int64)
+        self.rate = rate
+        self.start = math.nan  # the time of epoch 0
+        self.last_tick = -1  # the epoch that took the last reading
+        self.dim = 2
+        self.readings = self.solves = self.optimal_steps = self.surveys = 0
+        self.verdicts: Counter[str] = Counter()
+        self.fits: Counter[str] = Counter()
+        self.failures, self.advice = Remarks(), Remarks()
+        self.nodes: defaultdict[int, NodeLog] = defaultdict(NodeLog)
+        self.anchors: dict[str, Position] = {}  # where each stood last, heard or not
+        self.links, self.residuals = LinkTally(), Sample()
+        self.last: Estimate | None = None
+
+    def add(self, epoch: Epoch) -> None:
+        if epoch.tick == 0:
+            self.start = epoch.time
+        if epoch.readings:
+            self.last_tick = epoch.tick
+            self.readings += epoch.readings
+            self.solves += 1
+        estimate = epoch.estimate
+        if estimate is None:
+            if epoch.readings:
+                self.failures.add(epoch.failure)
+                self.verdicts["unknown"] += 1
+                self.fits["untested"] += 1
+            return
+        if estimate.names != self._names:
+            self._names = estimate.names
+            self._numbers = np.array([self._spool.node(name) for name in self._names], np.int64)
+        statuses = np.array([STATUSES.index(status) for status in estimate.statuses], int)
+        verdicts = node_verdicts(estimate)
+        fresh = statuses == 0 if estimate.fresh is None else estimate.fresh
+        if fresh.any():
+            self._spool_poses(epoch, estimate, fresh, verdicts)
+        if epoch.readings:
+            self._tally(epoch, estimate)
+        if epoch.readings or fresh.any():
+            shares = [np.bincount(k, minlength=3) / max(len(k), 1) for k in (verdicts, statuses)]
+            self._spool.append("epochs", [(epoch.time, *np.concatenate(shares).tolist())])
+
+    def _spool_poses(self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: Ints) -> None:
+        n, dim = estimate.positions.shape
+        rows = np.full((n, 13), np.nan)
+        rows[:, 0], rows[:, 1], rows[:, 2] = self._numbers[:n], epoch.tick, estimate.time
+        rows[:, 3 : 3 + dim], rows[:, 12] = estimate.positions, verdicts
+        present = UPPER[1] < dim
+        rows[:, 6:12][:, present] = estimate.covariances[:, UPPER[0][present], UPPER[1][present]]
+        self._spool.append("poses", rows[fresh])
+
+    def _tally(self, epoch: Epoch, estimate: Estimate) -> None:
+        self.last = estimate
+        self.dim = max(self.dim, estimate.positions.shape[1])
+        self.surveys += bool(estimate.frame)
+        self.verdicts[estimate.certificate.verdict] += 1
+        self.fits[estimate.fit.verdict] += 1
+        self.optimal_steps += estimate.dual is not None and bool(estimate.dual.definite)
+        for sentence in estimate.advice:
+            self.advice.add(sentence)
+        self.links.add(self._numbers, estimate.links)
+        self.residuals.add(estimate.links.residuals[np.isfinite(estimate.links.residuals)])
+        ages = np.zeros(len(estimate.ids)) if estimate.ages is None else estimate.ages
+        heard = (estimate.time - ages).tolist()
+        for node, time, status, reason in zip(
+            self._numbers.tolist(), heard, estimate.statuses, estimate.reasons, strict=False
+        ):
+            log = self.nodes[node]
+            if time > log.heard + INSTANT:
+                log.heard = time
+                log.statuses[status] += 1
+                if reason and status != LOCALIZED:
+                    log.reasons.add(reason)
+
+
+def node_verdicts(estimate: Estimate) -> Ints:
+    """(n,) index into VERDICTS of the verdict on each node's part of the network."""
+    verdicts = np.full(len(estimate.ids), VERDICTS.index("unknown"))
+    verdicts[estimate.solved] = [VERDICTS.index(v) for v in estimate.certificate.verdicts]
+    return verdicts

@@ -1,0 +1,45 @@
+"""A picture of one solved network."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from canonloc_ros.evaluation import drawing
+from canonloc_ros.sources.files import replacing
+from canonloc_ros.sources.names import listing
+from canonloc_ros.tracking.estimate import UNLOCALIZABLE, Estimate
+
+
+def write_plot(estimate: Estimate, title: str, path: Path) -> None:
+    """The format is that of the suffix of `path`."""
+    with matplotlib.rc_context(), warnings.catch_warnings(), replacing(path) as temporary:
+        drawing.use_plain_style()
+        figure = Figure(figsize=(9, 7), constrained_layout=True)
+        axes = figure.add_subplot()
+        drawing.draw_estimate(axes, estimate)
+        drawing.finish_map(axes)
+        style = {"xy": (0, 1), "xycoords": "axes fraction", "textcoords": "offset points"}
+        heading = drawing.literal(title, 80)
+        axes.annotate(heading, xytext=(3, 42), size=13, weight="bold", color=drawing.INK, **style)
+        caption = drawing.literal(_caption(estimate), 140)
+        axes.annotate(caption, xytext=(3, 27), size=9, color=drawing.MUTED, **style)
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _caption(estimate: Estimate) -> str:
+    statuses = ", ".join(f"{n:,} {name}" for name, n in sorted(Counter(estimate.statuses).items()))
+    parts = [statuses, f"optimality: {estimate.certificate.verdict}"]
+    parts.append(f"fit: {estimate.fit.verdict}")
+    if estimate.positions.shape[1] == 3:
+        parts.append("seen from above")
+    if estimate.frame:
+        parts.append("a survey's own frame")
+    pairs = zip(estimate.ids, estimate.statuses, strict=True)
+    if missing := [name for name, status in pairs if status == UNLOCALIZABLE]:
+        parts.append(f"not drawn: {listing(missing, 3)}")
+    return "  ·  ".join(parts)

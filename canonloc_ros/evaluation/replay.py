@@ -1,0 +1,97 @@
+"""Drives the tracker from recorded batches on the schedule of the live node.
+
+Epoch k is at t0 + k / rate, where t0 is when the first reading was received. Its solve sees
+everything received up to then. Nothing depends on the wall clock.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from canonloc_ros.errors import SolverError
+from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.sources.records import Batch
+from canonloc_ros.tracking.estimate import Estimate
+from canonloc_ros.tracking.readings import Readings
+from canonloc_ros.tracking.tracker import Tracker
+
+INSTANT = 1e-6  # s; times this close are equal. A float resolves today's dates to 2.4e-7 s.
+_MOST_PENDING = 10_000  # batches
+
+
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    """One turn of the node's timer."""
+
+    tick: int
+    time: float  # s, on the recording's clock
+    readings: int  # received since the epoch before
+    estimate: Estimate | None  # None if the solver failed
+    failure: str = ""
+
+
+def replay(batches: Iterable[Batch], tracker: Tracker, settings: Settings) -> Iterator[Epoch]:
+    """The epochs in order, but for those of a silence in which every link has expired."""
+    timer = _Timer(tracker, settings)
+    for batch in batches:
+        heard = batch.readings is not None and len(batch.readings) > 0
+        if heard or batch.anchors:
+            yield from timer.run_before(batch.time)
+        for anchor in batch.anchors:
+            stamp = anchor.time if math.isfinite(anchor.time) else None
+            tracker.set_anchor(anchor.id, anchor.position, stamp)
+        if heard and batch.readings is not None:
+            timer.receive(batch.time, batch.readings)
+    if timer.unsolved:
+        yield timer.solve()
+
+
+class _Timer:
+    def __init__(self, tracker: Tracker, settings: Settings) -> None:
+        self._tracker, self._settings = tracker, settings
+        self._start: float | None = None
+        self._tick = 0  # the next epoch
+        self._expiry = 0  # the first epoch at which no link is left
+        self._pending: list[Readings] = []
+        self.unsolved = 0  # readings that no solve has seen
+
+    def receive(self, time: float, readings: Readings) -> None:
+        if self._start is None:
+            self._start = time
+        self._expiry = self._first_from(time + self._settings.link_timeout) + 1
+        self._pending.append(readings)
+        self.unsolved += len(readings)
+        if len(self._pending) >= _MOST_PENDING:
+            self._hand_over()
+
+    def run_before(self, time: float) -> Iterator[Epoch]:
+        if self._start is None:
+            return
+        end = self._first_from(time)
+        while self._tick < end:
+            if self._tick > self._expiry:
+                # The last epoch of a silence still runs: it is where the tracker forgets nodes.
+                self._tick = end - 1
+            yield self.solve()
+
+    def solve(self) -> Epoch:
+        assert self._start is not None
+        self._hand_over()
+        tick, readings = self._tick, self.unsolved
+        self._tick, self.unsolved = tick + 1, 0
+        time = self._start + tick / self._settings.rate
+        try:
+            return Epoch(tick, time, readings, self._tracker.step(time))
+        except SolverError as error:
+            return Epoch(tick, time, readings, None, str(error))
+
+    def _hand_over(self) -> None:
+        if self._pending:
+            self._tracker.add(Readings.join(self._pending))
+            self._pending = []
+
+    def _first_from(self, time: float) -> int:
+        assert self._start is not None
+        return math.ceil((time - self._start - INSTANT) * self._settings.rate)

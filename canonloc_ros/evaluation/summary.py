@@ -1,0 +1,127 @@
+"""The figures of a replay as plain values."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from canonloc_ros.evaluation.journal import FITS, STATUSES, Journal, NodeLog
+from canonloc_ros.evaluation.scoring import Score, Scores
+from canonloc_ros.evaluation.spool import VERDICTS, Spool
+from canonloc_ros.sources.names import natural
+
+
+@dataclass(frozen=True)
+class NodeSummary:
+    score: Score
+    heard: int  # epochs that brought it a new reading
+    poses: int  # published
+    statuses: Mapping[str, float]  # shares of `heard`
+    reason: str  # the commonest reason why it was not localized
+    sigma: float | None  # root mean trace of its covariance: the RMSE that it claims, m
+    offset: float | None  # at the end of the run, m
+
+
+@dataclass(frozen=True)
+class LinkSummary:
+    first: str
+    second: str
+    epochs: int
+    range: float  # mean, m
+    residual: float  # mean of distance minus range, m
+    rms: float  # of the residual, m
+    rejected: float  # share of the epochs
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Shares of verdicts, fits and steps are taken over `solves`."""
+
+    scores: Scores
+    start: float  # s, on the recording's clock
+    duration: float  # s, from the first reading to the epoch of the last
+    epochs: int
+    solves: int  # epochs with new readings
+    failures: int
+    readings: int
+    dropped: Mapping[str, int]
+    poses: int
+    dim: int
+    frame: str  # "" unless it is a survey
+    sigma: float | None  # the range noise that was assumed or estimated last, m
+    residual_rms: float | None
+    optimal_steps: float
+    verdicts: Mapping[str, float]
+    fits: Mapping[str, float]
+    statuses: Mapping[str, float]  # shares of the node-epochs with a new reading
+    anchors: tuple[str, ...]
+    nodes: Mapping[str, NodeSummary]
+    links: tuple[LinkSummary, ...]  # worst first
+
+
+def summarize(
+    spool: Spool, journal: Journal, scores: Scores, dropped: Mapping[str, int]
+) -> Summary:
+    nodes, links, last = _nodes(spool, journal, scores), _links(spool, journal), journal.last
+    statuses = sum((log.statuses for log in journal.nodes.values()), Counter[str]())
+    terms = sum(link.epochs for link in links)
+    squares = sum(link.epochs * link.rms**2 for link in links)
+    return Summary(
+        scores=scores,
+        start=journal.start,
+        duration=journal.last_tick / journal.rate,
+        epochs=journal.last_tick + 1,
+        solves=journal.solves,
+        failures=sum(count for _, count in journal.failures.commonest()),
+        readings=journal.readings,
+        dropped={reason: int(count) for reason, count in sorted(dropped.items()) if count},
+        poses=sum(node.poses for node in nodes.values()),
+        dim=journal.dim,
+        frame=last.frame if last else "",
+        sigma=last.fit.sigma if last else None,
+        residual_rms=(squares / terms) ** 0.5 if terms else None,
+        optimal_steps=journal.optimal_steps / journal.solves,
+        verdicts=_shares(journal.verdicts, VERDICTS),
+        fits=_shares(journal.fits, FITS),
+        statuses=_shares(statuses, STATUSES),
+        anchors=tuple(sorted(journal.anchors, key=natural)),
+        nodes=nodes,
+        links=links,
+    )
+
+
+def _shares(counts: Mapping[str, int], keys: Iterable[str]) -> dict[str, float]:
+    total = max(sum(counts.values()), 1)
+    return {key: counts.get(key, 0) / total for key in keys}
+
+
+def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSummary]:
+    query = "SELECT count(*), avg(xx + yy + coalesce(zz, 0)) FROM poses WHERE node = ?"
+    offsets = journal.last.offsets if journal.last else {}
+    nodes = {}
+    for node in sorted({*journal.nodes, *scores.nodes}, key=lambda k: natural(spool.names[k])):
+        name, log = spool.names[node], journal.nodes.get(node) or NodeLog()
+        if name in journal.anchors:
+            continue
+        poses, variance = spool.row(query, node)
+        reasons = log.reasons.commonest()
+        nodes[name] = NodeSummary(
+            score=scores.nodes.get(node, Score()),
+            heard=sum(log.statuses.values()),
+            poses=poses,
+            statuses=_shares(log.statuses, STATUSES),
+            reason=reasons[0][0] if reasons else "",
+            sigma=None if variance is None else max(variance, 0.0) ** 0.5,
+            offset=offsets.get(name),
+        )
+    return nodes
+
+
+def _links(spool: Spool, journal: Journal) -> tuple[LinkSummary, ...]:
+    keys = [natural(name) for name in spool.names]
+    links = []
+    for row in journal.links.rows():
+        first, second = sorted(row[:2], key=keys.__getitem__)
+        links.append(LinkSummary(spool.names[first], spool.names[second], *row[2:]))
+    return tuple(sorted(links, key=lambda link: (-link.rms, link.first, link.second)))

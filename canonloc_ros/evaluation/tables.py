@@ -1,0 +1,119 @@
+"""The figures of a replay as rows of text, for the terminal and the report alike."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from canonloc_ros.evaluation.summary import Summary
+from canonloc_ros.evaluation.text import Table, counted, dropped, number, percent
+
+
+def overview(summary: Summary) -> str:
+    """What was replayed, in one line."""
+    parts = [
+        counted(len(summary.nodes), "node"),
+        counted(len(summary.anchors), "anchor"),
+        counted(len(summary.links), "link"),
+        counted(summary.readings, "reading"),
+    ]
+    span = f"{summary.duration:,.1f} s" if summary.epochs > 1 else "one epoch"
+    return f"{', '.join(parts)}; {span} in {summary.dim}-D"
+
+
+def headline(summary: Summary) -> list[tuple[str, str, str]]:
+    """The main figures as (name, value, meaning)."""
+    scores, score = summary.scores, summary.scores.total
+    if not score.due:
+        return [
+            ("Localized", percent(summary.statuses["localized"]), "of node-epochs with a reading"),
+            ("Poses", f"{summary.poses:,}", "published"),
+            ("Residual", number(summary.residual_rms, "m"), "RMS over all links"),
+            ("Range noise", number(summary.sigma, "m"), "at the end of the run"),
+        ]
+    axes = "x, y and z" if scores.dim == 3 else "x and y"
+    aligned = ", aligned" if scores.alignment else ""
+    return [
+        ("RMSE", number(score.rmse, "m"), f"{counted(score.scored, 'pose')} in {axes}{aligned}"),
+        ("Median", number(score.median, "m"), "half the errors are smaller"),
+        ("p95", number(score.p95, "m"), f"the largest is {number(score.max, 'm')}"),
+        ("Availability", percent(score.availability), f"of {counted(score.due, 'node-epoch')}"),
+        ("NEES", number(score.nees), "1 if the covariance is right"),
+    ]
+
+
+def statements(summary: Summary) -> list[tuple[str, str, str]]:
+    """Four separate claims as (name, shares, meaning). None of them implies another."""
+    return [
+        (
+            "Step",
+            f"optimal {percent(summary.optimal_steps)}",
+            "The update is the global optimum given the motion prior.",
+        ),
+        (
+            "Ranges alone",
+            _shares(summary.verdicts),
+            "The cost of the ranges, with its robust weights, offsets and heights held fixed, "
+            "has its global optimum here (first-level test).",
+        ),
+        ("Fit", _shares(summary.fits), "The residuals are as small as the noise (chi-square)."),
+        (
+            "Geometry",
+            _shares(summary.statuses),
+            "No flex and no mirror image fits the ranges about as well.",
+        ),
+    ]
+
+
+def notes(summary: Summary) -> list[tuple[str, str]]:
+    """Frame, alignment and dropped readings, where there is something to say."""
+    lines = [("Frame", summary.frame)] if summary.frame else []
+    if alignment := summary.scores.alignment:
+        shift = ", ".join(f"{value:.3f}" for value in alignment.translation)
+        motion = "mirrored, rotated" if alignment.reflected else "rotated"
+        lines.append(("Aligned", f"{motion} and shifted by ({shift}) m onto the truth"))
+    if summary.dropped:
+        lines.append(("Dropped", dropped(summary.dropped)))
+    return lines
+
+
+def node_table(summary: Summary, most: int) -> Table:
+    """All nodes by id, or the `most` worst."""
+    nodes = list(summary.nodes.items())
+    if len(nodes) > most:
+        nodes.sort(
+            key=lambda item: (item[1].poses > 0, -(item[1].score.rmse or item[1].sigma or 0))
+        )
+    header = ("Node", "Poses", "Localized", "Available", "RMSE m", "Median m", "p95 m")
+    rows = [
+        (
+            name,
+            f"{node.poses:,}",
+            percent(node.statuses["localized"]),
+            percent(node.score.availability),
+            *map(number, (node.score.rmse, node.score.median, node.score.p95)),
+            *map(number, (node.sigma, node.score.nees, node.offset)),
+        )
+        for name, node in nodes[:most]
+    ]
+    omitted = len(nodes) - len(rows)
+    return Table((*header, "Claimed m", "NEES", "Offset m"), rows, omitted=omitted).compact()
+
+
+def link_table(summary: Summary, most: int) -> Table:
+    """The `most` links with the largest residuals."""
+    rows = [
+        (
+            link.first,
+            link.second,
+            f"{link.epochs:,}",
+            *map(number, (link.range, link.residual, link.rms)),
+            percent(link.rejected),
+        )
+        for link in summary.links[:most]
+    ]
+    header = ("From", "To", "Epochs", "Range m", "Residual m", "RMS m", "Rejected")
+    return Table(header, rows, words=2, omitted=len(summary.links) - len(rows))
+
+
+def _shares(shares: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {percent(share)}" for name, share in shares.items() if share) or "-"

@@ -1,0 +1,87 @@
+"""Summaries of a run whose size depends on the network and not on the run's length."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.tracking.estimate import Links
+
+_FIGURE = re.compile(r"(?<![\w.])[-+]?\d*\.\d+(e[-+]?\d+)?|[-+]?\d+(?= ?(%|m\b|s\b|times\b))")
+
+
+class Remarks:
+    """Counts sentences. Those that differ only in measured figures are one, in its last wording."""
+
+    def __init__(self, most: int = 32) -> None:
+        self._most = most
+        self._counts: Counter[str] = Counter()
+        self._wording: dict[str, str] = {}
+
+    def add(self, sentence: str) -> None:
+        kind = _FIGURE.sub("#", sentence)
+        if kind not in self._counts and len(self._counts) >= self._most:
+            rarest = min(self._counts, key=self._counts.__getitem__)
+            del self._counts[rarest], self._wording[rarest]
+        self._counts[kind] += 1
+        self._wording[kind] = sentence
+
+    def commonest(self) -> list[tuple[str, int]]:
+        return [(self._wording[kind], count) for kind, count in self._counts.most_common()]
+
+
+class Sample:
+    """Every 2^k-th value of a stream, with k raised whenever there are more than `most`."""
+
+    def __init__(self, most: int = 20_000) -> None:
+        self._most = most
+        self._stride, self._seen, self._size = 1, 0, 0
+        self._chunks: list[Floats] = []
+
+    def add(self, values: Floats) -> None:
+        kept = values[-self._seen % self._stride :: self._stride]
+        self._seen += len(values)
+        if len(kept):
+            self._chunks.append(kept.copy())
+            self._size += len(kept)
+        while self._size > self._most:
+            self._chunks = [self.values()[::2].copy()]
+            self._stride, self._size = 2 * self._stride, len(self._chunks[0])
+
+    def values(self) -> Floats:
+        return np.concatenate(self._chunks) if self._chunks else np.empty(0)
+
+
+class LinkTally:
+    """Sums over the epochs for each pair of devices."""
+
+    def __init__(self) -> None:
+        self._keys = np.empty(0, np.int64)  # sorted; the two node numbers in one integer
+        self._sums = np.empty((0, 5))
+
+    def add(self, nodes: Ints, links: Links) -> None:
+        """`nodes` numbers the names that `links` index."""
+        known = np.isfinite(links.residuals)
+        first, second = nodes[links.first[known]], nodes[links.second[known]]
+        keys = np.minimum(first, second) << 32 | np.maximum(first, second)
+        slots = np.searchsorted(self._keys, keys)
+        if len(keys) and (slots.max() == len(self._keys) or (self._keys[slots] != keys).any()):
+            new = np.setdiff1d(keys, self._keys)
+            places = np.searchsorted(self._keys, new)
+            self._keys = np.insert(self._keys, places, new)
+            self._sums = np.insert(self._sums, places, 0.0, axis=0)
+            slots = np.searchsorted(self._keys, keys)
+        residuals = links.residuals[known]
+        terms = (links.ranges[known], residuals, residuals**2, links.rejected[known])
+        self._sums[slots] += np.column_stack([np.ones(len(keys)), *terms])
+
+    def rows(self) -> list[tuple[int, int, int, float, float, float, float]]:
+        """Both nodes, epochs, mean range, mean and RMS residual, and the share rejected."""
+        counts = self._sums[:, 0]
+        means = self._sums[:, 1:] / counts[:, None]
+        means[:, 2] = np.sqrt(means[:, 2])
+        columns = (self._keys >> 32, self._keys & 0xFFFFFFFF, counts.astype(int), *means.T)
+        return list(zip(*(column.tolist() for column in columns), strict=True))
