@@ -11,7 +11,7 @@ from canonloc_ros.solver.certify.expansion import Expansion, sums
 from canonloc_ros.solver.certify.findings import Proof
 from canonloc_ros.solver.certify.minorant import Minimum, Quadratic, Terms
 from canonloc_ros.solver.certify.spectrum import smallest_eigenvalue
-from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.problem import Problem
 
 INDEFINITE = "the anchor-strengthened dual is not positive definite here"
@@ -52,14 +52,13 @@ def anchored_proof(about: Expansion) -> Proof:
     """At a point that is close to stationary. How close enters the gap."""
     terms, parts = Terms.plain(about).strengthened(), about.parts
     quadratic = terms.minorant(_lift(terms))
-    pattern = Pattern(terms.n, terms.i, terms.j, terms.block)
-    passed, factor = _definite_parts(terms, quadratic, pattern)
+    passed, factor = _definite_parts(terms, quadratic)
     lower, radii = np.zeros(len(passed)), np.full(terms.n, math.inf)
     if factor is not None:
         minimum = Minimum(terms, quadratic, factor)
         lower = np.where(passed, about.lower_bound(minimum.gap), 0.0)
         radii = np.where(passed[parts], minimum.radii(), math.inf)
-    eigenvalue = smallest_eigenvalue(terms, quadratic, pattern, factor if passed.all() else None)
+    eigenvalue = smallest_eigenvalue(terms, quadratic, factor if passed.all() else None)
     return Proof(about, lower, radii, "a", eigenvalue, INDEFINITE)
 
 
@@ -74,20 +73,18 @@ def _lift(terms: Terms) -> Floats:
     return np.where(terms.j == terms.n, share[about.parts[terms.i]] * terms.weights, 0.0)
 
 
-def _definite_parts(
-    terms: Terms, quadratic: Quadratic, pattern: Pattern
-) -> tuple[Bools, Factor | None]:
+def _definite_parts(terms: Terms, quadratic: Quadratic) -> tuple[Bools, Factor | None]:
     """The parts that pass, and a factor in which the others are replaced by the identity."""
     parts, count = terms.about.parts, len(terms.about.sizes)
     passed = np.ones(count, bool)
-    factor = pattern.factor(quadratic.links, quadratic.nodes)
+    factor = terms.pattern.factor(quadratic.links, quadratic.nodes)
     if factor is not None or count == 1:
         return passed & (factor is not None), factor
 
     def attempt(chosen: Bools) -> Factor | None:
         keep = chosen[parts][:, None, None]
         nodes = np.where(keep, quadratic.nodes, np.eye(terms.block))
-        return pattern.factor(np.where(keep[terms.i], quadratic.links, 0.0), nodes)
+        return terms.pattern.factor(np.where(keep[terms.i], quadratic.links, 0.0), nodes)
 
     passed[parts[~_definite_blocks(terms, quadratic)]] = False
     groups, passed = [np.flatnonzero(passed)], np.zeros(count, bool)

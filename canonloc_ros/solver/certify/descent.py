@@ -16,16 +16,20 @@ def descend(
     workspace: Workspace | None = None,
     tolerance: float = 1e-10,
     iterations: int = 20,
-) -> Floats:
-    """`y` itself if the descent breaks down. The workspace keeps its own factor."""
+) -> tuple[Floats, bool]:
+    """The point and whether it is final: `y` if the descent breaks down.
+
+    The workspace keeps its own factor.
+    """
     try:
-        return minimize(
+        result = minimize(
             problem,
             y,
             workspace=copy.copy(workspace),
             tolerance=tolerance,
             max_iterations=iterations,
             verify=False,
-        ).positions
+        )
     except (InputError, SolverError):
-        return y
+        return y, True
+    return result.positions, result.stop == "converged"

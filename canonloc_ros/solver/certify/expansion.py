@@ -11,6 +11,7 @@ that matters. Every bound is weakened by that much.
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -51,6 +52,12 @@ class Expansion:
         self.stresses = problem.weights * self.r
         self.cost = 0.5 * self.by_part(self.stresses * self.r)
 
+    def turned(self, axes: Floats) -> Expansion:
+        """With displacements measured along orthonormal `axes` (d, d)."""
+        turned = copy.copy(self)
+        turned.u = self.u @ axes.T
+        return turned
+
     def by_part(self, link_values: Floats) -> Floats:
         return np.bincount(self._owners, link_values, len(self.sizes))
 
@@ -58,7 +65,7 @@ class Expansion:
     def gamma(self) -> float:
         """The relative error of any sum over one sensor's links."""
         ends = np.concatenate([self.problem.i, self.problem.j[self.problem.j < self.problem.n]])
-        return EPSILON * (8.0 + float(np.bincount(ends).max(initial=0)))
+        return EPSILON * (16.0 + float(np.bincount(ends).max(initial=0)))
 
     @cached_property
     def blur(self) -> Floats:

@@ -22,7 +22,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares, sums
-from canonloc_ros.solver.linear import Factor
+from canonloc_ros.solver.linear import Factor, Pattern
 
 HELD = 1e8  # relative stiffness given to a coordinate that cannot move; any value is valid
 MARGIN = 1e-7  # on what is read from a factor, beyond the shift of H that covers its errors
@@ -50,7 +50,7 @@ class Terms:
     weights: Floats
     stresses: Floats
     convex: Floats | None = None  # (n, d, d) A; None where the blocks have size 1
-    held: Bools | None = None  # (n, d) coordinates that cannot move
+    held: Bools | None = None  # (n, b) coordinates that cannot move
 
     @classmethod
     def plain(cls, about: Expansion) -> Terms:
@@ -84,8 +84,14 @@ class Terms:
             np.concatenate([self.weights[inner], total[heard]]),
             np.concatenate([self.stresses[inner], sums(i, self.stresses[outer], n)[heard]]),
             convex,
-            self.held,
+            None if self.held is None else np.broadcast_to(self.held, mean.shape),
         )
+
+    def merge(self, values: Floats) -> Floats:
+        """A stress per link, as one per link of `strengthened`."""
+        outer = self.j == self.n
+        heard = np.unique(self.i[outer])
+        return np.concatenate([values[~outer], sums(self.i[outer], values[outer], self.n)[heard]])
 
     @property
     def n(self) -> int:
@@ -94,6 +100,10 @@ class Terms:
     @property
     def block(self) -> int:
         return 1 if self.convex is None else self.about.problem.dim
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self.n, self.i, self.j, self.block)
 
     def at_nodes(self, values: Floats) -> Floats:
         return sums(self.i, values, self.n) + sums(self.j, values, self.n)
@@ -166,7 +176,7 @@ class Minimum:
         about = terms.about
         self.centre = -factor.solve(quadratic.slope)
         if terms.held is not None:
-            self.centre[terms.held] = 0.0
+            self.centre = np.where(terms.held, 0.0, self.centre)
         drop = -0.5 * np.einsum("nd,nd->n", quadratic.slope, self.centre)
         drop = np.abs(sums(about.parts, drop, len(about.sizes)))
         self.gap = quadratic.loss + (1.0 + MARGIN) * drop

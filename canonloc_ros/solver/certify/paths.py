@@ -1,0 +1,156 @@
+"""Levels (b) and (c) about one point of one connected part."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats
+from canonloc_ros.solver.certify.barrier import Barrier, Point
+from canonloc_ros.solver.certify.clock import Clock
+from canonloc_ros.solver.certify.expansion import Expansion, squares
+from canonloc_ros.solver.certify.spectrum import soft_modes
+from canonloc_ros.solver.certify.symmetry import Symmetry
+
+STEPS = 100  # most Newton steps in one stage
+FEWEST_STEPS = 12  # with which a useful bound has ever to be expected
+CENTRED = 0.4  # squared decrement per unknown below which mu may fall
+SHARE = 0.7  # of the mu at which the ellipsoid has the least volume
+ACCURACY = 3e-4  # relative gain of the bound at which its refinement ends
+
+
+class Paths:
+    """The best bound and radii over every iterate. Any method may raise OutOfTime."""
+
+    def __init__(self, about: Expansion, clock: Clock) -> None:
+        self.about, self.clock, self.symmetry = about, clock, Symmetry(about)
+        self.lower, self.level = 0.0, "b"
+        self.radii = np.full(about.problem.n, math.inf)
+        self.tested: Point | None = None  # the iterate that gave the bound
+        self.axes = np.eye(about.problem.dim)  # the frame of level (c)
+        self._barrier = Barrier(self.symmetry.terms(), clock)  # of the level that is reached
+        self._radii, self._reach = self.radii, np.full(len(about.r), math.inf)
+        self._twins = not self.symmetry.anchored  # the radii hold for one twin only
+
+    @property
+    def closed(self) -> bool:
+        return bool(self.about.cost[0] - self.lower <= self.about.tolerance[0])
+
+    def centre(self) -> tuple[Point, float] | None:
+        """Level (b), up to the point of the central path that confines the optimum best."""
+        terms = self._barrier.terms
+        typical = math.sqrt(2.0 * self.about.cost[0] / len(terms.i))
+        point = self._barrier.at(typical * terms.weights[None] ** 0.5 - terms.stresses)
+        if point is None:
+            return None
+        size, began = terms.n * terms.block, time.thread_time()
+        mu = last = 6.0 * point.gap / size
+        for step in range(STEPS):
+            point, decrement = point.step(mu, last)
+            self._observe(point)
+            if not step:
+                self.clock.require(FEWEST_STEPS * (time.thread_time() - began))
+            last = mu
+            if decrement < CENTRED * size:
+                mu = min(mu, SHARE * 2.0 * point.gap / size)
+                if self.closed or (mu > 0.9 * last and decrement < 0.03 * size):
+                    break
+        return point, mu
+
+    def promising(self, point: Point) -> bool:
+        """Most links are already confined well enough for level (c) to stiffen them."""
+        return bool(np.median(self._reach / squares(point.barrier.terms.u)) < 0.5)
+
+    def refine(self, point: Point, mu: float) -> tuple[Point, float]:
+        """Follow the central path on towards mu = 0, where the bound is best."""
+        size, cost = point.barrier.terms.n * point.barrier.terms.block, self.about.cost[0]
+        before, last, mu = point.gap, mu, 0.3 * mu
+        for _ in range(STEPS):
+            if self.closed:
+                break
+            point, decrement = point.step(mu, last)
+            point, last = self._observe(point), mu
+            if decrement < 0.1 * size + 0.3:
+                gain = before - point.gap
+                if gain < min(ACCURACY * max(cost - point.gap, 1e-3 * cost), 0.1 * point.gap):
+                    break
+                before, mu = point.gap, 0.3 * mu
+        return point, last
+
+    def confine(self, start: Point, mu: float) -> tuple[Point, float] | None:
+        """Level (c) from a point of level (b): tighter links allow stiffer ones, and so on."""
+        point = self._second_stage(start)
+        if point is None:
+            return None
+        terms = point.barrier.terms
+        size, spans = terms.n * terms.block, squares(terms.u)
+        mu = last = mu * start.barrier.terms.block / terms.block
+        marks, least = [], math.inf
+        for _ in range(STEPS):
+            point, decrement = point.step(mu, last)
+            point, last, least = self._observe(point), mu, min(least, point.gap)
+            unstressed = point.barrier.at(point.multipliers * [[0.0], [1.0]], self._reach)
+            if unstressed is not None:
+                self._observe(unstressed)
+            marks.append(np.log(least * np.clip(self._reach / spans, 1e-3, 10.0)).mean())
+            stalled = len(marks) > 3 and not marks[-4] - marks[-1] > 0.15
+            if self.closed or (stalled and decrement < 0.2 * size):
+                break
+            if decrement < CENTRED * size or stalled:
+                mu = min(mu, SHARE * 2.0 * point.gap / size)
+        return point, mu
+
+    def candidates(self, point: Point, mu: float) -> Iterator[Floats]:
+        """Starting points that the relaxation suggests."""
+        terms, y = point.barrier.terms, self.about.y
+        move = point.minimum.centre if point.reach is None else point.minimum.centre @ self.axes
+        if self.symmetry.free and terms.block == 1:
+            # The centre lies in the anchors' hull. The rest is in the softest modes of G.
+            modes = math.sqrt(mu) * soft_modes(point.minimum.factor, y[:, :0], self.symmetry.free)
+            yield y + move + modes @ self.symmetry.normals()[: modes.shape[1]]
+        else:
+            yield y + move
+            yield y + 2.0 * move  # if the centre is midway between y and a rival
+
+    def _second_stage(self, start: Point) -> Point | None:
+        """The same stresses with the anchor links merged, and in a gauge if there is a symmetry."""
+        plain, tau = start.barrier.terms, start.multipliers[0]
+        # The squares that the dual leaves out sum to at most its gap.
+        best, w = self.tested or start, plain.weights
+        room = 2.0 * (best.gap + 2.0 * self.about.tolerance[0])
+        gauge = self.symmetry.gauge(np.abs(best.multipliers[0]) / w + np.sqrt(room / w))
+        radii, reach = self._radii, self._reach
+        if gauge is not None:
+            if not self.symmetry.anchored:  # another sensor is held now
+                radii = np.full(plain.n, math.inf)
+            plain, radii, self.axes = gauge.terms, np.minimum(radii, gauge.radii), gauge.axes
+        terms = plain.strengthened()
+        ends, inner = np.append(radii, 0.0), np.count_nonzero(plain.j < plain.n)
+        merged = (ends[terms.i] + ends[terms.j]) ** 2
+        merged[:inner] = np.minimum(merged[:inner], reach[plain.j < plain.n])
+        multipliers = np.array([plain.merge(tau), np.zeros(len(merged))])
+        point = Barrier(terms, self.clock).at(multipliers, merged)
+        if point is not None:
+            self._barrier, self._radii, self._reach = point.barrier, radii, merged
+            self._twins |= gauge is not None
+        return point
+
+    def _observe(self, point: Point) -> Point:
+        """Keep what an iterate proves. Returns it with the new reach, which only stiffens it."""
+        minimum = point.minimum
+        lower = float(self.about.lower_bound(minimum.gap)[0])
+        if self.tested is None or point.gap < self.tested.gap:
+            self.lower, self.tested = lower, point
+            self.level = "b" if point.reach is None else "c"
+        self.clock.tick()
+        radii = minimum.radii()
+        self.radii = np.fmin(self.radii, self.symmetry.widen(radii) if self._twins else radii)
+        if point.barrier is self._barrier:
+            self._radii = np.fmin(self._radii, radii)
+            self._reach = np.fmin(self._reach, minimum.reach())
+        if point.reach is None:
+            return point
+        return point.barrier.at(point.multipliers, self._reach) or point
