@@ -1,12 +1,19 @@
 """Gazebo, the simulated radio, the localizer and a live comparison with the truth."""
 
+import atexit
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.actions import (
+    DeclareLaunchArgument,
+    ExecuteProcess,
+    OpaqueFunction,
+    SetEnvironmentVariable,
+    Shutdown,
+)
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
@@ -59,28 +66,28 @@ def classic(world, given):
     defaults = {"GAZEBO_IP": "127.0.0.1", "IGN_IP": "127.0.0.1", "GAZEBO_MODEL_DATABASE_URI": ""}
     commands = [["gzserver", world]] * (given["server"] == "true")
     commands += [["gzclient"]] * (given["gui"] == "true")
-    return [process(command, defaults, given) for command in commands]
+    return [*loopback(defaults, given), *map(process, commands)]
 
 
 def harmonic(world, given):
-    config = given["bridge"] or str(SHARE / "worlds" / "warehouse.bridge.yaml")
+    actions = []
+    config = os.path.abspath(given["bridge"] or SHARE / "worlds" / "warehouse.bridge.yaml")
     if given["world"] and not given["bridge"]:
-        moving = [
-            name for name, model in read_world(Path(world)).models.items() if not model.static
-        ]
+        models = read_world(Path(world)).models
         with tempfile.NamedTemporaryFile("w", suffix=".bridge.yaml", delete=False) as file:
-            file.write(bridge_config(moving))
+            file.write(bridge_config(name for name in models if not models[name].static))
         config = file.name
-    defaults = {"GZ_IP": "127.0.0.1"}
+        atexit.register(os.remove, config)
+    if given["server"] == "true":
+        headless = [] if given["gui"] == "true" else ["-s"]
+        actions.append(process(["gz", "sim", "-r", *headless, world]))
     bridge = Node(
         package="ros_gz_bridge",
         executable="parameter_bridge",
-        namespace=given["namespace"],
+        namespace=given["namespace"] or None,
         parameters=[{"config_file": text(config)}],
-        additional_env=unless_set(defaults, given),
     )
-    command = ["gz", "sim", "-r", *([] if given["gui"] == "true" else ["-s"]), world]
-    return [bridge, process(command, defaults, given)] if given["server"] == "true" else [bridge]
+    return [*loopback({"GZ_IP": "127.0.0.1"}, given), bridge, *actions]
 
 
 def nodes(world, generation, given):
@@ -97,7 +104,7 @@ def nodes(world, generation, given):
         Node(
             package="canonloc",
             executable=executable,
-            namespace=given["namespace"],
+            namespace=given["namespace"] or None,
             parameters=[*files, own],
             output="screen",
             sigterm_timeout="20",  # for the picture
@@ -107,20 +114,19 @@ def nodes(world, generation, given):
     ]
     if given["rviz"] == "true":
         view = ["-d", str(SHARE / "config" / "canonloc.rviz")]
-        options = {"namespace": given["namespace"], "parameters": [{"use_sim_time": True}]}
+        options = {"namespace": given["namespace"] or None, "parameters": [{"use_sim_time": True}]}
         actions.append(Node(package="rviz2", executable="rviz2", arguments=view, **options))
     return actions
 
 
-def process(command, defaults, given):
-    environment = unless_set(defaults, given)
-    return ExecuteProcess(cmd=command, additional_env=environment, output="log", on_exit=Shutdown())
+def process(command):
+    return ExecuteProcess(cmd=command, output="log", on_exit=Shutdown())
 
 
-def unless_set(defaults, given):
+def loopback(defaults, given):
     """Keep a Gazebo that starts here on loopback, unless the environment says otherwise."""
-    ours = given["server"] == "true"
-    return {name: os.environ.get(name, value) for name, value in defaults.items() if ours}
+    unset = [name for name in defaults if name not in os.environ and given["server"] == "true"]
+    return [SetEnvironmentVariable(name, defaults[name]) for name in unset]
 
 
 def text(value):

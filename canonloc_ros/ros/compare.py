@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import importlib.util
-import os
 import time
 from collections import deque
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,35 +21,13 @@ from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
 from canonloc_ros.ros.simulator_output import latched
 from canonloc_ros.ros.wire import from_stamp
-from canonloc_ros.settings.spec import Group, setting
 from canonloc_ros.simulation.comparison import Comparison
+from canonloc_ros.simulation.settings import CompareSettings
 from canonloc_ros.sources.names import topic_token
 
 _PATIENCE = 120.0  # s that a run of fixed duration waits for its first pose
 _COLUMNS = "{:>6}  {:>9}  {:>8}  {:>8}  {:>8}  {:<9}  {:<9}  {:<8}  {:>8}"
 _HEADINGS = ("time", "localized", "error", "RMSE", "worst", "step", "ranges", "fit", "solve")
-
-
-@dataclass(frozen=True)
-class CompareSettings(Group):
-    localizer: str = setting("canonloc", "Name of the localizer node.")
-    duration: float = setting(
-        0.0, "End this long after the first pose. 0 runs on.", unit="s", bounds=(0.0, 1e9)
-    )
-    picture: str = setting("", "Image file (.png, .svg or .pdf) to draw the run to at the end.")
-    title: str = setting("", "Heading of the picture.")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not self.picture:
-            return
-        path = Path(self.picture)
-        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise InputError(f"picture must end in .png, .svg or .pdf, not {self.picture!r}")
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise InputError(f"the picture cannot be written to {path}")
-        if importlib.util.find_spec("matplotlib") is None:
-            raise InputError("a picture needs Matplotlib, which is not installed")
 
 
 class CompareNode(Node):

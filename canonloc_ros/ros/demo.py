@@ -5,9 +5,8 @@ from __future__ import annotations
 import os
 from dataclasses import asdict
 
-from canonloc_ros.ros.compare import CompareSettings
 from canonloc_ros.ros.demo_chain import Chain, add_options, option_parser, report_errors, run_chain
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import CompareSettings, RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
 
 _MOST_SINGLE = 1000  # readings a second; more go in batches

@@ -8,9 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from canonloc_ros.errors import InputError
-from canonloc_ros.ros.compare import CompareSettings
 from canonloc_ros.ros.demo_chain import Chain, add_options, option_parser, report_errors, run_chain
-from canonloc_ros.simulation.settings import RadioSettings
+from canonloc_ros.simulation.settings import CompareSettings, RadioSettings
 from canonloc_ros.sources.config import read_parameters
 
 _CHECKOUT = Path(__file__).resolve().parents[2]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
 from canonloc_ros.ros.simulator_output import SimulatorOutput
 from canonloc_ros.ros.wire import from_stamp, to_stamp
-from canonloc_ros.settings.spec import Group, setting
 from canonloc_ros.simulation.classic import ClassicFeed
 from canonloc_ros.simulation.fleet import Fleet, FleetRound
 from canonloc_ros.simulation.sdf import read_world
@@ -27,11 +25,6 @@ _POLL = 0.02  # s
 _WATCH = 15.0  # s
 
 
-@dataclass(frozen=True)
-class FrameSettings(Group):
-    frame_id: str = setting("map", "The name to give to Gazebo's world frame.")
-
-
 class RadioNode(Node):
     """Takes its time from Gazebo's poses, so it is silent during a pause."""
 
@@ -39,13 +32,12 @@ class RadioNode(Node):
         super().__init__("radio")
         self._models = declare_settings(self, WorldSettings)
         radio = declare_settings(self, RadioSettings)
-        frame_id = declare_settings(self, FrameSettings).frame_id
         if not self._models.world:
             raise InputError("set the parameter world to the world file that Gazebo runs")
         world = read_world(Path(self._models.world))
         self._fleet = Fleet(world, self._models, radio)
         walls, anchors = self._fleet.radio.walls, len(self._fleet.anchors)
-        self._output = SimulatorOutput(self, frame_id, walls, anchors, batch=False)
+        self._output = SimulatorOutput(self, self._models.frame_id, walls, anchors, batch=False)
         self._feed: ClassicFeed | None = None
         self._last: FleetRound | None = None
         steady = Clock(clock_type=ClockType.STEADY_TIME)

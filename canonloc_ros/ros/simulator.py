@@ -3,25 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 from rclpy.node import Node
 
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
 from canonloc_ros.ros.simulator_output import SimulatorOutput
-from canonloc_ros.settings.spec import Group, setting
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import OutputSettings, RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
-
-
-@dataclass(frozen=True)
-class OutputSettings(Group):
-    frame_id: str = setting("map", "Frame of the anchors and of the truth.")
-    batch: bool = setting(False, "Publish a round as one range_batch, not as single ranges.")
-    truth_rate: float = setting(
-        10.0, "Most rounds a second that have truth. 0 sends none.", unit="Hz", bounds=(0, 1000)
-    )
 
 
 class SimulatorNode(Node):

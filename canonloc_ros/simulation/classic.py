@@ -16,14 +16,18 @@ import tty
 from canonloc_ros.errors import InputError
 from canonloc_ros.simulation.children import start
 
-Sample = tuple[float, dict[str, tuple[float, float, float]]]  # time, and positions by name
+Positions = dict[str, tuple[float, float, float]]
+Sample = tuple[float, Positions]
 
 _MOST_BYTES = 1 << 26
 _STILL_AFTER = 0.5  # s without poses
 _GONE_AFTER = 10.0  # s without statistics, which a paused world sends too
 
 _TIME = re.compile(r"(?:sim_)?time \{ sec: (\d+) nsec: (\d+) \}")
-_POSE = re.compile(r'name: "((?:[^"\\]|\\.)*)" id: \d+ position \{ x: (\S+) y: (\S+) z: (\S+) \}')
+_NAME = r'name: "((?:[^"\\]|\\.)*)"'
+_POSITION = r"\s+position \{\s+x: (\S+)\s+y: (\S+)\s+z: (\S+)\s+\}"
+_POSE = re.compile(rf"{_NAME} id: \d+{_POSITION}")
+_MODEL = re.compile(rf"^model \{{\n  {_NAME}\n(?:  \w+: .*\n)*  pose \{{{_POSITION}", re.MULTILINE)
 
 
 def parse(line: str) -> Sample | None:
@@ -31,8 +35,11 @@ def parse(line: str) -> Sample | None:
     stamp = _TIME.match(line)
     if stamp is None:
         return None
-    poses = {_text(name): (float(x), float(y), float(z)) for name, x, y, z in _POSE.findall(line)}
-    return int(stamp[1]) + int(stamp[2]) / 1e9, poses
+    return int(stamp[1]) + int(stamp[2]) / 1e9, _positions(_POSE, line)
+
+
+def _positions(pattern: re.Pattern[str], text: str) -> Positions:
+    return {_text(name): (float(x), float(y), float(z)) for name, x, y, z in pattern.findall(text)}
 
 
 def _text(name: str) -> str:
@@ -42,30 +49,39 @@ def _text(name: str) -> str:
     return name.encode().decode("unicode_escape").encode("latin-1").decode(errors="replace")
 
 
-class _Echo:
-    """One running `gz topic --echo`."""
+class _Topic:
+    """One running `gz topic` command."""
 
-    def __init__(self, topic: str) -> None:
+    def __init__(self, *arguments: str) -> None:
         # On a pipe, gz holds its output back until it has 4 kB. On a terminal it does not.
         self._reader, writer = pty.openpty()
         tty.setraw(writer)
         os.set_blocking(self._reader, False)
         self._rest = b""
         try:
-            self._process = start(["gz", "topic", "-e", topic, "-u"], writer, subprocess.DEVNULL)
+            self._process = start(["gz", "topic", *arguments], writer, subprocess.DEVNULL)
         except OSError as error:
             os.close(self._reader)
             raise InputError(f"cannot run gz, which comes with Gazebo Classic: {error}") from None
         finally:
             os.close(writer)
 
-    def read(self) -> list[Sample]:
+    def samples(self) -> list[Sample]:
         """What has arrived, without waiting."""
+        self._receive()
+        *lines, self._rest = self._rest.split(b"\n")
+        return list(filter(None, (parse(line.decode(errors="replace")) for line in lines)))
+
+    def reply(self) -> str | None:
+        """The whole output, or None while gz runs."""
+        ended = self._process.poll() is not None
+        self._receive()
+        return self._rest.decode(errors="replace") if ended else None
+
+    def _receive(self) -> None:
         with contextlib.suppress(OSError):  # nothing more for now, or gz has ended
             while len(self._rest) < _MOST_BYTES and (data := os.read(self._reader, 1 << 16)):
                 self._rest += data
-        *lines, self._rest = self._rest.split(b"\n")
-        return list(filter(None, (parse(line.decode(errors="replace")) for line in lines)))
 
     def close(self) -> None:
         self._process.kill()
@@ -74,15 +90,19 @@ class _Echo:
 
 
 class ClassicFeed:
-    """The samples of one world. It waits for gzserver, and finds it again after a restart."""
+    """The samples of one world. It waits for gzserver, and finds it again after a restart.
+
+    Gazebo streams the poses of moving models only, and none while nothing moves. So the whole scene
+    is asked for once, and the world's statistics give the time when there are no poses.
+    """
 
     def __init__(self, world: str) -> None:
         self._world = world
         self._connect()
 
     def read(self) -> list[Sample]:
-        """What has arrived, without waiting. Gazebo sends the poses of moving models only."""
-        now, poses, ticks = time.monotonic(), self._poses.read(), self._statistics.read()
+        """What has arrived, without waiting."""
+        now, poses, ticks = time.monotonic(), self._poses.samples(), self._statistics.samples()
         if poses:
             self._moved = now
         if poses or ticks:
@@ -90,13 +110,26 @@ class ClassicFeed:
         elif now - self._heard > _GONE_AFTER:  # gz neither ends nor reconnects
             self.close()
             self._connect()
-        return poses if now - self._moved < _STILL_AFTER else ticks
+        samples = poses if now - self._moved < _STILL_AFTER else ticks
+        if samples and self._streamed is not None:
+            self._add_scene(samples, self._streamed)
+        return samples
 
     def close(self) -> None:
-        self._poses.close()
-        self._statistics.close()
+        for topic in filter(None, (self._poses, self._statistics, self._scene)):
+            topic.close()
 
     def _connect(self) -> None:
-        self._poses = _Echo(f"/gazebo/{self._world}/pose/info")
-        self._statistics = _Echo(f"/gazebo/{self._world}/world_stats")
+        self._poses = _Topic("-u", "-e", f"/gazebo/{self._world}/pose/info")
+        self._statistics = _Topic("-u", "-e", f"/gazebo/{self._world}/world_stats")
+        self._scene: _Topic | None = None
+        self._streamed: set[str] | None = set()  # names that had a pose, until the scene is in
         self._heard = self._moved = time.monotonic()
+
+    def _add_scene(self, samples: list[Sample], streamed: set[str]) -> None:
+        streamed.update(name for _, positions in samples for name in positions)
+        self._scene = self._scene or _Topic("-w", self._world, "-r", "scene_info")
+        if (reply := self._scene.reply()) is not None:
+            scene = _positions(_MODEL, reply)
+            samples[-1][1].update({name: scene[name] for name in scene.keys() - streamed})
+            self._streamed = None

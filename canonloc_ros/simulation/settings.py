@@ -1,93 +1,125 @@
-"""The settings of the simulated radios and of the built-in moving network."""
+"""The settings of the simulated radios, their sites, and the nodes that run them."""
 
 from __future__ import annotations
 
+import importlib.util
+import os
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
+from canonloc_ros.errors import InputError
 from canonloc_ros.settings.spec import Group, setting
+
+_fixed = partial(setting, live=False)
 
 
 @dataclass(frozen=True)
 class RadioSettings(Group):
-    """How simulated radios turn distances into readings."""
+    """The radios of `canonloc_simulator`, `canonloc_radio` and `canonloc simulate`."""
 
-    radio_range: float = setting(
+    radio_range: float = _fixed(
         12.0, "Devices farther apart do not hear each other.", unit="m", bounds=(1e-6, 1e6)
     )
-    noise: float = setting(0.1, "Standard deviation of a reading.", unit="m", bounds=(0.0, 1e6))
-    noise_relative: float = setting(
+    noise: float = _fixed(0.1, "Standard deviation of a reading.", unit="m", bounds=(0.0, 1e6))
+    noise_relative: float = _fixed(
         0.0, "Noise as a fraction of the distance, added in quadrature.", bounds=(0.0, 1.0)
     )
-    device_offset: float = setting(
+    device_offset: float = _fixed(
         0.0,
         "Standard deviation of the fixed offset that each device adds to its readings.",
         unit="m",
         bounds=(0.0, 1e6),
     )
-    dropout: float = setting(0.0, "Share of the readings that are lost.", bounds=(0.0, 1.0))
-    outliers: float = setting(
+    dropout: float = _fixed(0.0, "Share of the readings that are lost.", bounds=(0.0, 1.0))
+    outliers: float = _fixed(
         0.0, "Share of the readings that are grossly long or short.", bounds=(0.0, 1.0)
     )
-    outlier_size: float = setting(
+    outlier_size: float = _fixed(
         3.0, "An outlier is wrong by 0.5 to 1.5 times this.", unit="m", bounds=(0.0, 1e6)
     )
-    nlos_bias: float = setting(
+    nlos_bias: float = _fixed(
         0.8,
         "Each wall in the way lengthens a reading by 0.5 to 1.5 times this.",
         unit="m",
         bounds=(0.0, 1e6),
     )
-    report_sigma: bool = setting(False, "State the noise in each reading.")
-    rate: float = setting(
-        10.0, "Readings per second of each pair.", unit="Hz", bounds=(0.01, 1000.0), live=False
+    report_sigma: bool = _fixed(False, "State the noise in each reading.")
+    rate: float = _fixed(
+        10.0, "Readings per second of each pair.", unit="Hz", bounds=(0.01, 1000.0)
     )
-    seed: int = setting(0, "The same seed gives the same run.", bounds=(0, 2**32 - 1), live=False)
+    seed: int = _fixed(0, "The same seed gives the same run.", bounds=(0, 2**32 - 1))
 
 
 @dataclass(frozen=True)
 class SiteSettings(Group):
-    """A square site with fixed anchors and wandering sensors."""
+    """The square site of `canonloc_simulator` and `canonloc simulate`, where sensors wander."""
 
-    sensors: int = setting(12, "Number of moving sensors.", bounds=(1, 20_000), live=False)
-    anchors: int = setting(
-        6, "Number of anchors; the first four stand in the corners.", bounds=(0, 2000), live=False
+    sensors: int = _fixed(12, "Number of moving sensors.", bounds=(1, 20_000))
+    anchors: int = _fixed(
+        6, "Number of anchors; the first four stand in the corners.", bounds=(0, 2000)
     )
-    dim: int = setting(2, "A floor (2) or a hall (3).", choices=(2, 3), live=False)
-    size: float = setting(
+    dim: int = _fixed(2, "A floor (2) or a hall (3).", choices=(2, 3))
+    size: float = _fixed(
         0.0,
         "Side of the site. 0 takes the size at which a device has about 16 others in range.",
         unit="m",
         bounds=(0.0, 1e6),
-        live=False,
     )
-    speed: float = setting(
-        0.6, "Root mean square speed of a sensor.", unit="m/s", bounds=(0.0, 1e6), live=False
-    )
-    walls: int = setting(
-        0, "Number of walls. They bias readings but stop no sensor.", bounds=(0, 1000), live=False
+    speed: float = _fixed(0.6, "Root mean square speed of a sensor.", unit="m/s", bounds=(0.0, 1e6))
+    walls: int = _fixed(
+        0, "Number of walls. They bias readings but stop no sensor.", bounds=(0, 1000)
     )
 
 
 @dataclass(frozen=True)
 class WorldSettings(Group):
-    """Which models of a Gazebo world carry radios. A pattern is like `robot*,drone_?`."""
+    """The Gazebo world of `canonloc_radio`. A pattern is like `robot*,drone_?`."""
 
-    world: str = setting("", "The world file that Gazebo runs.", live=False)
-    gazebo: str = setting(
-        "classic", "The generation of Gazebo.", choices=("classic", "harmonic"), live=False
+    world: str = _fixed("", "The world file that Gazebo runs.")
+    gazebo: str = _fixed("classic", "The generation of Gazebo.", choices=("classic", "harmonic"))
+    robot_models: str = _fixed("robot*", "Pattern of the models to localize.")
+    anchor_models: str = _fixed("anchor*", "Pattern of the models that are anchors.")
+    wall_models: str = _fixed("*", "Pattern of the other static models whose collisions are walls.")
+    antenna_height: float = _fixed(
+        0.0, "Height of a robot's antenna above its model's origin.", unit="m", bounds=(-1e3, 1e3)
     )
-    robot_models: str = setting("robot*", "Pattern of the models to localize.", live=False)
-    anchor_models: str = setting("anchor*", "Pattern of the models that are anchors.", live=False)
-    wall_models: str = setting(
-        "*", "Pattern of the other static models whose collisions are walls.", live=False
+    publish_clock: bool = _fixed(
+        True, "Publish Classic's time on /clock. Turn off if gazebo_ros does."
     )
-    antenna_height: float = setting(
-        0.0,
-        "Height of a robot's antenna above its model's origin.",
-        unit="m",
-        bounds=(-1e3, 1e3),
-        live=False,
+    frame_id: str = _fixed("map", "The name to give to Gazebo's world frame.")
+
+
+@dataclass(frozen=True)
+class OutputSettings(Group):
+    """What `canonloc_simulator` publishes."""
+
+    frame_id: str = _fixed("map", "Frame of the anchors and of the truth.")
+    batch: bool = _fixed(False, "Publish a round as one range_batch, not as single ranges.")
+    truth_rate: float = _fixed(
+        10.0, "Most rounds a second that have truth. 0 sends none.", unit="Hz", bounds=(0, 1000)
     )
-    publish_clock: bool = setting(
-        True, "Publish Classic's time on /clock. Turn off if gazebo_ros does.", live=False
+
+
+@dataclass(frozen=True)
+class CompareSettings(Group):
+    """What `canonloc_compare` watches, and what it leaves behind."""
+
+    localizer: str = _fixed("canonloc", "Name of the localizer node.")
+    duration: float = _fixed(
+        0.0, "End this long after the first pose. 0 runs on.", unit="s", bounds=(0.0, 1e9)
     )
+    picture: str = _fixed("", "Image file (.png, .svg or .pdf) to draw the run to at the end.")
+    title: str = _fixed("", "Heading of the picture.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.picture:
+            return
+        path = Path(self.picture)
+        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"picture must end in .png, .svg or .pdf, not {self.picture!r}")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"the picture cannot be written to {path}")
+        if importlib.util.find_spec("matplotlib") is None:
+            raise InputError("a picture needs Matplotlib, which is not installed")

@@ -1,0 +1,93 @@
+"""The whole chain against the real gzserver.
+
+Errors are taken against the circles of the scene description, not against the radio's truth topic.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from ros_harness import ROOT
+
+from canonloc_ros.simulation.floorplan import load_floorplan
+from canonloc_ros.sources.config import read_parameters
+
+SCRIPTS = ROOT / "scripts"
+ROBOTS = load_floorplan(ROOT / "worlds" / "warehouse.yaml").robots
+
+
+@pytest.fixture(scope="module", autouse=True)
+def gazebo():
+    installed = subprocess.run([SCRIPTS / "install-gazebo", "--check"], capture_output=True)
+    if installed.returncode == 0 and isolated("true").returncode == 0:
+        return
+    reason = "Gazebo Classic cannot run here; ./run gazebo sets it up, or says what it lacks"
+    (pytest.fail if os.environ.get("CANONLOC_REQUIRE_GAZEBO") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    return record("gazebo_session.py", tmp_path_factory.mktemp("gazebo"))
+
+
+def record(script, folder):
+    result = isolated(sys.executable, ROOT / "test" / "ros" / script, folder)
+    assert result.returncode == 0, result.stderr
+    return json.loads((folder / "session.json").read_text())
+
+
+def isolated(*command):
+    paths = [str(ROOT), str(ROOT / "test"), os.environ.get("PYTHONPATH")]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))}
+    command = [SCRIPTS / "with-gazebo", *command]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+
+
+def rmse(epochs):
+    assert {name for _, poses in epochs for name in poses} == set(ROBOTS)
+    errors = [at - ROBOTS[name].at(time) for time, poses in epochs for name, at in poses.items()]
+    return np.sqrt(np.mean(np.sum(np.square(errors), axis=1)))
+
+
+def test_gazebo_has_loopback_only():
+    assert [
+        line.split()[0]
+        for line in isolated("ip", "-brief", "link", "show", "up").stdout.splitlines()
+    ] == ["lo"]
+
+
+def test_rmse_from_the_first_pose_is_under_15_cm_at_10_cm_of_noise(session):
+    assert read_parameters(ROOT / "config" / "gazebo.yaml", "/radio")["noise"] == 0.10
+    epochs = session["epochs"][: session["paused"]]
+    assert rmse(epochs) < 0.15
+    assert np.mean([len(poses) for _, poses in epochs if poses]) > 0.9 * len(ROBOTS)
+
+
+def test_a_pause_publishes_nothing_and_tracking_goes_on_after_it(session):
+    assert session["resumed"] == session["paused"]
+    assert rmse(session["epochs"][session["resumed"] : session["reset"]]) < 0.2
+
+
+def test_after_a_reset_the_robots_drive_on_and_are_found_again(session):
+    epochs = session["epochs"][session["reset"] :]
+    assert rmse([epoch for epoch in epochs if epoch[0] > epochs[0][0] + 2.0]) < 0.15
+
+
+def test_the_comparison_reports_and_every_node_ends_cleanly(session):
+    assert session["statuses"] == [0, 0, 0]
+    rows = re.findall(r"^ *(\d+) s +\d/8 +\S+ m +(\S+) m", session["compare"], re.MULTILINE)
+    before_reset = [float(value) for seconds, value in rows if int(seconds) <= 20]
+    assert before_reset[-1] == pytest.approx(rmse(session["epochs"][: session["paused"]]), abs=0.03)
+    assert "poses of 8 nodes" in session["compare"]
+
+
+def test_a_users_world_at_rest_is_ranged_before_and_after_a_restart(tmp_path):
+    first, second = record("gazebo_own_world.py", tmp_path)
+    for ranges in (first, second):
+        assert set(ranges) == {"cart:uwb_east", "cart:uwb_west"}
+        assert ranges["cart:uwb_west"] == pytest.approx(5.0, abs=0.005)  # it has dropped 0.1 m
+        assert 5.39 < ranges["cart:uwb_east"] < 6.21  # behind the shelf
