@@ -73,9 +73,10 @@ def harmonic(world, given):
     actions = []
     config = os.path.abspath(given["bridge"] or SHARE / "worlds" / "warehouse.bridge.yaml")
     if given["world"] and not given["bridge"]:
-        models = read_world(Path(world)).models
+        own = read_world(Path(world))
+        moving = [name for name, model in own.models.items() if not model.static]
         with tempfile.NamedTemporaryFile("w", suffix=".bridge.yaml", delete=False) as file:
-            file.write(bridge_config(name for name in models if not models[name].static))
+            file.write(bridge_config(own.name, moving))
         config = file.name
         atexit.register(os.remove, config)
     if given["server"] == "true":

@@ -9,7 +9,17 @@
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
   direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot1/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
 - gz_topic_name: /model/robot2/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot2/pose
   ros_topic_name: model_poses
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
@@ -19,7 +29,17 @@
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
   direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot3/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
 - gz_topic_name: /model/robot4/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot4/pose
   ros_topic_name: model_poses
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
@@ -29,7 +49,17 @@
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
   direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot5/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
 - gz_topic_name: /model/robot6/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot6/pose
   ros_topic_name: model_poses
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
@@ -39,7 +69,17 @@
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage
   direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot7/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
 - gz_topic_name: /model/robot8/pose
+  ros_topic_name: model_poses
+  gz_type_name: gz.msgs.Pose_V
+  ros_type_name: tf2_msgs/msg/TFMessage
+  direction: GZ_TO_ROS
+- gz_topic_name: /world/warehouse/model/robot8/pose
   ros_topic_name: model_poses
   gz_type_name: gz.msgs.Pose_V
   ros_type_name: tf2_msgs/msg/TFMessage

@@ -26,7 +26,8 @@ from canonloc_ros.simulation.settings import CompareSettings
 from canonloc_ros.sources.names import topic_token
 
 _PATIENCE = 120.0  # s that a run of fixed duration waits for its first pose
-_COLUMNS = "{:>6}  {:>9}  {:>8}  {:>8}  {:>8}  {:<9}  {:<9}  {:<8}  {:>8}"
+_COLUMNS = "{:>6}  {:>9}  {:>8}  {:>8}  {:>8}  {:<9}  {:<10}  {:<8}  {:>8}"
+_KEY = "Optimality of the step given the motion prior, and of the ranges alone (*: earlier solve)."
 _HEADINGS = ("time", "localized", "error", "RMSE", "worst", "step", "ranges", "fit", "solve")
 
 
@@ -113,6 +114,8 @@ class CompareNode(Node):
         if not comparison.count:
             self._wait()
         elif comparison.count > self._shown and comparison.epochs:
+            if not self._lines:
+                _say(_KEY)
             if self._lines % 30 == 0:
                 _say(_COLUMNS.format(*_HEADINGS))
             self._shown, self._lines = comparison.count, self._lines + 1
@@ -129,7 +132,10 @@ class CompareNode(Node):
 
 def _line(comparison: Comparison, optimality: dict[str, str]) -> str:
     latest = comparison.epochs[-1]
-    seconds = optimality.get("solve_time")
+    seconds, verdict = optimality.get("solve_time"), optimality.get("verdict", "-")
+    if verdict != "certified" and optimality.get("deep_solve"):
+        improved = optimality["deep_improved"] == "true"  # the verdict is about another point
+        verdict = ("improved" if improved else optimality["deep_verdict"]) + "*"
     return _COLUMNS.format(
         f"{comparison.elapsed:.0f} s",
         f"{optimality.get('localized', len(latest.ids))}/{comparison.nodes}",
@@ -137,7 +143,7 @@ def _line(comparison: Comparison, optimality: dict[str, str]) -> str:
         f"{comparison.rmse:.3f} m",
         f"{comparison.worst:.3f} m",
         "optimal" if optimality.get("step_optimal", "").lower() == "true" else "unproved",
-        optimality.get("verdict", "-"),
+        verdict,
         optimality.get("fit", "-"),
         f"{1000 * float(seconds):.1f} ms" if seconds else "-",
     )

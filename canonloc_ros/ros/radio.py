@@ -11,6 +11,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock as ClockMessage
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.ros.frames import tf_message_type
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
 from canonloc_ros.ros.simulator_output import SimulatorOutput
@@ -44,7 +45,7 @@ class RadioNode(Node):
         self._watch = self.create_timer(_WATCH, self._explain_silence, clock=steady)
         if self._models.gazebo == "harmonic":
             qos = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
-            self.create_subscription(_tf_message(), POSE_TOPIC, self._on_transforms, qos)
+            self.create_subscription(tf_message_type(), POSE_TOPIC, self._on_transforms, qos)
         else:
             publish = self._models.publish_clock
             self._time = self.create_publisher(ClockMessage, "/clock", 10) if publish else None
@@ -99,17 +100,6 @@ class RadioNode(Node):
             log.warning(f"No model matches robot_models ({self._models.robot_models!r}).")
         else:
             self._watch.cancel()
-
-
-def _tf_message() -> Any:
-    try:
-        from tf2_msgs.msg import TFMessage
-    except ImportError:
-        raise InputError(
-            "Gazebo Harmonic's poses come as tf2_msgs/TFMessage, and tf2_msgs is not installed. "
-            "Source a ROS 2 install that has it."
-        ) from None
-    return TFMessage
 
 
 def main() -> int:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import argparse
 import copy
+import itertools
 import math
 import sys
 from collections.abc import Iterable
@@ -45,17 +46,17 @@ def world_files(plan: Floorplan) -> dict[str, str]:
     return {
         f"{plan.name}.classic.world": _world(plan, harmonic=False),
         f"{plan.name}.harmonic.sdf": _world(plan, harmonic=True),
-        f"{plan.name}.bridge.yaml": f"# {_NOTICE}\n{bridge_config(plan.robots)}",
+        f"{plan.name}.bridge.yaml": f"# {_NOTICE}\n{bridge_config(plan.name, plan.robots)}",
     }
 
 
-def bridge_config(models: Iterable[str]) -> str:
+def bridge_config(world: str, models: Iterable[str]) -> str:
     """For ros_gz_bridge: the clock, and the poses of `models` on one topic."""
     topics = [("/clock", "/clock", "gz.msgs.Clock", "rosgraph_msgs/msg/Clock")]
-    for name in models:
-        topics.append(
-            (f"/model/{name}/pose", POSE_TOPIC, "gz.msgs.Pose_V", "tf2_msgs/msg/TFMessage")
-        )
+    # Harmonic reloads PosePublisher on a reset, and its topic then has the world in front.
+    for name, scope in itertools.product(models, ("", f"/world/{world}")):
+        topic = f"{scope}/model/{name}/pose".replace(" ", "_")
+        topics.append((topic, POSE_TOPIC, "gz.msgs.Pose_V", "tf2_msgs/msg/TFMessage"))
     keys = ("gz_topic_name", "ros_topic_name", "gz_type_name", "ros_type_name", "direction")
     entries = [dict(zip(keys, (*topic, "GZ_TO_ROS"), strict=True)) for topic in topics]
     return yaml.safe_dump(entries, sort_keys=False)

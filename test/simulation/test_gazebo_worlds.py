@@ -67,10 +67,11 @@ def test_harmonic_body_velocities_follow_the_same_circles():
         assert pose[:3] + steps.sum(axis=0) == pytest.approx(lap.at(7.0), abs=1e-4)
 
 
-def test_the_bridge_carries_the_clock_and_every_robot():
+def test_the_bridge_carries_the_clock_and_every_robot_before_and_after_a_reset():
     entries = yaml.safe_load((WORLDS / "warehouse.bridge.yaml").read_text())
-    topics = ["/clock", *(f"/model/{name}/pose" for name in PLAN.robots)]
-    assert [entry["gz_topic_name"] for entry in entries] == topics
+    before = {f"/model/{name}/pose" for name in PLAN.robots}
+    after = {f"/world/warehouse{topic}" for topic in before}
+    assert {entry["gz_topic_name"] for entry in entries} == {"/clock", *before, *after}
     assert {entry["direction"] for entry in entries} == {"GZ_TO_ROS"}
 
 
