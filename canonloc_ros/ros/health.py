@@ -104,15 +104,13 @@ class Health:
         return ", ".join(f"{dropped[reason]} {reason}" for reason in recent)
 
     def _anchors(self) -> Part:
-        anchors, estimate = self._pipeline.anchors, self._pipeline.estimate
+        anchors = self._pipeline.anchors
         findings = []
         if anchors.refused:
             why = next(iter(anchors.refused.values()))
             findings.append((ERROR, f"Refused {listing(anchors.refused)}: {why}"))
-        if estimate and estimate.frame:
-            findings.append((WARN, f"Too few anchors, so this is a survey. {estimate.frame}"))
-        elif not anchors.known:
-            findings.append((WARN, "No anchors are known"))
+        if not anchors.known:
+            findings.append((WARN, "No anchors are known; `canonloc solve` can survey them"))
         values = {"anchors": len(anchors.known), "refused": len(anchors.refused)}
         return findings, f"{len(anchors.known)} anchors", values
 

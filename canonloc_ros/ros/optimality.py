@@ -96,7 +96,7 @@ def _fit(estimate: Estimate) -> Part:
 def _geometry(estimate: Estimate) -> Part:
     counts, n = Counter(estimate.statuses), len(estimate.ids)
     values: dict[str, Any] = {name: counts[name] for name in (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)}
-    values.update(unambiguous=counts[LOCALIZED] == n, survey_frame=estimate.frame)
+    values["unambiguous"] = counts[LOCALIZED] == n
     return counts[LOCALIZED] == n, f"The ranges fix {counts[LOCALIZED]} of {n} nodes", values
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
@@ -26,7 +26,7 @@ from canonloc_ros.tracking.tracker import Tracker
 
 POLL_PERIOD = 0.2  # s of real time between looks at the ROS graph and at the workers
 CLOCK_JUMP = 0.5  # s; a clock that goes back further has been restarted
-SURVEY_DELAY = 2.0  # s that anchors get to arrive before poses are given without them
+STAMP_STEP = 1e-6  # s at least between two solves' stamps, which pair ~/poses with ~/pose_ids
 MARKER_SHARE = 0.2  # of real time, at most, goes into building markers
 
 
@@ -57,7 +57,6 @@ class Pipeline:
         self._node = node
         self._reported: Estimate | None = None  # the last one on ~/optimality
         self._latest = self._polled = 0.0  # the node's clock
-        self._first_reading = math.inf
         self._markers_due = 0.0
         self._search = Worker()
         tracker = Tracker(config.settings, config.heights, self._search)
@@ -87,7 +86,6 @@ class Pipeline:
         self.solving.reset()
         self.deep.reset()
         self.estimate = self._reported = None
-        self._first_reading = math.inf
         self.tally.resets += 1
 
     def configure(self, settings: Settings, options: NodeSettings) -> None:
@@ -123,7 +121,6 @@ class Pipeline:
         if batch.time == 0:
             self.tally.dropped["no_clock"] += len(batch.readings)
             return
-        self._first_reading = min(self._first_reading, batch.time)
         self.solving.add(batch.readings)
 
     def _tick(self) -> None:
@@ -161,11 +158,11 @@ class Pipeline:
             self.warn(f"No result: {outcome.failure}")
 
     def _publish(self, estimate: Estimate, readings: int) -> None:
+        if self._reported and estimate.time < self._reported.time + STAMP_STEP:
+            estimate = replace(estimate, time=self._reported.time + STAMP_STEP)
         self.estimate = estimate
         self.tally.solves += 1
         self.outputs.node_topics.keep(estimate.ids)
-        if estimate.frame and estimate.time < self._first_reading + SURVEY_DELAY:
-            return
         poses = self.outputs.poses(estimate)
         self.tally.poses += poses
         if poses or (readings and estimate.ids):

@@ -118,6 +118,8 @@ def test_a_clock_that_jumps_back_resets_and_a_late_message_does_not(ros):
     site = Site(ros, time=500.0).start()
     site.locate()
     site.locate(doing=lambda: site.round(stamp=site.time - 0.05))
+    ros.until(lambda: len(site.poses) > 5, lambda: site.round(stamp=site.time - 0.05))
+    assert (np.diff([time for time, _ in site.track("tag")]) > 0).all()
     site.diagnostics.clear()
     assert ros.until(lambda: site.value("solver", "resets")) == "0"
 
@@ -216,6 +218,8 @@ def test_a_deep_verdict_names_its_solve(ros):
         site.tick()
 
     site.locate(nodes, send, within=0.1)
+
+    ros.until(lambda: site.optimality, send)
 
     def examined():
         report = values(site.optimality[-1])
