@@ -86,7 +86,7 @@ class Config:
 
 
 def load_config(path: PathLike, node: str | None = None) -> Config:
-    """Read a ROS parameter file. `node` is a full node name; None takes the file's one localizer."""
+    """Read a ROS parameter file. `node` is a full node name; None takes its one localizer."""
     notes: list[str] = []
     values = read_parameters(path, node, notes.append)
     try:
@@ -149,7 +149,9 @@ def _check(key: str, value: Any) -> None:
 
 
 def _check_version(version: Any) -> None:
-    if type(version) is not int or not 1 <= version <= VERSION:
+    if type(version) is not int:
+        raise InputError(f"config_version must be a whole number, not {version!r}")
+    if not 1 <= version <= VERSION:
         raise InputError(f"config_version is {version!r}, and this canonloc reads up to {VERSION}")
 
 

@@ -33,13 +33,13 @@ class Decoder:
 
     def own(self, kind: str, topic: str = "") -> Read:
         """For our topic `kind`: ranges, range_batch, anchors or truth."""
-        decode = {
+        decoders: dict[str, Callable[[str, Any, float], Batch | None]] = {
             "ranges": self._ranges,
             "range_batch": partial(self._ranges, decode=native.decode_cloud),
             "anchors": self._anchor,
             "truth": self._truth,
-        }[kind]
-        topic = topic or kind
+        }
+        decode, topic = decoders[kind], topic or kind
 
         def read(message: Any, received: float) -> Batch | None:
             try:

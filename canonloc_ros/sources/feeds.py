@@ -46,7 +46,7 @@ class Feed:
         """Refuse a recording that can give no range, and say what had to be assumed."""
 
     def stamp_offsets(self) -> tuple[Floats, Floats]:
-        """Some of the stamps that are on another clock, and what brings each to the receive time."""
+        """Samples of the stamps on another clock, and what brings each to its receive time."""
         return np.empty(0), np.empty(0)
 
     def close(self) -> None:

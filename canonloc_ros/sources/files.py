@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from canonloc_ros.sources.records import Warn
 
 PathLike = str | os.PathLike[str]
 
+_TERMINAL_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,13 +50,16 @@ def read_text(path: PathLike, limit: int, warn: Warn) -> str:
     # Old editors end a file with ^Z, and a power cut leaves zeros there.
     text = _decode(data, path, warn).rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: holds a NUL byte, so this is not a text file")
+    text = _TERMINAL_CODE.sub("", text)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decode(data: bytes, path: PathLike, warn: Warn) -> str:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    even, odd = data[0:200:2], data[1:200:2]
+    start = data[:200].rstrip(b"\0")
+    even, odd = start[0::2], start[1::2]
     if not marked and (even.count(0) > len(even) / 2) != (odd.count(0) > len(odd) / 2):
         marked = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     try:
@@ -63,8 +68,11 @@ def _decode(data: bytes, path: PathLike, warn: Warn) -> str:
         line = data.count(b"\n", 0, error.start) + 1
     if marked:
         raise InputError(f"{path}, line {line}: is not valid {marked.removesuffix('-sig')}")
+    rest = data.decode(errors="ignore")
+    if b"\0" not in data and len(rest.encode()) - len(rest) > len(data) - len(rest.encode()):
+        raise InputError(f"{path}, line {line}: is not UTF-8, though the rest of the file is")
     if b"\0" not in data:
-        warn(f"{path}, line {line}: not UTF-8, read as Windows-1252; check letters beyond ASCII")
+        warn(f"{path}, line {line}: not UTF-8, so it is read as Windows-1252")
     try:
         return data.decode("cp1252")
     except UnicodeDecodeError:

@@ -148,8 +148,8 @@ def _decode(sources: Sequence[Source], samples: Samples) -> list[Batch] | None:
     """What the sources make of the samples; None if they do not fit them."""
     decoder = Decoder(Config(sources=tuple(sources)), lambda _: None)
     reads = {topic: decoder.adapted(topic.name, topic.type) for topic in samples}
-    batches = [read(m, 0.0) for topic, read in reads.items() if read for m in samples[topic]]
-    batches = [batch for batch in batches if batch]
+    results = [read(m, 0.0) for topic, read in reads.items() if read for m in samples[topic]]
+    batches = [batch for batch in results if batch]
     is_misfit = decoder.dropped["adapter_error"] or decoder.dropped["malformed_cloud"]
     return None if is_misfit and not batches else batches
 

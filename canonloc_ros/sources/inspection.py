@@ -119,7 +119,7 @@ class _Tally:
             yield "no ranges were found: describe the driver's message under `sources` in a config"
             return
         if spread[1] > 500:
-            yield f"the median range is {spread[1]:.0f}: if that is not metres, state the unit or scale"
+            yield f"the median range is {spread[1]:.0f}: if it is not in metres, set its scale"
         if not self.anchors:
             yield "no anchor positions: give them, or the result is a survey in a frame of its own"
         if unheard := set(self.anchors) - devices:

@@ -37,7 +37,11 @@ class Parameter(NamedTuple):
 class ParameterFile:
     def __init__(self, path: PathLike, warn: Warn) -> None:
         self.path, self._warn = path, warn
-        root = self._compose(read_text(path, MAX_BYTES, warn))
+        text = read_text(path, MAX_BYTES, warn)
+        if "\xa0" in text:
+            line = text.count("\n", 0, text.index("\xa0")) + 1
+            warn(f"{path}, line {line}: non-breaking spaces are read as spaces")
+        root = self._compose(text.replace("\xa0", " "))
         self._sections = list(self._find_sections(root, ""))
 
     def parameters(self, node: str | None) -> dict[str, Parameter]:
@@ -110,15 +114,10 @@ class ParameterFile:
         """The node that the file is for, when nobody says."""
         names = list(dict.fromkeys(name for name, _ in self._sections))
         ours = [name for name in names if name.endswith(f"/{NODE_NAME}")]
-        if not ours and all(name.endswith("*") for name in names):
-            ours = [f"{name}/{NODE_NAME}" for name in names if name.strip("/*")]
-        elif not ours:  # the node was renamed
-            named = [(name, body) for name, body in self._sections if not name.endswith("*")]
-            ours = [
-                name for name, _ in named if not name.split("/")[-1].startswith(NODE_NAME + "_")
-            ]
-            if len(ours) > 1 or len(named) < len(self._sections):
-                ours = [name for name, body in named if name in ours and _is_localizer(body)]
+        if not ours and len(names) == 1:
+            ours = names
+        elif not ours:  # the node was renamed, or is named by its namespace only
+            ours = [name for name, body in self._sections if _is_localizer(name, body)]
         nodes = list(dict.fromkeys(_example(name) for name in ours))
         nodes = [node for node in nodes if node != f"/{NODE_NAME}" or node in names] or nodes
         if len(nodes) > 1:
@@ -148,11 +147,6 @@ class ParameterFile:
         if _POSITION_PATHS.fullmatch(key) and any(isinstance(value, bool) for value in values):
             self._warn(f'{self.path}: {key}: write "y" in quotation marks, or ROS reads it as true')
             return [item.value for item in node.value]
-        if len({type(value) for value in values}) > 1:
-            self._warn(
-                f"{self.path}, line {node.start_mark.line + 1}: {key} mixes types, which ROS "
-                "refuses in a parameter file; write 0.0 for 0"
-            )
         return values
 
 
@@ -173,13 +167,16 @@ def _scalar(node: Any, is_text: bool) -> Any:
         return text
 
 
-def _is_localizer(section: Any) -> bool:
+def _is_localizer(name: str, section: Any) -> bool:
+    if not name.strip("/*") or name.rpartition("/")[2].startswith(f"{NODE_NAME}_"):
+        return False
     keys = {str(key.value).split(".")[0] for key, _ in section.value}
     return bool(keys & {"config_version", "anchors", "anchors_file", "sources", "sigma", "dim"})
 
 
 def _example(pattern: str) -> str:
     """A node name that the pattern matches."""
+    pattern = re.sub(r"\*+$", NODE_NAME, pattern)
     return pattern.replace("/**", "").replace("*", "any")
 
 

@@ -24,11 +24,12 @@ _TYPES = {
     "sensor_msgs/msg/Range": {"header", "radiation_type", "min_range", "max_range", "range"},
     "geometry_msgs/msg/TransformStamped": {"header", "child_frame_id", "transform"},
 }
+_DECIMAL = re.compile(r"-?(\d+[.,]\d*(e[+-]?\d+)?|\d+e[+-]\d+|nan|inf)", re.IGNORECASE)
 _Tree = dict[str, Any]  # name -> column, tree or list of either
 
 
 def is_rostopic(document: Document) -> bool:
-    return any(re.match(r"\W*%time\W+field", line) for _, line in document.head())
+    return any(re.match(r"(?i)\W*%time\W+field", line) for _, line in document.head())
 
 
 class RostopicLog:
@@ -68,7 +69,7 @@ class RostopicLog:
 
 class _File:
     def __init__(self, document: Document) -> None:
-        grid = document.find(lambda cells: cells[0].strip() == "%time")
+        grid = document.find(lambda cells: cells[0].strip().lower() == "%time")
         if grid is None:
             raise document.no_header("%time,field.range")
         self._grid = grid
@@ -76,7 +77,9 @@ class _File:
         self._trees: dict[int, _Tree | None] = {}
         self._last = document.text.count("\n") + 1  # a line with this number has no end
         self.start, self.end, count = 2**63, 0, 0
-        for time, _, _ in self._rows(document.warn):
+        self._numeric: list[int] | None = None
+        for line, time, _, cells in self._rows(document.warn):
+            self._check_numbers(line, cells)
             self.start, self.end, count = min(self.start, time), max(self.end, time), count + 1
         if not count:
             raise document.error(grid.line, "there are no rows under this header")
@@ -87,10 +90,10 @@ class _File:
         )
 
     def messages(self) -> Iterator[tuple[Topic, int, Any]]:
-        for time, tree, cells in self._rows(lambda _: None):
+        for _, time, tree, cells in self._rows(lambda _: None):
             yield self.topic, time, _build("", tree, cells)
 
-    def _rows(self, warn: Warn) -> Iterator[tuple[int, _Tree, list[str]]]:
+    def _rows(self, warn: Warn) -> Iterator[tuple[int, int, _Tree, list[str]]]:
         document, width = self._grid.document, len(self._names)
         for line, cells in self._grid.rows():
             cells = cells if "".join(cells[width:]).strip() else cells[:width]
@@ -100,12 +103,25 @@ class _File:
             elif tree is None:
                 raise document.error(line, f"{len(cells)} cells where the header has {width}")
             elif not re.fullmatch(r"[0-9]{1,19}", time):
-                cause = (
-                    f"%time must be whole nanoseconds, not {time[:40]!r}; a spreadsheet rounds it"
-                )
+                cause = f"%time must be whole nanoseconds, not {time[:40]!r}"
                 raise document.error(line, cause)
             else:
-                yield int(time), tree, cells
+                yield line, int(time), tree, cells
+
+    def _check_numbers(self, line: int, cells: list[str]) -> None:
+        """A column that starts with a decimal number holds nothing else."""
+        if self._numeric is None:
+            self._numeric = [
+                k
+                for k in range(len(self._names))[: len(cells)]
+                if _DECIMAL.fullmatch(cells[k].strip())
+            ]
+        for k in self._numeric:
+            if k < len(cells) and not _DECIMAL.fullmatch(text := cells[k].strip()):
+                if text.lstrip("-").isdigit():
+                    continue
+                cause = f"column {self._names[k]!r}: {text[:40]!r} is not a number"
+                raise self._grid.document.error(line, cause)
 
     def _tree(self, width: int) -> _Tree | None:
         if width not in self._trees:
@@ -115,7 +131,7 @@ class _File:
 
 
 def _resized(names: list[str], width: int) -> list[str] | None:
-    """The header is that of the first message. An array at the end may since have grown or shrunk."""
+    """The header is that of the first message. An array at its end may change in length."""
     if width == len(names):
         return names
     array = re.match(r"field\.[^.]*?(?=\d+(\.|$))", names[-1])
@@ -139,7 +155,9 @@ def _nest(names: dict[int, str]) -> _Tree:
         *parents, last = name.split(".")[1:][:8] or ["data"]
         node = tree
         for parent in parents:
-            node = node[parent] = node[parent] if isinstance(node.get(parent), dict) else {}
+            if not isinstance(node.get(parent), dict):
+                node[parent] = {}
+            node = node[parent]
         node[last.removesuffix("[]")] = [] if last.endswith("[]") else column
     return _with_arrays(tree)
 
@@ -165,6 +183,6 @@ def _build(name: str, node: Any, cells: list[str]) -> Any:
     if re.fullmatch(r"0|-?[1-9][0-9]{0,19}", text):
         seconds, nanoseconds = divmod(int(text), 10**9)
         return SimpleNamespace(sec=seconds, nanosec=nanoseconds) if name == "stamp" else int(text)
-    if re.fullmatch(r"-?(\d+[.,]\d*(e[+-]?\d+)?|\d+e[+-]\d+|nan|inf)", text):
+    if _DECIMAL.fullmatch(text):
         return float(text.replace(",", "."))
     return {"True": True, "False": False}.get(text, text)

@@ -107,7 +107,7 @@ def _embedded(channel: Channel) -> Any:
     typesys = load("rosbags.typesys")
     try:
         if re.search(r"^\s*module\s+\w+\s*\{", channel.definition, re.MULTILINE):
-            types = {}
+            types: dict[str, Any] = {}
             for text in filter(str.strip, re.split(r"(?m)^=+\nIDL: .*\n", channel.definition)):
                 types |= typesys.get_types_from_idl(text)
         else:

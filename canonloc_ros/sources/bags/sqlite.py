@@ -6,8 +6,10 @@ and refuses a file that was cut short. Neither is changed by reading it here.
 
 from __future__ import annotations
 
+import os
 import shutil
 import sqlite3
+import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -23,8 +25,8 @@ class SqliteStorage(Storage):
     def __init__(self, path: Path, scratch: Path) -> None:
         super().__init__(path)
         self._uri = f"{path.absolute().as_uri()}?immutable=1"
-        self._replay_journal(scratch)
         self._cut = False
+        self._recover(scratch)
         try:
             with self._connect() as database:
                 self._read_topics(database)
@@ -32,14 +34,21 @@ class SqliteStorage(Storage):
         except sqlite3.Error as error:
             raise Damage(f"it has no table of topics that can be read ({error})") from None
 
-    def _replay_journal(self, scratch: Path) -> None:
+    def _recover(self, scratch: Path) -> None:
         """Recovery writes to the file, so it is done on a copy."""
-        for suffix in ("-wal", "-journal"):
-            journal = self.path.with_name(self.path.name + suffix)
-            if journal.is_file() and journal.stat().st_size:
-                copy = shutil.copyfile(self.path, scratch / self.path.name)
-                shutil.copyfile(journal, scratch / journal.name)
-                self._uri, self.damaged = copy.as_uri(), True
+        with self.path.open("rb") as file:
+            page = int.from_bytes(file.read(18)[16:], "big")
+        size = self.path.stat().st_size
+        excess = size % (page if page >= 512 else 65536)
+        journals = [Path(f"{self.path}-{suffix}") for suffix in ("wal", "journal")]
+        journals = [journal for journal in journals if journal.is_file() and journal.stat().st_size]
+        if journals or excess:
+            folder = Path(tempfile.mkdtemp(dir=scratch))
+            for source in (self.path, *journals):
+                shutil.copyfile(source, folder / source.name)
+            # sqlite would fill up half a page with zeros, which then read as messages.
+            os.truncate(folder / self.path.name, size - excess)
+            self._uri, self.damaged = (folder / self.path.name).as_uri(), True
 
     def _connect(self) -> closing[sqlite3.Connection]:
         database = sqlite3.connect(self._uri, uri=True, check_same_thread=False)
@@ -66,8 +75,6 @@ class SqliteStorage(Storage):
             self._cut = database.execute(query).fetchone()[0] != self.counts.total()
         except (sqlite3.Error, TypeError):
             self._cut = True
-        (page_size,) = database.execute("PRAGMA page_size").fetchone()
-        self._cut |= self.path.stat().st_size % page_size != 0
         self.damaged |= self._cut
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:

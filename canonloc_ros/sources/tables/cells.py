@@ -57,7 +57,7 @@ def parse_number(cell: str, mark: str) -> float:
 
 def parse_moment(cell: str) -> float:
     """Seconds from an ISO 8601 date and time (UTC unless it has a zone) or from H:MM:SS."""
-    match = _MOMENT.fullmatch(cell.strip())
+    match = _MOMENT.fullmatch(re.sub(r"^(\d\d?)\.(\d\d?)\.(\d{4})", r"\3-\2-\1", cell.strip()))
     if not match:
         raise ValueError(f"{cell[:40]!r} is neither seconds nor a time like 2024-05-31 14:07:09.5")
     year, month, day, hours, minutes, seconds, sign, zone_hours, zone_minutes = match.groups()

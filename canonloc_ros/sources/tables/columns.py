@@ -19,6 +19,7 @@ from canonloc_ros.sources.tables.headings import DURATIONS, LENGTHS, parse_headi
 MAX_DEVICES = 200_000
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]{1,2})\s*")
 _NUMERIC = re.compile(r"[\s\d.,eE+-]+[a-z]{0,2}")
+_TOTAL = re.compile(r"(?i)\s*((grand )?totals?|sum|mean|average):?\s*")
 _TEXT_ROLES = ("from", "to", "id", "date")
 
 
@@ -36,6 +37,8 @@ class Columns:
             if self.lines or not self._take_units(row):
                 self.lines.append(line)
                 self._cells += row
+        if not grid.document.version:
+            self._drop_total()
         if not self.lines:
             raise grid.document.error(grid.line, "there are no rows under this header")
 
@@ -78,7 +81,7 @@ class Columns:
             return np.full(len(self.lines), np.nan)
         text = self.text(column)
         if ":" in text[0]:
-            if date is not None and not re.search(r"\d[-/]\d.*:", text[0]):
+            if date is not None and not re.search(r"\d[-/.]\d.*:", text[0]):
                 text = [" ".join(pair) for pair in zip(self.text(date), text, strict=True)]
             return np.array(self._parse(column, cells.parse_moment, text))
         values = self._plain_numbers(column)
@@ -86,7 +89,11 @@ class Columns:
             values = np.array(self._parse(column, lambda x: cells.parse_number(x, self._mark)))
         if not np.isnan(values).all():
             self.require(np.isfinite(values), column, "a time is needed")
-        return _scaled(values, self._scale(column, DURATIONS) or cells.epoch_unit(values[0]))
+        scale = self._scale(column, DURATIONS)
+        if not scale and 36526 < values[0] < 73051 and 0 < np.ptp(values) < 0.05:
+            cause = "these look like a spreadsheet's days; write seconds, and 'time (s)' above them"
+            raise self.error(0, column, cause)
+        return _scaled(values, scale or cells.epoch_unit(values[0]))
 
     def require(self, good: Bools, column: int, cause: str) -> None:
         if not good.all():
@@ -113,6 +120,14 @@ class Columns:
         if len(row) < width:
             self._short[line] = len(row)
         return row[:width] + [""] * (width - len(row))
+
+    def _drop_total(self) -> None:
+        """The sum that a spreadsheet puts under a table is no device."""
+        last = self._cells[-len(self.headings) :]
+        if len(self.lines) > 1 and (total := next(filter(_TOTAL.fullmatch, last[:2]), None)):
+            document = self.grid.document
+            document.warn(f"{document.path}, line {self.lines.pop()}: the row {total!r} is skipped")
+            del self._cells[-len(last) :]
 
     def _take_units(self, row: list[str]) -> bool:
         """Whether the row under the header holds units or a rule, and no data."""

@@ -18,6 +18,7 @@ MAX_ROWS = 3_000_000
 FORMAT_VERSION = 1
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 200
+_COMMENT = re.compile(r"\s*(#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!|NULL!)|```)")
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,15 @@ class Document:
             raise InputError(f"{path}: is empty")
         if document.text.count("\n") > MAX_ROWS + _LINES_ABOVE_HEADER:
             raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows")
-        version = re.match(r"\W*canonloc \w+, version (\d{1,9})", document.text)
-        if version and int(version[1]) > FORMAT_VERSION:
-            raise document.error(1, f"format version {version[1]} needs a newer canonloc")
+        if document.version > FORMAT_VERSION:
+            raise document.error(1, f"format version {document.version} needs a newer canonloc")
         return document
+
+    @property
+    def version(self) -> int:
+        """0 for a table that canonloc did not write."""
+        match = re.match(r"\W*canonloc \w+, version (\d{1,9})", self.text)
+        return int(match[1]) if match else 0
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {cause}")
@@ -93,7 +99,7 @@ class Grid:
         lines = enumerate(io.StringIO(self.document.text), 1)
         said = False
         for number, line in itertools.islice(lines, self.line, None):
-            if not numbers and line.lstrip().startswith("#"):
+            if not numbers and _COMMENT.match(line):
                 if not said and len(_split(line, self.separator)) == len(self.header):
                     said = True
                     self.document.warn(

@@ -12,7 +12,7 @@ import re
 
 import numpy as np
 
-from canonloc_ros.arrays import Bools
+from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.sources.names import listing, squeeze
 from canonloc_ros.sources.records import LONE_TAG
 from canonloc_ros.sources.tables.cells import parse_id
@@ -22,7 +22,9 @@ from canonloc_ros.sources.tables.headings import parse_heading
 from canonloc_ros.tracking.readings import Readings
 
 _PREFIX = re.compile(r"(?i)(?:range|distance|dist)[ _]+(?:to[ _]+)?(?=.)")
-_NO_DEVICE = re.compile(r"(?i)seq|index|quality|comments?|notes?|.*rssi.*|unnamed: \d+")
+_NO_DEVICE = re.compile(
+    r"(?i)seq|index|quality|status|(comment|note|remark)s?|.*rssi.*|unnamed: \d+|field\..*"
+)
 
 
 def read_wide(document: Document) -> Readings | None:
@@ -34,13 +36,17 @@ def read_wide(document: Document) -> Readings | None:
     owner = _owner(grid.header)
     devices = _devices(grid.header, owner)
     owners = columns.ids(owner) if owner is not None else np.full(len(columns.lines), LONE_TAG)
+    spelling = {name.casefold(): name for name in owners}
+    if not set(owners) >= set(devices.values()):
+        devices = {k: spelling.get(name.casefold(), name) for k, name in devices.items()}
     is_matrix = owner is not None and bool(set(owners) & set(devices.values()))
+    ranges = np.column_stack([columns.lengths(column) for column in devices])
     if not is_matrix:
+        _refuse_id_columns(grid, list(devices.values()), ranges)
         document.warn(
             f"{document.path}, line {grid.line}: there is no range column, so this is read as a "
             f"wide table of ranges to {listing(devices.values())}"
         )
-    ranges = np.column_stack([columns.lengths(column) for column in devices])
     row, column = np.nonzero(~np.isnan(ranges) & (ranges != 0))
     pairs = [name.split(":") if owner is None else [name] for name in devices.values()]
     cells = zip(row, column, strict=True)
@@ -48,6 +54,15 @@ def read_wide(document: Document) -> Readings | None:
     second = [pairs[k][-1] for k in column]
     readings = Readings.of(first, second, ranges[row, column], times=columns.times()[row])
     return readings[~_mirrored(readings)] if is_matrix else readings
+
+
+def _refuse_id_columns(grid: Grid, names: list[str], ranges: Floats) -> None:
+    """A long table with headings that are not known must not pass for a wide one."""
+    is_whole = (ranges == np.rint(ranges)).all(axis=0)
+    for name, whole in zip(names, is_whole, strict=True):
+        if whole and not is_whole.all() and name.isalpha() and len(name) > 1:
+            cause = f"{name!r} seems to hold ids; name the columns from, to and range"
+            raise grid.document.error(grid.line, cause)
 
 
 def _owner(header: list[str]) -> int | None:
@@ -73,7 +88,7 @@ def _devices(header: list[str], owner: int | None) -> dict[int, str]:
 
 def _is_wide_header(cells: list[str]) -> bool:
     owner = _owner(cells)
-    has_time = any(parse_heading(cell).role == "time" for cell in cells[:2])
+    has_time = any(parse_heading(cell).role == "time" for cell in (*cells[:2], cells[-1]))
     names = list(_devices(cells, owner).values())
     roles = {parse_heading(name).role for name in names if len(name) > 1}
     is_other_table = {"x", "y"} <= {name.lower() for name in names} or roles & {"to", "range"}
