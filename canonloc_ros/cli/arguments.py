@@ -105,6 +105,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     _add_path(parser, "--truth", "table of [time,]id,x,y[,z]; else the recording's own, if any")
     text = "move the estimates rigidly onto the truth first; a survey may also be mirrored"
     parser.add_argument("--align", action="store_true", help=text)
+    text = "the network stands still: solve it once, as a survey if it has too few anchors"
+    parser.add_argument("--static", action="store_true", help=text)
     _add_site(parser)
     outputs = _add_outputs(parser)
     _add_path(outputs, "--report", "write one self-contained HTML page")
@@ -138,7 +140,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_site(parser: argparse.ArgumentParser) -> None:
-    _add_path(parser, "--anchors", "table of [time,]id,x,y[,z]; with too few, it is a survey")
+    _add_path(parser, "--anchors", "table of [time,]id,x,y[,z] for the devices of known position")
     _add_path(parser, "--heights", "table of id,z for nodes of known height")
     _add_config(parser)
 

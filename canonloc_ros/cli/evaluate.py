@@ -9,7 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 from canonloc_ros.cli import terminal
-from canonloc_ros.cli.files import FILE, FOLDER, NEW, check_outputs, load_site
+from canonloc_ros.cli.files import FILE, FOLDER, NEW, check_outputs, load_site, title_of
 from canonloc_ros.evaluation import export, tables
 from canonloc_ros.evaluation.evaluate import Run, evaluate
 from canonloc_ros.evaluation.summary import LinkSummary, NodeSummary
@@ -30,8 +30,16 @@ def run(arguments: argparse.Namespace) -> None:
     began = time.perf_counter()
     with ExitStack() as stack:
         with terminal.progress_bar("replay", arguments.quiet) as progress:
-            options = {"align": arguments.align, "warn": terminal.warn, "progress": progress}
-            result = stack.enter_context(evaluate(arguments.recording, config, truth, **options))
+            evaluation = evaluate(
+                arguments.recording,
+                config,
+                truth,
+                align=arguments.align,
+                static=arguments.static,
+                warn=terminal.warn,
+                progress=progress,
+            )
+            result = stack.enter_context(evaluation)
         duration, spent = result.summary.duration, time.perf_counter() - began
         if duration and not arguments.quiet:
             speed = f"{number(duration / spent)} times real time"
@@ -55,11 +63,7 @@ def _write_outputs(result: Run, config: Config, arguments: argparse.Namespace) -
     if arguments.report:
         from canonloc_ros.evaluation.report import write_report
 
-        recording = arguments.recording.absolute()
-        title = recording.name
-        if recording.stem == "ranges":  # the folder is what tells such tables apart
-            title = f"{recording.parent.name}/{title}"
-        write_report(result, title, arguments.report)
+        write_report(result, title_of(arguments.recording), arguments.report)
     written = [str(path) for name in _OUTPUTS if (path := getattr(arguments, name))]
     if written and not arguments.quiet:
         terminal.say(f"wrote {', '.join(written)}")

@@ -26,6 +26,12 @@ def load_site(arguments: argparse.Namespace) -> Config:
     return config
 
 
+def title_of(path: Path) -> str:
+    """A heading for an input, which does not give away where on the disk it lies."""
+    path = Path(os.path.abspath(path))
+    return f"{path.parent.name}/{path.name}" if path.stem == "ranges" else path.name
+
+
 def check_outputs(arguments: argparse.Namespace, kinds: Mapping[str, str]) -> None:
     """Refuse, before the work starts, an output that cannot or must not be written."""
     outputs = {name: path for name in kinds if (path := getattr(arguments, name))}

@@ -65,7 +65,7 @@ def _explain(error: Exception) -> tuple[int, str]:
 def _discard_output() -> None:
     """Keep Python's last flush from failing as the one before did."""
     if sys.stdout is sys.__stdout__:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 @contextmanager

@@ -141,8 +141,8 @@ def _write_bag(scene: _Scene, rounds: Iterable[Round], path: Path, form: str) ->
     path.parent.mkdir(parents=True, exist_ok=True)
     with BagWriter(path, format=form) as bag:
         for name, position in scene.anchors.items():
-            bag.anchor(_START, name, position)
+            bag.anchor(_START, name, position.tolist())
         for one in rounds:
             bag.ranges(one.time, one.readings)
-            for name, position in zip(scene.ids, one.truth, strict=True):
+            for name, position in zip(scene.ids, one.truth.tolist(), strict=True):
                 bag.truth(one.time, name, position)

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from canonloc_ros.cli.arguments import PICTURES
-from canonloc_ros.cli.files import FILE, check_outputs, load_site
+from canonloc_ros.cli.files import FILE, check_outputs, load_site, title_of
 from canonloc_ros.cli.solve_json import solve_document
 from canonloc_ros.cli.solve_text import print_solution
 from canonloc_ros.cli.terminal import print_json, say, warn
@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from canonloc_ros.evaluation.plot import write_plot
 
-        write_plot(estimate, str(arguments.ranges), arguments.plot)
+        write_plot(estimate, title_of(arguments.ranges), arguments.plot)
         say(f"wrote {arguments.plot}")
     document = solve_document(estimate, config)
     if arguments.json:

@@ -33,7 +33,7 @@ def _nodes(estimate: Estimate) -> dict[str, Any]:
     certificate = estimate.certificate
     rows = {node: row for row, node in enumerate(estimate.solved.tolist())}
     positions, covariances = estimate.positions.tolist(), estimate.covariances.tolist()
-    finite = np.isfinite(estimate.covariances).all(axis=(1, 2))
+    finite = np.isfinite(estimate.covariances.sum(axis=(1, 2)))
     nodes = {}
     for k in sorted(range(len(estimate.ids)), key=lambda k: natural(estimate.ids[k])):
         placed, row = estimate.statuses[k] != UNLOCALIZABLE, rows.get(k)

@@ -19,7 +19,7 @@ Document = Mapping[str, Any]
 
 def print_solution(document: Document) -> None:
     counts = [counted(len(document[f"{noun}s"]), noun) for noun in ("node", "anchor", "link")]
-    print(f"{', '.join(counts)} in {document['dim']}-D")
+    print(f"{', '.join(counts)} used; solved in {document['dim']}-D")
     print_heading("Nodes (m)")
     print_table(_nodes(document))
     print_list("Notes on nodes", _reasons(document))
@@ -123,7 +123,7 @@ def _statements(document: Document) -> Iterator[tuple[str, str]]:
         reach = f"median {number(median(radii), 'm')}, largest {number(max(radii), 'm')}"
         yield "", f"the global optimum lies within each node's radius: {reach}"
     yield "", f"covers {optimality['covers']}"
-    yield "Fit", _fit(document["fit"])
+    yield "Fit", _fit(document["fit"], bool(document["advice"]))
     statuses = Counter(node["status"] for node in document["nodes"].values())
     yield "Geometry", ", ".join(f"{count:,} {name}" for name, count in statuses.most_common())
 
@@ -136,12 +136,13 @@ def _step(step: Document | None) -> str:
     return f"{claim} given the perturbation: a local claim ({figures}, {step['stop']})"
 
 
-def _fit(fit: Document) -> str:
+def _fit(fit: Document, advice: bool) -> str:
     relative = f" and {number(100 * fit['sigma_relative'], '%')} of the range"
     noise = number(fit["sigma"], "m") + (relative if fit["sigma_relative"] else "")
     source = "estimated from the residuals" if fit["estimated"] else "as given"
     test = f"chi-square {number(fit['chi_square'])} on {fit['redundancy']:,.0f} degrees of freedom"
-    return f"{fit['verdict']}: {test}; noise {noise}, {source}"
+    hint = ' (see "What to fix")' if fit["verdict"] == "poor" and advice else ""
+    return f"{fit['verdict']}{hint}: {test}; noise {noise}, {source}"
 
 
 def _details(document: Document) -> Iterator[tuple[str, str]]:

@@ -14,6 +14,7 @@ from typing import Any
 from canonloc_ros.evaluation.text import Table, printable
 
 JSON_VERSION = 1
+_ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def say(message: str) -> None:
@@ -28,43 +29,53 @@ def warn(message: str) -> None:
 
 @contextmanager
 def progress_bar(title: str, quiet: bool) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. A log gets a line every ten seconds."""
+    """Yields a function that takes the share done. A log is updated every ten seconds."""
+    bar = None  # made at the first call, so that refused input shows none
+
+    def show(share: float) -> None:
+        nonlocal bar
+        if bar is None:
+            bar = _bar(title, quiet)
+        bar.n = min(max(share, 0.0), 1.0)
+        bar.update(0)
+
+    try:
+        yield show
+        if bar is not None:
+            show(1.0)
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _bar(title: str, quiet: bool) -> Any:
     from tqdm import tqdm
 
     live = sys.stderr.isatty()
-    with tqdm(
+    return tqdm(
         desc=title,
         total=1.0,
         file=sys.stderr,
         disable=quiet,
-        leave=False if live else None,
+        leave=not live,
         bar_format="{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}",
         mininterval=0.1 if live else 10.0,
-        delay=0.2 if live else 0.0,
         miniters=0,
-        ascii=not live,
-    ) as bar:
-
-        def show(share: float) -> None:
-            bar.n = min(max(share, 0.0), 1.0)
-            bar.update(0)
-
-        yield show
-        show(1.0)
+    )
 
 
 def print_json(document: Mapping[str, Any]) -> None:
     """Strict JSON: what is not a finite number is null. Each node and link takes one line."""
     entries = []
-    for key, value in _plain({"format_version": JSON_VERSION, **document}).items():
+    for key, value in {"format_version": JSON_VERSION, **document}.items():
         if isinstance(value, dict) and any(isinstance(item, dict) for item in value.values()):
-            items = (f"{json.dumps(name)}: {json.dumps(item)}" for name, item in value.items())
+            items = (f"{_json(name)}: {_json(item)}" for name, item in value.items())
             text = "{\n    " + ",\n    ".join(items) + "\n  }"
-        elif isinstance(value, list) and any(isinstance(item, dict | str) for item in value):
-            text = "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+        elif isinstance(value, list | tuple) and any(isinstance(item, dict) for item in value):
+            text = "[\n    " + ",\n    ".join(map(_json, value)) + "\n  ]"
         else:
-            text = json.dumps(value)
-        entries.append(f"  {json.dumps(key)}: {text}")
+            text = _json(value)
+        entries.append(f"  {_json(key)}: {text}")
     print("{\n" + ",\n".join(entries) + "\n}")
 
 
@@ -108,6 +119,13 @@ def _print_wrapped(lead: str, text: str) -> None:
     wrapper = textwrap.TextWrapper(width, lead, indent, break_long_words=False)
     wrapper.break_on_hyphens = False
     print(wrapper.fill(printable(text)))
+
+
+def _json(value: Any) -> str:
+    try:
+        return _ENCODER.encode(value)
+    except (TypeError, ValueError):
+        return _ENCODER.encode(_plain(value))
 
 
 def _plain(value: Any) -> Any:

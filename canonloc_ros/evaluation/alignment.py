@@ -22,14 +22,19 @@ class Alignment:
     def reflected(self) -> bool:
         return bool(np.linalg.det(self.rotation) < 0)
 
-    def apply(self, positions: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-        """(k, D) positions and (k, D, D) covariances in the truth's frame, for D >= d."""
-        dim = len(self.translation)
-        turn = np.eye(positions.shape[1])
+    def move(self, positions: Floats) -> Floats:
+        """(k, 3) positions in the truth's frame."""
+        return positions @ self._turn.T + np.append(self.translation, 0.0)[:3]
+
+    def turn(self, covariances: Floats) -> Floats:
+        """(k, 3, 3) covariances in the truth's frame."""
+        return self._turn @ covariances @ self._turn.T
+
+    @property
+    def _turn(self) -> Floats:
+        dim, turn = len(self.translation), np.eye(3)
         turn[:dim, :dim] = self.rotation
-        moved = positions @ turn.T
-        moved[:, :dim] += self.translation
-        return moved, turn @ covariances @ turn.T
+        return turn
 
 
 class Moments:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from canonloc_ros.arrays import Floats
@@ -32,13 +33,18 @@ def draw_map(axes: Axes, run: Run) -> None:
     digests = {name: _digest(run, name, _POINTS // len(names)) for name in names}
     tracks = {name: rows[:, :2] for name, rows in digests.items()}
     truth = {name: rows[:, 2:4] for name, rows in digests.items() if np.isfinite(rows[:, 2]).any()}
+    if run.summary.epochs == 1 and run.journal.last and not run.summary.scores.alignment:
+        drawing.draw_tracks(axes, {}, truth)
+        drawing.draw_estimate(axes, run.journal.last)
+        drawing.finish_map(axes)
+        return
     colours = drawing.draw_tracks(axes, tracks, truth)
     if names:
         axes.plot([], [], color=_BLUE, lw=1.5, label="estimate")
     for name, rows in digests.items():
         rows = rows[np.isfinite(rows[:, 0])]
         count = min(max(min(_ELLIPSES // len(names), 30), 1), len(rows))
-        shown = rows[np.linspace(len(rows) - 1, 0, count).astype(int)]
+        shown = rows[len(rows) - 1 - np.arange(count) * len(rows) // count]
         drawing.draw_ellipses(axes, shown[:, :2], shown[:, 4:].reshape(-1, 2, 2), colours[name])
         axes.plot(*rows[-1, :2], "o", ms=5, color=colours[name], mec="white", mew=0.6, zorder=6)
         if len(names) <= drawing.MOST_LABELS:
@@ -54,13 +60,13 @@ def draw_errors(axes: Axes, run: Run) -> None:
     if len(names) <= 7:
         for name, colour in zip(names, TRACK_COLOURS, strict=False):
             if run.summary.nodes[name].score.scored:
-                times, values = _error_bins(run, f"node = {run.spool.node(name)}")
-                label = drawing.literal(name, 14)
-                (lines[label],) = axes.plot(times, values[:, 1], color=colour, lw=1.1)
+                where = f"WHERE node = {run.spool.node(name)}"
+                times, worst = _over_time(run, f"max(error) FROM scores {where}")
+                lines[drawing.literal(name, 14)] = _curve(axes, times, worst[:, 0], colour)
     else:
-        times, values = _error_bins(run, "1")
-        (lines["worst node"],) = axes.plot(times, values[:, 1], color=_VERDICT_COLOURS[1], lw=1.1)
-        (lines["RMS of all nodes"],) = axes.plot(times, values[:, 0] ** 0.5, color=_BLUE, lw=1.4)
+        times, values = _over_time(run, "max(error), avg(error * error) FROM scores")
+        lines["worst node"] = _curve(axes, times, values[:, 0], _VERDICT_COLOURS[1])
+        lines["RMS of all nodes"] = _curve(axes, times, np.sqrt(values[:, 1]), _BLUE)
     axes.set(xlim=(0, run.summary.duration), ylim=(0, None))
     drawing.style_axes(axes, "time since the first reading (s)", "error (m)")
     drawing.add_legend(axes, lines)
@@ -114,16 +120,9 @@ def draw_links(axes: Axes, run: Run) -> None:
 
 def draw_timeline(axes: Axes, run: Run) -> None:
     """Shares of the nodes by verdict and by status. Silence stays white."""
-    width = _bin_width(run)
     averages = ", ".join(f"avg({name})" for name in (*VERDICTS, *STATUSES))
-    rows = run.spool.array(
-        f"SELECT CAST((time - ?) / ? + 1e-4 AS INT) AS bin, {averages} FROM epochs GROUP BY bin",
-        run.summary.start,
-        width,
-    )
-    shares = np.zeros((int(rows[:, 0].max()) + 2, 6))
-    shares[rows[:, 0].astype(int)] = rows[:, 1:]
-    times = width * np.arange(len(shares))
+    times, shares = _over_time(run, f"{averages} FROM epochs")
+    shares = np.nan_to_num(shares)
     colours = (*_VERDICT_COLOURS, *(STATUS_COLOURS[status] for status in STATUSES))
     for first, base in ((0, 1.2), (3, 0.0)):
         tops = base + np.cumsum(shares[:, first : first + 3], axis=1)
@@ -137,23 +136,21 @@ def draw_timeline(axes: Axes, run: Run) -> None:
     drawing.add_legend(axes, dict(zip((*VERDICTS, *STATUSES), patches, strict=True)))
 
 
-def _bin_width(run: Run) -> float:
-    """Whole epochs, in seconds."""
-    return math.ceil(run.summary.epochs / _BINS) / run.settings.rate
-
-
-def _error_bins(run: Run, where: str) -> tuple[Floats, Floats]:
-    """Times, and the mean square and the largest error in each bin; NaN where it is empty."""
-    width = _bin_width(run)
-    rows = run.spool.array(
-        "SELECT max(CAST((time - ?) / ? + 1e-4 AS INT), 0) AS bin, avg(error * error), max(error) "
-        f"FROM scores WHERE {where} GROUP BY bin",
-        run.summary.start,
-        width,
-    )
-    values = np.full((int(rows[:, 0].max()) + 1, 2), np.nan)
+def _over_time(run: Run, selection: str) -> tuple[Floats, Floats]:
+    """Start times of even bins, and SQL aggregates in each; NaN where empty, as the last is."""
+    width = math.ceil(run.summary.epochs / _BINS)
+    rows = run.spool.array(f"SELECT tick / ? AS bin, {selection} GROUP BY bin", width)
+    values = np.full((int(rows[:, 0].max()) + 2, rows.shape[1] - 1), np.nan)
     values[rows[:, 0].astype(int)] = rows[:, 1:]
-    return width * np.arange(len(values)), values
+    return np.arange(len(values)) * (width / run.settings.rate), values
+
+
+def _curve(axes: Axes, times: Floats, values: Floats, colour: str) -> Line2D:
+    """A line, with a dot wherever a value stands alone between gaps."""
+    known = np.pad(np.isfinite(values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    axes.plot(times[alone], values[alone], ".", ms=3, color=colour, clip_on=False)
+    return axes.plot(times, values, color=colour, lw=1.2)[0]
 
 
 def _digest(run: Run, name: str, most: int) -> Floats:
@@ -176,5 +173,5 @@ def _anchors(run: Run) -> dict[str, Floats]:
     anchors, alignment = run.journal.anchors, run.summary.scores.alignment
     points = np.array([[*position, 0.0][:3] for position in anchors.values()]).reshape(-1, 3)
     if alignment:
-        points = alignment.apply(points, np.zeros((1, 3, 3)))[0]
+        points = alignment.move(points)
     return dict(zip(anchors, points, strict=True))

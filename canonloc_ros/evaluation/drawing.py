@@ -106,10 +106,11 @@ def draw_labels(axes: Axes, names: Sequence[str], points: Floats, **style: Any) 
     """Names beside their points, unless there are too many to read."""
     if len(names) > MOST_LABELS:
         return
-    style = {"fontsize": 8, "color": INK, "zorder": 7, **style}
+    halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.7}
+    style = {"fontsize": 8, "color": INK, "zorder": 7, "bbox": halo, **style}
     for name, point in zip(names, points, strict=True):
         place = (point[0], point[1])
-        axes.annotate(literal(name), place, xytext=(5, 5), textcoords="offset points", **style)
+        axes.annotate(literal(name), place, xytext=(6, 6), textcoords="offset points", **style)
 
 
 def finish_map(axes: Axes) -> None:

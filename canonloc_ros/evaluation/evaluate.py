@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.evaluation.findings import findings
@@ -18,8 +20,9 @@ from canonloc_ros.evaluation.summary import Summary, summarize
 from canonloc_ros.evaluation.truth import Truth
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.recording import Recording, open_recording, read_network
-from canonloc_ros.sources.records import Batch, Track
+from canonloc_ros.sources.records import Batch, Track, Warn, default_warn
 from canonloc_ros.tracking.static import solve
 from canonloc_ros.tracking.tracker import Tracker
 
@@ -37,24 +40,29 @@ class Run:
 
 @contextmanager
 def evaluate(
-    path: str | os.PathLike[str],
+    path: PathLike,
     config: Config,
     truth: Mapping[str, Track] | None = None,
     *,
     align: bool = False,
-    warn: Callable[[str], None] = lambda message: None,
+    static: bool = False,
+    warn: Warn = default_warn,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Iterator[Run]:
-    """Replay and score. Without `truth`, that of the recording is used if it has any."""
+    """Replay and score. Without `truth`, that of the recording is used if it has any.
+
+    A table without time, and any recording if `static`, is solved once instead.
+    """
+    warn = cache(warn)  # a recording may be read twice, and one warning is enough
     with open_spool() as spool:
         with open_recording(path, config, warn) as recording:
             settings = recording.config.settings
             journal, reference = Journal(spool, settings.rate), Truth(spool)
-            if recording.timed:
+            if recording.timed and not static:
                 reference.add_tracks(recording.align(dict(truth)) if truth else {})
                 dropped = _track(recording, journal, None if truth else reference, progress)
             else:
-                reference.add_tracks(_standing(truth or {}, path))
+                reference.add_tracks(_standing(truth or _recorded_truth(recording), warn))
                 dropped = _solve_once(path, config, journal, warn)
         if not journal.readings:
             raise InputError(f"{path} holds no range readings; `canonloc inspect` says what it has")
@@ -90,10 +98,8 @@ def _track(
     return Counter(recording.dropped) + Counter(tracker.dropped)
 
 
-def _solve_once(
-    path: str | os.PathLike[str], config: Config, journal: Journal, warn: Callable[[str], None]
-) -> Counter[str]:
-    """A table without time is one epoch. A time budget would make its result vary, so it has 0."""
+def _solve_once(path: PathLike, config: Config, journal: Journal, warn: Warn) -> Counter[str]:
+    """All readings as one epoch. A time budget would make the result vary, so it has none."""
     readings, anchors = read_network(path, config, warn)
     settings = replace(config.settings, certify_budget=0.0)
     estimate = solve(readings, anchors, settings, config.heights)
@@ -102,12 +108,25 @@ def _solve_once(
     return Counter(estimate.dropped)
 
 
-def _standing(truth: Mapping[str, Track], path: str | os.PathLike[str]) -> dict[str, Track]:
-    """The truth of a network that stands still."""
-    for name, track in truth.items():
-        if (track.positions != track.positions[0]).any():
-            raise InputError(f"{path} has no time column, but the truth of {name} moves")
+def _recorded_truth(recording: Recording) -> dict[str, Track]:
+    rows = defaultdict(list)
+    for batch in recording if recording.timed else ():
+        for place in batch.truth:
+            rows[place.id].append((place.time, *place.position, 0.0)[:4])
+    tables = {name: np.array(samples) for name, samples in rows.items()}
+    return {name: Track(table[:, 0], table[:, 1:]) for name, table in tables.items()}
+
+
+def _standing(truth: Mapping[str, Track], warn: Warn) -> dict[str, Track]:
+    """The truth of a network that is taken to stand still."""
+    moves = {name: float(np.ptp(track.positions, axis=0).max()) for name, track in truth.items()}
+    if any(moves.values()):
+        name = max(moves, key=moves.__getitem__)
+        warn(
+            f"the network is solved once, but its truth moves ({name} by {moves[name]:.3g} m); "
+            "each node's median position is used"
+        )
     return {
-        name: Track(track.times[:1] * float("nan"), track.positions[:1])
+        name: Track(np.full(1, np.nan), np.median(track.positions, axis=0, keepdims=True))
         for name, track in truth.items()
     }

@@ -59,9 +59,10 @@ def write_bag(run: Run, path: Path, frame_id: str = "map") -> None:
         for poses in _poses(run):
             for k, time in enumerate(poses.times.tolist()):
                 name = run.spool.names[poses.nodes[k]]
-                bag.pose(time, name, poses.positions[k, :dim], poses.covariances[k, :dim, :dim])
+                position = poses.positions[k, :dim].tolist()
+                bag.pose(time, name, position, poses.covariances[k, :dim, :dim])
                 if np.isfinite(poses.errors[k]):
-                    bag.pose(time, name, poses.truth[k], prefix="/truth")
+                    bag.pose(time, name, poses.truth[k].tolist(), prefix="/truth")
 
 
 def _poses(run: Run, node: int | None = None) -> Iterator[Poses]:

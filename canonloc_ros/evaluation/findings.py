@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from statistics import median
 
 from canonloc_ros.evaluation.journal import Journal
 from canonloc_ros.evaluation.summary import Summary
+from canonloc_ros.evaluation.tallies import without_figures
 from canonloc_ros.evaluation.text import counted, number, percent
 from canonloc_ros.sources.names import listing
 from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 
 _OFTEN = 0.1  # of the epochs
 _MOST = 5  # findings of one kind
+_REMEDIES = {
+    "long": "Something is probably in the way: clear the line of sight, or raise the antennas.",
+    "short": "No obstacle does that: check the anchors' coordinates and the antenna delays.",
+    "erratically": "Look for reflecting metal, passing obstacles or a loose antenna.",
+}
 _DROPPED = {
     "not_finite": "were NaN or infinite",
     "not_positive": "were zero or negative",
@@ -52,8 +59,8 @@ def _sentence(text: str) -> str:
 
 
 def _with_share(text: str, count: int, solves: int) -> str:
-    share = f" (Said in {percent(min(count / solves, 1.0))} of the solves.)" if solves > 1 else ""
-    return _sentence(text) + share
+    share = count / solves
+    return _sentence(text) + (f" (In {percent(share)} of the run.)" if share < 1 - _OFTEN else "")
 
 
 def _truth(summary: Summary) -> Iterator[str]:
@@ -96,6 +103,11 @@ def _frame(summary: Summary) -> Iterator[str]:
 
 
 def _anchors(summary: Summary) -> Iterator[str]:
+    if summary.epochs > 1 and not summary.poses and len(summary.anchors) < summary.dim:
+        yield (
+            f"Tracking in {summary.dim}-D needs at least {summary.dim} anchors: give --anchors. "
+            "A network that stands still needs none: survey it with --static or `canonloc solve`."
+        )
     linked = {name for link in summary.links for name in (link.first, link.second)}
     if linked and (unused := [name for name in summary.anchors if name not in linked]):
         yield (
@@ -110,13 +122,16 @@ def _geometry(summary: Summary) -> Iterator[str]:
         for name, node in summary.nodes.items()
         if node.heard and node.statuses[LOCALIZED] < 1 - _OFTEN
     ]
-    weak.sort(key=lambda item: item[0])
-    for share, name, node in weak[:_MOST]:
+    alike = defaultdict(list)
+    for _, name, node in sorted(weak, key=lambda item: item[0]):
+        alike[without_figures(node.reason)].append((name, node))
+    for (name, node), *others in list(alike.values())[:_MOST]:
         status = max((AMBIGUOUS, UNLOCALIZABLE), key=node.statuses.__getitem__)
-        when = "" if summary.solves == 1 else f" in {percent(1 - share)} of its epochs"
-        yield _sentence(f"Node {name} is not localized{when}, but {status}: {node.reason}")
-    if len(weak) > _MOST:
-        yield f"Also often not localized: {listing([name for _, name, _ in weak[_MOST:]])}."
+        when = f" in {percent(node.statuses[status])} of its epochs" if summary.solves > 1 else ""
+        rest = f" The same goes for {listing(name for name, _ in others)}." if others else ""
+        yield _sentence(f"Node {name} is {status}{when}: {node.reason}") + rest
+    if rest_of_all := [name for group in list(alike.values())[_MOST:] for name, _ in group]:
+        yield f"Also often not localized: {listing(rest_of_all)}."
 
 
 def _silence(summary: Summary) -> Iterator[str]:
@@ -139,25 +154,26 @@ def _silence(summary: Summary) -> Iterator[str]:
 
 
 def _links(summary: Summary) -> Iterator[str]:
+    """Links that are often rejected, or whose residuals are far larger than the others'."""
+    usual = max(median([link.rms for link in summary.links] or [0.0]), 0.5 * (summary.sigma or 0.0))
     bad = [
         link
         for link in summary.links
-        if link.rejected >= 2 * _OFTEN and link.epochs >= min(10, summary.solves)
+        if link.epochs >= min(10, summary.solves)
+        and (link.rejected >= 2 * _OFTEN or (link.rms > 4 * usual and summary.solves > 1))
     ]
-    for link in bad[:_MOST]:
-        when = "" if summary.solves == 1 else f" in {percent(link.rejected)} of its epochs"
-        size = number(abs(link.residual), "m")
-        if abs(link.residual) < 0.5 * link.rms:
-            cause = f"scatters by {number(link.rms, 'm')}. Look for reflections or a loose antenna"
-        elif link.residual < 0:
-            cause = f"reads {size} long. Clear the line of sight, or raise the antennas"
-        else:
-            cause = f"reads {size} short. Check both ends' coordinates and antenna delays"
-        yield f"The link between {link.first} and {link.second} is rejected{when}: it {cause}."
-    if len(bad) > _MOST:
-        ends = Counter(name for link in bad for name in (link.first, link.second))
-        worst = listing([f"{name} ({count})" for name, count in ends.most_common(3)])
-        yield f"In all, {len(bad):,} links are often rejected. Most of them end at {worst}."
+    causes = defaultdict(list)
+    for link in bad:
+        steady = abs(link.residual) >= 0.5 * link.rms
+        way = ("long" if link.residual < 0 else "short") if steady else "erratically"
+        size = number(abs(link.residual) if steady else link.rms, "m")
+        causes[way].append(f"{link.first} to {link.second} ({size})")
+    for way, names in causes.items():
+        subject = "One link reads" if len(names) == 1 else f"{len(names):,} links read"
+        yield f"{subject} {way}: {listing(names, _MOST)}. {_REMEDIES[way]}"
+    ends = Counter(name for link in bad for name in (link.first, link.second))
+    if hubs := [f"{name} ({count})" for name, count in ends.most_common(3) if count >= 3]:
+        yield f"Start with the devices that have the most of these links: {listing(hubs)}."
 
 
 def _covariance(summary: Summary) -> Iterator[str]:
@@ -165,9 +181,11 @@ def _covariance(summary: Summary) -> Iterator[str]:
     if score.nees is None or score.scored < 10 or (summary.frame and not summary.scores.alignment):
         return
     if score.nees > 3:
+        offsets = any(node.offset is not None for node in summary.nodes.values())
+        hint = "" if offsets else " (try --offset)"
         yield (
             f"Errors are {number(score.nees**0.5, digits=2)} times what the covariance claims. "
-            "The usual causes are biased ranges (try --offset), wrong anchor coordinates, and "
+            f"The usual causes are biased ranges{hint}, wrong anchor coordinates, and "
             "errors of the truth. Until that is mended, inflate the covariance before fusing it."
         )
     elif score.nees < 0.2:

@@ -41,6 +41,7 @@ class Journal:
         self.last_tick = -1  # the epoch that took the last reading
         self.dim = 2
         self.readings = self.solves = self.optimal_steps = self.surveys = 0
+        self.sigmas = Sample(1000)  # of the median link in each solve
         self.verdicts: Counter[str] = Counter()
         self.fits: Counter[str] = Counter()
         self.failures, self.advice = Remarks(), Remarks()
@@ -75,7 +76,7 @@ class Journal:
             self._tally(epoch, estimate)
         if epoch.readings or fresh.any():
             shares = [np.bincount(k, minlength=3) / max(len(k), 1) for k in (verdicts, statuses)]
-            self._spool.append("epochs", [(epoch.time, *np.concatenate(shares).tolist())])
+            self._spool.append("epochs", [(epoch.tick, *np.concatenate(shares).tolist())])
 
     def _spool_poses(self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: Ints) -> None:
         n, dim = estimate.positions.shape
@@ -90,11 +91,14 @@ class Journal:
         self.last = estimate
         self.dim = max(self.dim, estimate.positions.shape[1])
         self.surveys += bool(estimate.frame)
-        self.verdicts[estimate.certificate.verdict] += 1
+        # An empty cost is trivially at its optimum, which is not worth counting as a proof.
+        self.verdicts[estimate.certificate.verdict if estimate.problem.n else "unknown"] += 1
         self.fits[estimate.fit.verdict] += 1
         self.optimal_steps += estimate.dual is not None and bool(estimate.dual.definite)
         for sentence in estimate.advice:
             self.advice.add(sentence)
+        if len(estimate.links.sigmas):
+            self.sigmas.add(np.median(estimate.links.sigmas, keepdims=True))
         self.links.add(self._numbers, estimate.links)
         self.residuals.add(estimate.links.residuals[np.isfinite(estimate.links.residuals)])
         ages = np.zeros(len(estimate.ids)) if estimate.ages is None else estimate.ages

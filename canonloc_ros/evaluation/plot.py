@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -13,6 +14,8 @@ from canonloc_ros.evaluation import drawing
 from canonloc_ros.sources.files import replacing
 from canonloc_ros.sources.names import listing
 from canonloc_ros.tracking.estimate import UNLOCALIZABLE, Estimate
+
+_ABOVE: dict[str, Any] = {"xy": (0, 1), "xycoords": "axes fraction", "textcoords": "offset points"}
 
 
 def write_plot(estimate: Estimate, title: str, path: Path) -> None:
@@ -23,12 +26,12 @@ def write_plot(estimate: Estimate, title: str, path: Path) -> None:
         axes = figure.add_subplot()
         drawing.draw_estimate(axes, estimate)
         drawing.finish_map(axes)
-        style = {"xy": (0, 1), "xycoords": "axes fraction", "textcoords": "offset points"}
         heading = drawing.literal(title, 80)
-        axes.annotate(heading, xytext=(3, 42), size=13, weight="bold", color=drawing.INK, **style)
+        axes.annotate(heading, xytext=(3, 42), size=13, weight="bold", color=drawing.INK, **_ABOVE)
         caption = drawing.literal(_caption(estimate), 140)
-        axes.annotate(caption, xytext=(3, 27), size=9, color=drawing.MUTED, **style)
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+        axes.annotate(caption, xytext=(3, 27), size=9, color=drawing.MUTED, **_ABOVE)
+        kind = path.suffix[1:].lower()
+        figure.savefig(temporary, format=kind, dpi=150, bbox_inches="tight", pad_inches=0.2)
 
 
 def _caption(estimate: Estimate) -> str:

@@ -44,7 +44,7 @@ def read_poses(
         positions = np.nan_to_num(rows[:, 4:7])
         covariances = np.nan_to_num(rows[:, 7:13])[:, _SYMMETRIC]
         if alignment:
-            positions, covariances = alignment.apply(positions, covariances)
+            positions, covariances = alignment.move(positions), alignment.turn(covariances)
         yield Poses(
             rows=numbers[:, 0],
             nodes=numbers[:, 1],

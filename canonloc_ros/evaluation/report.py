@@ -56,9 +56,11 @@ def _sections(run: Run) -> Iterator[str]:
     yield _figures(run)
     yield _findings(run)
     if summary.poses or summary.anchors:
-        note = "Seen from above. A dot ends each track; the ellipses are a sample of the poses."
+        note = "Seen from above."
+        if summary.epochs > 1:
+            note += " A dot ends each track, and the ellipses are a sample of its poses."
         if sum(node.poses > 0 for node in summary.nodes.values()) > charts.MOST_TRACKS:
-            note += " Only some of the nodes are drawn."
+            note += " Tracks and truth are drawn for only some of the nodes."
         yield _chart("Map", note, run, charts.draw_map, (_WIDE, 6.2))
     if summary.scores.total.scored and summary.epochs > 1:
         note = "Distance to the truth. Where a point covers several epochs, it is their worst."

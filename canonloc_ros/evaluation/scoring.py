@@ -136,7 +136,7 @@ class Scorer:
             sums.normalized += float(normalized.sum())
             sums.freedom += int(freedom.sum())
             sums.inside += int((normalized <= _CHI_SQUARE_95[freedom]).sum())
-            columns = (poses.rows[rows], poses.nodes[rows], poses.times[rows], np.sqrt(squares))
+            columns = (poses.rows[rows], poses.nodes[rows], poses.ticks[rows], np.sqrt(squares))
             self._spool.append("scores", np.column_stack([*columns, truth]))
         return sums
 

@@ -27,13 +27,13 @@ CREATE TABLE poses (
 );
 -- An epoch with new readings or poses: the shares of its nodes by verdict and by status.
 CREATE TABLE epochs (
-    time REAL, certified REAL, bounded REAL, unknown REAL,
+    tick INT, certified REAL, bounded REAL, unknown REAL,
     localized REAL, ambiguous REAL, unlocalizable REAL
 );
 CREATE TABLE truth (node INT, time REAL, x REAL, y REAL, z REAL);
 -- A pose that has truth, and that truth at its time. `pose` is the rowid in poses.
 CREATE TABLE scores (
-    pose INTEGER PRIMARY KEY, node INT, time REAL, error REAL, x REAL, y REAL, z REAL
+    pose INTEGER PRIMARY KEY, node INT, tick INT, error REAL, x REAL, y REAL, z REAL
 );
 """
 VERDICTS = ("certified", "bounded", "unknown")

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from canonloc_ros.evaluation.journal import FITS, STATUSES, Journal, NodeLog
 from canonloc_ros.evaluation.scoring import Score, Scores
 from canonloc_ros.evaluation.spool import VERDICTS, Spool
@@ -17,6 +19,7 @@ class NodeSummary:
     score: Score
     heard: int  # epochs that brought it a new reading
     poses: int  # published
+    position: tuple[float, ...] | None  # the last of them
     statuses: Mapping[str, float]  # shares of `heard`
     reason: str  # the commonest reason why it was not localized
     sigma: float | None  # root mean trace of its covariance: the RMSE that it claims, m
@@ -49,7 +52,7 @@ class Summary:
     poses: int
     dim: int
     frame: str  # "" unless it is a survey
-    sigma: float | None  # the range noise that was assumed or estimated last, m
+    sigma: float | None  # the noise of a typical link, as stated or estimated, m
     residual_rms: float | None
     optimal_steps: float
     verdicts: Mapping[str, float]
@@ -79,7 +82,7 @@ def summarize(
         poses=sum(node.poses for node in nodes.values()),
         dim=journal.dim,
         frame=last.frame if last else "",
-        sigma=last.fit.sigma if last else None,
+        sigma=float(np.median(sigmas)) if len(sigmas := journal.sigmas.values()) else None,
         residual_rms=(squares / terms) ** 0.5 if terms else None,
         optimal_steps=journal.optimal_steps / journal.solves,
         verdicts=_shares(journal.verdicts, VERDICTS),
@@ -97,19 +100,25 @@ def _shares(counts: Mapping[str, int], keys: Iterable[str]) -> dict[str, float]:
 
 
 def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSummary]:
-    query = "SELECT count(*), avg(xx + yy + coalesce(zz, 0)) FROM poses WHERE node = ?"
+    query = (  # with max(), SQLite takes x, y and z from the row that has it
+        "SELECT count(*), avg(xx + yy + coalesce(zz, 0)), max(tick), x, y, coalesce(z, 0) "
+        "FROM poses WHERE node = ?"
+    )
     offsets = journal.last.offsets if journal.last else {}
     nodes = {}
     for node in sorted({*journal.nodes, *scores.nodes}, key=lambda k: natural(spool.names[k])):
         name, log = spool.names[node], journal.nodes.get(node) or NodeLog()
         if name in journal.anchors:
             continue
-        poses, variance = spool.row(query, node)
+        poses, variance, _, *position = spool.row(query, node)
+        if poses and scores.alignment:
+            position = scores.alignment.move(np.array([position]))[0].tolist()
         reasons = log.reasons.commonest()
         nodes[name] = NodeSummary(
             score=scores.nodes.get(node, Score()),
             heard=sum(log.statuses.values()),
             poses=poses,
+            position=tuple(position[: journal.dim]) if poses else None,
             statuses=_shares(log.statuses, STATUSES),
             reason=reasons[0][0] if reasons else "",
             sigma=None if variance is None else max(variance, 0.0) ** 0.5,

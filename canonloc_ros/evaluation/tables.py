@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from canonloc_ros.evaluation.summary import Summary
-from canonloc_ros.evaluation.text import Table, counted, dropped, number, percent
+from canonloc_ros.evaluation.text import MISSING, Table, counted, dropped, number, percent
 
 
 def overview(summary: Summary) -> str:
@@ -28,7 +28,7 @@ def headline(summary: Summary) -> list[tuple[str, str, str]]:
             ("Localized", percent(summary.statuses["localized"]), "of node-epochs with a reading"),
             ("Poses", f"{summary.poses:,}", "published"),
             ("Residual", number(summary.residual_rms, "m"), "RMS over all links"),
-            ("Range noise", number(summary.sigma, "m"), "at the end of the run"),
+            ("Range noise", number(summary.sigma, "m"), "of a typical link"),
         ]
     axes = "x, y and z" if scores.dim == 3 else "x and y"
     aligned = ", aligned" if scores.alignment else ""
@@ -92,11 +92,14 @@ def node_table(summary: Summary, most: int) -> Table:
             percent(node.score.availability),
             *map(number, (node.score.rmse, node.score.median, node.score.p95)),
             *map(number, (node.sigma, node.score.nees, node.offset)),
+            _place(None if summary.scores.total.due else node.position),
         )
         for name, node in nodes[:most]
     ]
     omitted = len(nodes) - len(rows)
-    return Table((*header, "Claimed m", "NEES", "Offset m"), rows, omitted=omitted).compact()
+    return Table(
+        (*header, "Claimed m", "NEES", "Offset m", "Last pose m"), rows, omitted=omitted
+    ).compact()
 
 
 def link_table(summary: Summary, most: int) -> Table:
@@ -115,5 +118,11 @@ def link_table(summary: Summary, most: int) -> Table:
     return Table(header, rows, words=2, omitted=len(summary.links) - len(rows))
 
 
+def _place(position: tuple[float, ...] | None) -> str:
+    return ", ".join(f"{value:.3f}" for value in position) if position else MISSING
+
+
 def _shares(shares: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {percent(share)}" for name, share in shares.items() if share) or "-"
+    return (
+        ", ".join(f"{name} {percent(share)}" for name, share in shares.items() if share) or MISSING
+    )

@@ -13,6 +13,11 @@ from canonloc_ros.tracking.estimate import Links
 _FIGURE = re.compile(r"(?<![\w.])[-+]?\d*\.\d+(e[-+]?\d+)?|[-+]?\d+(?= ?(%|m\b|s\b|times\b))")
 
 
+def without_figures(sentence: str) -> str:
+    """What is left when decimals and quantities are blanked. Whole numbers may be ids, and stay."""
+    return _FIGURE.sub("#", sentence)
+
+
 class Remarks:
     """Counts sentences. Those that differ only in measured figures are one, in its last wording."""
 
@@ -22,7 +27,7 @@ class Remarks:
         self._wording: dict[str, str] = {}
 
     def add(self, sentence: str) -> None:
-        kind = _FIGURE.sub("#", sentence)
+        kind = without_figures(sentence)
         if kind not in self._counts and len(self._counts) >= self._most:
             rarest = min(self._counts, key=self._counts.__getitem__)
             del self._counts[rarest], self._wording[rarest]
