@@ -49,8 +49,8 @@ def scored(scene: Scene, estimate: Estimate) -> tuple[Bools, Floats, Floats]:
 def determined(scene: Scene) -> Bools:
     """Sensors with d + 1 paths to anchors that share no point, through such sensors only.
 
-    Uniqueness needs that (Hendrickson) and more, and noise is ignored. So this overcounts, and the
-    share of these sensors that is called localized errs on the low side.
+    That is Hendrickson's connectivity condition for uniqueness. It ignores the noise, so it counts
+    sensors whose mirror image fits within the noise too.
     """
     (n, d), size = scene.truth.shape, len(scene.truth) + len(scene.anchors)
     kept, sink = np.ones(size, bool), 2 * size

@@ -102,7 +102,9 @@ def _pins(graph: Graph) -> Bools:
         if not candidates.any():
             break
         heights = _heights(graph.points, np.flatnonzero(pins))[0]
-        pins[np.argmax(np.where(candidates, heights * graph.degrees**2, -1.0))] = True
+        owners, others, _ = graph.around(np.arange(len(pins)))
+        support = np.bincount(owners, candidates[others], len(pins)) + 0.01 * graph.degrees
+        pins[np.argmax(np.where(candidates, heights * support**2, -1.0))] = True
     return pins
 
 

@@ -28,7 +28,7 @@ SAMPLE = 20_000  # links that suffice to tell the shape
 
 # The constant part's share of the variance at the typical range, and how likely that is a priori.
 _SHARES = np.array([1.0, 0.8, 0.6, 0.4, 0.2, 0.08, 0.02, 0.004])
-_PRIOR = np.log([8.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 2.0])
+_PRIOR = np.log([12.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 4.0])
 
 
 @dataclass(frozen=True)
@@ -54,20 +54,13 @@ class Noise:
         """The factor on standard deviations that allows for the error of the estimate itself."""
         if not LEAST_FREEDOM <= self.freedom < math.inf:
             return 1.0
-        return math.sqrt(self.freedom / max(self.freedom - 2.0, self.freedom / 16.0))
+        return math.sqrt(self.freedom / max(self.freedom - 2.0, self.freedom / 12.0))
 
 
 def estimate_noise(
-    misfits: Floats,
-    lengths: Floats,
-    redundancy: Floats,
-    trust: Floats | float = 1.0,
-    tightness: float = 1.0,
+    misfits: Floats, lengths: Floats, redundancy: Floats, trust: Floats | float = 1.0
 ) -> Noise:
-    """One update from (m,) arrays. With `trust`, alternate the two until they agree.
-
-    `tightness` is the share of the usual knee that the trust of long ranges was taken with.
-    """
+    """One update from (m,) arrays. With `trust`, alternate the two until they agree."""
     typical = float(np.median(lengths)) if len(lengths) else 1.0
     squares, counts = (trust * misfits) ** 2, trust * trust * redundancy
     freedom = float(counts.sum())
@@ -77,18 +70,20 @@ def estimate_noise(
     share = _constant_share(squares, counts, growth)
     variance = float((squares / (share + (1.0 - share) * growth)).sum()) / freedom
     if np.ndim(trust):
-        variance /= trimmed_share(counts, tightness)
-    if variance < (FLOOR * typical) ** 2:
-        return Noise(FLOOR * typical, 0.0, freedom)
+        variance /= trimmed_share(counts)
+    # A few links can agree closely by chance, so it takes several to believe in tiny noise.
+    least = max(ASSUMED * 0.25**freedom, FLOOR) * typical
+    if variance < least**2:
+        return Noise(least, 0.0, freedom)
     relative = math.sqrt(variance * (1.0 - share)) / typical
     return Noise(math.sqrt(variance * share), relative, freedom)
 
 
-def trimmed_share(counts: Floats, tightness: float = 1.0) -> float:
-    """How much of the variance of normal noise is left under the weights trust^2 (a fit)."""
+def trimmed_share(counts: Floats) -> float:
+    """How much of the variance of normal noise is left under the weights trust^2."""
     freedom = float(counts.sum())
     spread = float(counts @ counts) / freedom / Noise(freedom=freedom).leeway ** 2
-    return 1.0 - 0.163 * spread**1.55 / tightness
+    return 1.0 - 0.163 * spread**1.55
 
 
 def _constant_share(squares: Floats, counts: Floats, growth: Floats) -> float:
@@ -98,7 +93,7 @@ def _constant_share(squares: Floats, counts: Floats, growth: Floats) -> float:
     totals = np.maximum((squares / shapes).sum(axis=1), np.finfo(float).tiny)
     evidence = _PRIOR - 0.5 * (counts.sum() * np.log(totals) + np.log(shapes) @ counts)
     odds = np.exp(evidence - evidence.max())
-    return min(float(odds @ _SHARES / odds.sum()), 1.0)
+    return min(float(odds @ np.sqrt(_SHARES) / odds.sum()) ** 2, 1.0)
 
 
 def redundancies(problem: Problem, y: Floats, information: Floats) -> Floats:

@@ -70,7 +70,6 @@ class RobustFit:
         if options.estimate_noise and problem.n:
             self._factors = self._factors / np.median(self._factors)
         self._tightness = 1.0  # the knee for long ranges, as a share of the usual one
-        self._hidden = 1.0  # how much narrower that made the noise
         self._taken = 0.0  # degrees of freedom that the offsets use
 
     @property
@@ -80,7 +79,7 @@ class RobustFit:
     @property
     def scale(self) -> float:
         """The factor on the problem's sigmas that covariances and mirror tests must use."""
-        return self.excess.sigma * self.excess.inflation * self._hidden
+        return self.excess.sigma * self.excess.inflation
 
     @property
     def tolerances(self) -> Floats:
@@ -94,39 +93,52 @@ class RobustFit:
             if len(self.trust) <= SMALL:
                 self._seek_consensus()
             self._trust_majority()
+            if len(self.trust) > SMALL:  # let the noise widen from there before anything moves
+                misfits = self.problem.misfits(self.y)
+                for afresh in (True, False):
+                    self._reweigh(misfits, afresh)
         self.settle()
-        for _ in range(RESEATS if self.options.robust else 0):
+        if not self.options.robust:
+            return
+        for _ in range(RESEATS):
             graph = self._graph(self.tolerances)
             if not self._reseat(graph, disputed(graph)):
                 break
             self.settle()
+        self._readmit()
 
     def settle(self) -> None:
         """Alternate until nothing changes by more than a small part of the noise."""
         small = len(self.trust) <= SMALL
         for count in range(ROUNDS):
             before, sigmas = self.problem.misfits(self.y), self.tolerances
-            self._reweigh(before, small or count % 4 < 2)
+            self._reweigh(before, small or count % 3 == 0)
             if self.options.offset != "none":
                 self._move_offsets()
-            self.y = minimize(
-                self.problem, self.y, workspace=self.workspace, tolerance=1e-4, verify=False
-            ).positions
+            start = self.y
+            self._descend()
+            if count > 7 and small:  # weights that follow the lengths can swing
+                self.y = 0.5 * (start + self.y)
             now = self.tolerances
             steps = self.trust * ((self.problem.misfits(self.y) - before) / now) ** 2
             calm = steps.sum() < (1e-6 if small else 1e-3) * self.y.size and steps.max() < 0.1
-            if calm and abs(float(np.mean(now / sigmas)) - 1.0) < 0.02:
+            if calm and np.abs(now / sigmas - 1.0).mean() < 0.02:
                 break
 
     def tighten(self) -> None:
-        """Doubt long ranges sooner, if many of them are too long."""
-        problem, before = self.problem, self.tolerances
-        errors, sigmas = -problem.misfits(self.y), problem.sigmas * self.excess.sigma
-        self._tightness = tightness(errors, sigmas, self.redundancy, float(problem.ranges.max()))
-        if self._tightness < 1.0:
+        """Doubt long ranges sooner, if many of them are too long. That fixes the noise as it is.
+
+        Estimated again it would shrink without end, as the fit hugs ever fewer short ranges. And
+        the mild errors that now count less are still in the positions.
+        """
+        for _ in range(2):
+            problem = self.problem
+            errors, sigmas = -problem.misfits(self.y), problem.sigmas * self.excess.sigma
+            found = tightness(errors, sigmas, self.redundancy, float(problem.ranges.max()))
+            if found >= self._tightness:
+                return
+            self._tightness = found
             self.settle()
-            # The mild errors that now count less are still in the positions.
-            self._hidden = max(float(np.median(before / self.tolerances)), 1.0)
 
     def polish(self) -> DualResult:
         """Minimise the present cost to full precision."""
@@ -176,17 +188,18 @@ class RobustFit:
         if afresh:
             shares = redundancies(problem, self.y, self.trust / problem.sigmas**2)
             self.redundancy = shares * max(1.0 - self._taken / max(self.trust @ shares, 1e-9), 0.0)
-        if options.estimate_noise:
+        if options.estimate_noise and self._tightness == 1.0:
             trust = self.trust if options.robust else 1.0
-            errors = misfits / self._factors
-            self.noise = estimate_noise(errors, lengths, self.redundancy, trust, self._tightness)
-        elif not options.robust:
-            lengths = problem.ranges  # the cost then depends on nothing but the readings
+            self.noise = estimate_noise(misfits / self._factors, lengths, self.redundancy, trust)
         sigmas = self._factors * self.noise.at(lengths)
-        self.excess = self._excess(misfits / sigmas)
+        if self._tightness == 1.0:
+            self.excess = self._excess(misfits / sigmas)
         if options.robust:
             knees = self._width * np.where(misfits < 0.0, self._tightness, 1.0)
-            self.trust = robust.trust(misfits / (sigmas * knees))
+            z = misfits / (sigmas * knees)
+            if self.excess.leeway > 1.05:  # a wide knee must be sharp, or outliers widen it more
+                z *= np.abs(z / robust.KNEE) ** (min(self.excess.leeway, 2.0) - 1.0)
+            self.trust = robust.trust(z)
         spans = np.sqrt(0.5 * lengths * (lengths + problem.ranges))
         self.problem = replace(
             problem, sigmas=sigmas, weights=self.trust * link_weights(spans, sigmas)
@@ -200,8 +213,33 @@ class RobustFit:
         chi_square, freedom = float(np.sum((self.trust * z) ** 2)), float(counts.sum())
         if freedom < LEAST_FREEDOM or chi_square <= chdtri(freedom, POOR):
             return Noise()
-        share = trimmed_share(counts, self._tightness) if self.options.robust else 1.0
+        share = trimmed_share(counts) if self.options.robust else 1.0
         return Noise(math.sqrt(chi_square / freedom / share), 0.0, freedom)
+
+    def _readmit(self) -> None:
+        """Trust again the links that miss only because the others predict them poorly.
+
+        A link of high leverage shows little misfit while it is trusted and much once it is not,
+        so an early doubt would stick.
+        """
+        problem, trust = self.problem, np.maximum(self.trust, 1e-9)
+        doubted = trust < 0.5
+        if not doubted.any():
+            return
+        shares = redundancies(problem, self.y, trust / problem.sigmas**2).clip(1e-9)
+        spread = shares * np.sqrt(1.0 + (1.0 / shares - 1.0) / trust)
+        back = doubted & (np.abs(problem.misfits(self.y)) < robust.KNEE * spread * self.tolerances)
+        if back.any():
+            self.trust = np.where(back, 1.0, self.trust)
+            weights = np.where(back, link_weights(problem.ranges, problem.sigmas), problem.weights)
+            self.problem = replace(problem, weights=weights)
+            self._descend()
+            self.settle()
+
+    def _descend(self) -> None:
+        self.y = minimize(
+            self.problem, self.y, workspace=self.workspace, tolerance=1e-4, verify=False
+        ).positions
 
     def _move_offsets(self) -> None:
         step = self._offset_step(self._information())

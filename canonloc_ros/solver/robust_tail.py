@@ -17,7 +17,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.robust import KNEE
 
-TIGHTEST = 0.5  # the knee for long ranges, as a share of the usual one
+TIGHTEST = 0.4  # the knee for long ranges, as a share of the usual one
 EVIDENCE = 4.0  # the log-likelihood that the exponential must gain
 SAMPLE = 3000
 

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.special import chdtri, fdtrc
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.solver import robust
 from canonloc_ros.solver.geometry.covariance import Information
 from canonloc_ros.solver.noise import LEAST_FREEDOM, Noise
 from canonloc_ros.solver.offsets import NO_BASELINES, Baselines, offset_step
@@ -22,6 +23,7 @@ from canonloc_ros.tracking.estimate import Fit
 
 NAMED = 5  # links or devices that one sentence lists
 MOST_REJECTED = 0.3  # with a larger share of rejected links the fit is poor
+ABSURD = 0.1  # and with an estimated noise over this share of the typical range
 FLAT = 0.15  # with links less steep than this, heights are many times worse than x and y
 DEVICES = 100  # up to which offsets per device are tried
 _UNITS = {
@@ -58,10 +60,17 @@ def judge_fit(evidence: Evidence) -> Fit:
     verdict = "good" if tested else "untested"
     if tested and chi_square > chdtri(freedom, POOR):
         verdict = "poor"
-    if (trust < TRUSTED).sum() > MOST_REJECTED * len(trust):
+    if (trust < TRUSTED).sum() > MOST_REJECTED * len(trust) or _absurd(evidence):
         verdict = "poor"
     noise = evidence.noise
     return Fit(verdict, chi_square, freedom, noise.sigma, noise.relative, evidence.estimated)
+
+
+def _absurd(evidence: Evidence) -> bool:
+    problem = evidence.problem
+    if not evidence.estimated or evidence.freedom < LEAST_FREEDOM:
+        return False
+    return bool(np.median(problem.sigmas) > ABSURD * np.median(problem.ranges))
 
 
 def advise(evidence: Evidence) -> tuple[Fit, tuple[str, ...]]:
@@ -75,6 +84,15 @@ def advise(evidence: Evidence) -> tuple[Fit, tuple[str, ...]]:
         fit = replace(fit, verdict="poor")
     findings = _anchors(evidence, misfits) + _baselines(evidence) + _rejected(evidence, misfits)
     return fit, (*patterns, *findings, *_noise(evidence, fit), *_flatness(evidence))
+
+
+def other_reading(evidence: Evidence, y: Floats) -> tuple[str, ...]:
+    """The anchors that are to blame instead, if the disputed nodes are really at `y`."""
+    misfits = evidence.problem.misfits(y)
+    other = replace(evidence, y=y, trust=robust.trust(misfits / evidence.problem.sigmas))
+    fresh = [line for line in _anchors(other, misfits) if "swapped" in line]
+    known = _anchors(evidence, evidence.problem.misfits(evidence.y))
+    return tuple(f"Or, as likely: t{line[1:]}" for line in fresh if line not in known)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -111,13 +129,20 @@ def _offsets(evidence: Evidence, fit: Fit) -> list[str]:
     problem, size = evidence.problem, len(evidence.names)
     if evidence.offset == "device" or evidence.freedom < 1.5 or fit.chi_square < 1e-3:
         return []
-    information = Information(problem, evidence.y, evidence.trust / problem.sigmas**2)
+    weights = evidence.trust / problem.sigmas**2
+    bias = float(weights @ problem.misfits(evidence.y)) ** 2 / float(weights.sum())
+    if size > DEVICES and bias < 1e-3 * fit.chi_square:
+        return []
+    information = Information(problem, evidence.y, weights)
     zeros, found = np.zeros(size), []
     step = offset_step(problem, evidence.y, information, zeros, "common")
     left, freedom = fit.chi_square, evidence.freedom
     if evidence.offset == "none":
-        if _explains(step.gain, 1.0, left, freedom, evidence.estimated, 0.25):
-            excess = 2.0 * float(step.change[0])
+        excess = 2.0 * float(step.change[0])
+        gross = step.gain > 0.9 * left and abs(excess) > 0.5 * ABSURD * np.median(problem.ranges)
+        if (gross and fit.verdict == "poor") or _explains(
+            step.gain, 1.0, left, freedom, evidence.estimated, 0.25
+        ):
             way = "long" if excess > 0 else "short"
             found.append(
                 f"Every range seems about {abs(excess):.3g} m too {way}"
@@ -221,6 +246,8 @@ def _noise(evidence: Evidence, fit: Fit) -> list[str]:
             f"Poor fit: the residuals are {np.sqrt(fit.chi_square / fit.redundancy):.3g} times the "
             "stated noise. The covariances were widened to match."
         ]
+    if _absurd(evidence):
+        return [f"Poor fit: the ranges disagree by {np.median(evidence.problem.sigmas):.3g} m."]
     if fit.estimated and fit.redundancy < 4.5:
         return [
             "Too few links are redundant to estimate the noise well, so the covariances were "

@@ -61,6 +61,8 @@ def describe(
             home="the surveyed network" if survey else "an anchor",
             elsewhere="off their line" if spatial else "in another place",
         )
+        if Reason.MIRROR <= reason < Reason.DISPUTED and count <= 3 + spatial:
+            reasons[row] += "; its links have no redundancy"
     return tuple(_STATUSES[geometry.statuses]), tuple(reasons)
 
 

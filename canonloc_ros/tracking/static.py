@@ -14,10 +14,11 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
+from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.locate import Location, locate
 from canonloc_ros.solver.locate_survey import survey
 from canonloc_ros.solver.threads import single_thread
-from canonloc_ros.tracking.advice import Evidence, advise
+from canonloc_ros.tracking.advice import Evidence, advise, other_reading
 from canonloc_ros.tracking.advice_reasons import describe, describe_frame
 from canonloc_ros.tracking.estimate import Estimate, Links
 from canonloc_ros.tracking.readings import Readings
@@ -68,6 +69,8 @@ def _search(site: Site, budget: float) -> tuple[Location, Ints | None, Certifica
         if _came_back(location, again, certificate.positions):
             break
         location, frame = again, other
+    if frame is None and not certificate.improved:  # the same basin, at most more converged
+        location.positions[location.solved] = certificate.positions
     return location, frame, replace(_about(certificate, location), seconds=spent)
 
 
@@ -98,16 +101,18 @@ def _about(certificate: Certificate, location: Location) -> Certificate:
     steps = np.linalg.norm(certificate.positions - y, axis=1)
     if not steps.any():
         return certificate
-    cost = location.problem.cost(y)
-    restated = replace(certificate, positions=y, cost=cost, radii=certificate.radii + steps)
-    if not certificate.improved:
-        return restated
-    verdicts = tuple("bounded" if v == "certified" else v for v in certificate.verdicts)
+    parts = location.problem.parts()
+    beaten = np.isin(parts, parts[steps > 0.0])
+    verdicts = np.array(certificate.verdicts, object)
+    verdicts[beaten & (verdicts == "certified")] = "bounded"
     return replace(
-        restated,
+        certificate,
         verdict="unknown" if certificate.verdict == "unknown" else "bounded",
-        verdicts=verdicts,
         reason="a point of lower cost exists, but the side setting or the robust loss rules it out",
+        positions=y,
+        cost=location.problem.cost(y),
+        verdicts=tuple(verdicts),
+        radii=certificate.radii + steps,
         improved=False,
     )
 
@@ -130,6 +135,10 @@ def _report(
         baselines=options.baselines,
     )
     fit, advice = advise(evidence)
+    disputed = location.geometry.reasons[location.solved] == Reason.DISPUTED
+    if disputed.any():
+        places = location.geometry.alternatives[location.solved]
+        advice += other_reading(evidence, np.where(disputed[:, None], places, y))
     statuses, reasons = describe(location.geometry, layout, survey=frame is not None)
     links = Links(
         first=points[problem.i],

@@ -141,4 +141,4 @@ def rivals(graph: Graph, nodes: Ints) -> tuple[Floats, Floats]:
     costs = stars.total(robust.loss(0.5 * z)) + 1e9 * (gained < 0.3)
     best = candidates[costs.argmin(axis=0), np.arange(len(nodes))]
     places, after = stars.settle(best, True)
-    return places, after - stars.settle(stars.here, True, steps=1)[1]
+    return places, after - stars.cost(stars.here, True)
