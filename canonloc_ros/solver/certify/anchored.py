@@ -48,10 +48,13 @@ def hopeless(problem: Problem, y: Floats) -> tuple[Bools, float]:
     return marked[:n], cost
 
 
-def anchored_proof(about: Expansion) -> Proof:
-    """At a point that is close to stationary. How close enters the gap."""
+def anchored_proof(about: Expansion, thorough: bool = False) -> Proof:
+    """At a point that is close to stationary. How close enters the gap.
+
+    `thorough` spends a second factor on the radii of sensors that have a mirror image.
+    """
     terms, parts = Terms.plain(about).strengthened(), about.parts
-    quadratic = terms.minorant(_lift(terms))
+    quadratic = terms.minorant(terms.lift())
     passed, factor = _definite_parts(terms, quadratic)
     lower, radii = np.zeros(len(passed)), np.full(terms.n, math.inf)
     if factor is not None:
@@ -59,18 +62,13 @@ def anchored_proof(about: Expansion) -> Proof:
         lower = np.where(passed, about.lower_bound(minimum.gap), 0.0)
         radii = np.where(passed[parts], minimum.radii(), math.inf)
     eigenvalue = smallest_eigenvalue(terms, quadratic, factor if passed.all() else None)
+    if thorough and factor is not None and terms.idle.any():
+        quadratic = terms.minorant(terms.lift(1e4))
+        passed, factor = _definite_parts(terms, quadratic)
+        if factor is not None:
+            tighter = np.fmin(radii, Minimum(terms, quadratic, factor).radii())
+            radii = np.where(passed[parts], tighter, radii)
     return Proof(about, lower, radii, "a", eigenvalue, INDEFINITE)
-
-
-def _lift(terms: Terms) -> Floats:
-    """Extra stress on the anchor links, worth a fraction of the tolerance.
-
-    Where a mirror image is exactly as good, the matrix is singular, and this makes it definite.
-    """
-    about, problem = terms.about, terms.about.problem
-    lever = about.by_part(problem.weights * about.spans * (problem.j >= problem.n))
-    share = np.where(lever > 0, 0.2 * about.tolerance / lever, 0.0)
-    return np.where(terms.j == terms.n, share[about.parts[terms.i]] * terms.weights, 0.0)
 
 
 def _definite_parts(terms: Terms, quadratic: Quadratic) -> tuple[Bools, Factor | None]:

@@ -15,10 +15,10 @@ class Clock:
         self._last, self._longest = time.perf_counter(), 0.0
 
     def tick(self) -> None:
-        """Raises unless a step as long as the longest recent one still fits."""
+        """Raises unless a step somewhat longer than the longest recent one still fits."""
         now = time.perf_counter()
         self._last, self._longest = now, max(0.9 * self._longest, now - self._last)
-        if now + self._longest > self._deadline:
+        if now + 1.5 * self._longest > self._deadline:
             raise OutOfTime(f"the time budget of {self._budget:g} s ran out")
 
     def require(self, seconds: float) -> None:

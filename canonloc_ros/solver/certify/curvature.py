@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from canonloc_ros.arrays import Floats
+from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.solver.certify.expansion import squares
 from canonloc_ros.solver.certify.minorant import Minimum
 
@@ -44,7 +44,7 @@ class Curvature:
         self.gradient, self.own = np.array(gradient), np.array(own)
         self.changes = np.array(changes)  # (k, m, b, b) of the link's block of H
         self.pushes = np.array(pushes)  # (k, m, d) of the minorant's gradient at the mean
-        self.free = np.ones(multipliers.shape, bool)  # not pressed against a limit
+        self.free: Bools = np.ones(multipliers.shape, bool)  # not pressed against a limit
         theta = multipliers[1:]
         self.free[1:] = np.where(self.gradient[1:] > 0.0, theta > 0.0, theta < MOST_THETA)
 

@@ -21,7 +21,7 @@ from canonloc_ros.solver.problem import Problem
 
 ROUNDS = 6  # better points that are judged in turn
 GAP_REMAINS = "a gap remains: at this noise the links do not confine the nodes enough to close it"
-NO_START = "the dual has no positive definite point in double precision"
+BREAKDOWN = "the search for a bound broke down in double precision"
 
 
 class _Better(Exception):
@@ -33,7 +33,7 @@ def deepen(problem: Problem, y: Floats, clock: Clock) -> Proof:
     """`problem` is connected and has positive weights. Raises OutOfTime if nothing was done."""
     workspace = Workspace(problem)
     about = Expansion(problem, _settle(problem, y, workspace, clock))
-    proof = anchored_proof(about)
+    proof = anchored_proof(about, thorough=True)
     for _ in range(ROUNDS):
         if proof.closed[0] or not about.precise[0]:
             break
@@ -42,9 +42,11 @@ def deepen(problem: Problem, y: Floats, clock: Clock) -> Proof:
             return _join(proof, paths, _follow(paths, workspace))
         except OutOfTime as error:
             return _join(proof, paths, str(error))
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return _join(proof, paths, BREAKDOWN)
         except _Better as better:
             proof, about = _join(proof, paths, GAP_REMAINS), Expansion(problem, better.y)
-            first = anchored_proof(about)
+            first = anchored_proof(about, thorough=True)
             radii = np.fmin(first.radii, proof.radii + np.sqrt(squares(about.y - proof.about.y)))
             lower = np.maximum(first.lower, proof.lower)
             base = first if first.closed[0] else proof
@@ -56,7 +58,7 @@ def _follow(paths: Paths, workspace: Workspace) -> str:
     """The stages in the order that pays soonest. Returns why the gap is open, if it is."""
     centre = paths.centre()
     if centre is None:
-        return NO_START
+        return BREAKDOWN
     promising = paths.promising(centre[0])
     if not promising:
         _look(paths, *centre, workspace)

@@ -12,6 +12,7 @@ that matters. Every bound is weakened by that much.
 from __future__ import annotations
 
 import copy
+import math
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +29,7 @@ def sums(index: Ints, values: Floats, count: int) -> Floats:
     """(count, ...) the rows of `values` added up by index. Larger indices are left out."""
     if values.ndim == 1:
         return np.bincount(index, values, count)[:count]
-    width = int(np.prod(values.shape[1:]))
+    width = math.prod(values.shape[1:])
     places = (index[:, None] * width + np.arange(width)).ravel()
     flat = np.bincount(places, values.ravel(), count * width)[: count * width]
     return flat.reshape(count, *values.shape[1:])

@@ -60,19 +60,19 @@ class Findings:
         start, y, radii = self.given[sensors], about.y, proof.radii
         closed = proof.closed & about.precise
         bounded = (lower > 0) | (np.bincount(parts, np.isfinite(radii)) > 0)
-        if not np.array_equal(start, y):
-            cost = Expansion(about.problem, start, parts).cost
+        if (start != y).any():
+            cost = 0.5 * about.by_part(about.problem.weights * about.problem.residuals(start) ** 2)
             stays = np.where(closed, cost - lower, cost - about.cost) <= about.tolerance
             y = np.where(stays[parts, None], start, y)
             radii = radii + np.sqrt(squares(y - about.y))
         ranks = np.where(closed, CERTIFIED, np.where(bounded & about.precise, BOUNDED, UNKNOWN))
-        precise, first = about.precise[parts], sensors[np.unique(parts, return_index=True)[1]]
+        precise, first = about.precise[parts], np.full(len(lower), self.problem.n)
+        np.minimum.at(first, parts, sensors)
         self.positions[sensors], self.ranks[sensors] = y, ranks[parts]
         self.radii[sensors] = np.where(precise & (radii >= 0), radii, math.inf)
         self._lower[first] = np.where(about.precise, lower, 0.0)
         self._tolerance[first] = np.where(about.precise, about.tolerance, 0.0)
-        self.blame(sensors, proof.obstacle)
-        self.blame(sensors[~precise], IMPRECISE)
+        self._obstacles[sensors], self._obstacles[sensors[~precise]] = proof.obstacle, IMPRECISE
         self._level = max(self._level, proof.level if bounded.any() else "")
         self._eigenvalue = self._eigenvalue if math.isnan(proof.eigenvalue) else proof.eigenvalue
         self._improved |= proof.improved

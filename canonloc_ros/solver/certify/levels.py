@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +14,17 @@ from canonloc_ros.solver.certify.clock import Clock, OutOfTime
 from canonloc_ros.solver.certify.deepen import deepen
 from canonloc_ros.solver.certify.descent import descend
 from canonloc_ros.solver.certify.expansion import Expansion
-from canonloc_ros.solver.certify.findings import CERTIFIED, Findings
+from canonloc_ros.solver.certify.findings import CERTIFIED, Findings, Proof
+from canonloc_ros.solver.certify.lone import Lone
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.threads import single_thread
 
-MULTI_HOP = "too few nodes hear enough anchors for the first level, and no other was run"
 MOST_UNKNOWNS = 60_000  # coordinates in a part that levels (b) and (c) take on
-LEAST_SECONDS_PER_LINK = 3e-5  # no bound is tried in less: the fastest take three times as long
+LARGE = 5000  # sensors above which factors are spent sparingly
+LEAST_SECONDS = 2e-6  # per link and root of the sensors; bounds take 3 to 6 times as long
+MULTI_HOP = "too few nodes hear enough anchors for the first level, and no other was run"
 TOO_LARGE = f"bounds are limited to connected parts of {MOST_UNKNOWNS:,} coordinates"
 NOT_FINITE = "the cost is not finite at these positions"
 
@@ -30,49 +34,87 @@ def certify(
 ) -> Certificate:
     """Judge the local minimum near `y` (n, d), taking at most about `budget` seconds.
 
-    A budget of 0 runs level (a) alone. The result's positions are those given wherever they are
-    as good as what was found. `workspace` lends its analysis of the links and is not changed.
+    Level (a) always runs, and alone if the budget is 0. The result's positions are those given
+    wherever they are as good as what was found. `workspace` lends its analysis of the links.
     """
     began = time.perf_counter()
-    y = problem.pin(y)
-    findings = Findings(problem, y, MULTI_HOP)
+    findings = Findings(problem, problem.pin(y), MULTI_HOP)
     with np.errstate(all="ignore"):
-        skipped, cost = hopeless(problem, y)
-        if not (np.isfinite(cost) and np.isfinite(y).all()):
+        skipped, cost = hopeless(problem, findings.given)
+        if not (np.isfinite(cost) and np.isfinite(findings.given).all()):
             findings.blame(np.arange(problem.n), NOT_FINITE)
-        elif budget > 0 or not skipped.all():
-            with single_thread():
-                joined = bool((problem.j < problem.n).any())
-                parts = problem.parts() if joined else np.arange(problem.n)
-                _first_level(findings, parts, skipped, workspace)
-                if budget > 0:
-                    _deeper_levels(findings, parts, Clock(budget, began))
+        elif problem.n and (budget > 0 or not skipped.all()):
+            _run(findings, skipped, workspace, Clock(budget, began) if budget > 0 else None)
             cost = problem.cost(findings.positions)
     return findings.certificate(cost, time.perf_counter() - began)
 
 
-def _first_level(
-    findings: Findings, parts: Ints, skipped: Bools, workspace: Workspace | None
+def _run(
+    findings: Findings, skipped: Bools, workspace: Workspace | None, clock: Clock | None
 ) -> None:
-    problem, sensors = findings.problem, np.arange(findings.problem.n)
-    if skipped.any():
-        keep = ~np.isin(parts, parts[skipped])
-        problem, workspace, sensors = problem.with_sensors(keep)[0], None, sensors[keep]
-        parts = np.unique(parts[keep], return_inverse=True)[1]
-    if problem.n:
-        y = descend(problem, findings.given[sensors], workspace)[0]
-        if not problem.weights.all():
-            problem = problem.with_links(problem.weights > 0)
-        findings.record(sensors, anchored_proof(Expansion(problem, y, parts)))
+    problem, parts = findings.problem, np.arange(findings.problem.n)
+    if (problem.j < problem.n).any():
+        parts = problem.parts()
+    elif problem.heights is None and (proof := Lone(problem, findings.given).proof()):
+        findings.record(parts, proof)
+        return
+    with single_thread():
+        tried = ~np.isin(parts, parts[skipped]) if skipped.any() else ~skipped
+        if tried.all() and problem.n > LARGE and (proof := _exact_fit(findings, parts)):
+            findings.record(np.arange(problem.n), proof)
+        elif tried.any():
+            about = _local_minimum(problem, findings.given, parts, tried, workspace)
+            findings.record(np.flatnonzero(tried), anchored_proof(about, clock is not None))
+        if clock is not None and (findings.ranks != CERTIFIED).any():
+            _try_mirrors(findings, parts)
+            _deeper_levels(findings, parts, clock)
+
+
+def _exact_fit(findings: Findings, parts: Ints) -> Proof | None:
+    """No cost is below zero. That needs no factor, and gives no radii."""
+    about = Expansion(findings.problem, findings.given, parts)
+    proof = Proof(about, np.zeros(len(about.cost)), findings.radii, "", math.nan, "")
+    return proof if proof.closed.all() else None
+
+
+def _local_minimum(
+    problem: Problem, y: Floats, parts: Ints, chosen: Bools, workspace: Workspace | None = None
+) -> Expansion:
+    """Of the chosen sensors, which make up whole parts."""
+    if not chosen.all():
+        problem, y, workspace = problem.with_sensors(chosen)[0], y[chosen], None
+        parts = np.unique(parts[chosen], return_inverse=True)[1]
+    y = descend(problem, y, workspace, iterations=20 if problem.n <= LARGE else 2)[0]
+    if not problem.weights.all():
+        problem = problem.with_links(problem.weights > 0)
+    return Expansion(problem, y, parts)
+
+
+def _try_mirrors(findings: Findings, parts: Ints) -> None:
+    """A sensor that is a part by itself fails level (a) only if it is at the wrong minimum."""
+    problem, y = findings.problem, findings.positions.copy()
+    heard = np.bincount(problem.i, problem.weights > 0, problem.n)
+    chosen = (np.bincount(parts)[parts] == 1) & (findings.ranks != CERTIFIED)
+    chosen &= (heard > problem.dim) & ~problem.pinned
+    if not chosen.any():
+        return
+    alone = problem.with_links(problem.weights > 0).with_sensors(chosen)[0]
+    before = Expansion(alone, y[chosen], np.arange(alone.n))
+    y[chosen] = Lone(alone, y[chosen]).mirrored()
+    after = _local_minimum(problem, y, parts, chosen)
+    y[chosen] = after.y
+    chosen[chosen] = after.cost < before.cost - 2.0 * before.tolerance
+    if chosen.any():
+        proof = anchored_proof(_local_minimum(problem, y, parts, chosen))
+        findings.record(np.flatnonzero(chosen), replace(proof, improved=True))
 
 
 def _deeper_levels(findings: Findings, parts: Ints, clock: Clock) -> None:
     """The parts that are still open, smallest first."""
-    problem = findings.problem.with_links(findings.problem.weights > 0)
-    sizes, links = (
-        np.bincount(parts),
-        np.bincount(parts[problem.i], minlength=parts.max(initial=-1) + 1),
-    )
+    problem, sizes = findings.problem, np.bincount(parts)
+    if not problem.weights.all():
+        problem = problem.with_links(problem.weights > 0)
+    links = np.bincount(parts[problem.i], minlength=len(sizes))
     waiting = np.unique(parts[findings.ranks != CERTIFIED])
     waiting = waiting[np.argsort(links[waiting], kind="stable")]
     for done, part in enumerate(waiting):
@@ -81,7 +123,7 @@ def _deeper_levels(findings: Findings, parts: Ints, clock: Clock) -> None:
             findings.blame(members, TOO_LARGE)
         elif links[part]:
             try:
-                clock.require(LEAST_SECONDS_PER_LINK * links[part])
+                clock.require(LEAST_SECONDS * links[part] * math.sqrt(sizes[part]))
                 proof = deepen(problem.with_sensors(members)[0], findings.positions[members], clock)
             except OutOfTime as error:
                 findings.blame(np.isin(parts, waiting[done:]), str(error))

@@ -142,6 +142,25 @@ class Terms:
         shift = 4.0 * EPSILON * unknowns**2 + 10.0 * about.gamma
         return scale, shift, 2.0 * about.gamma * about.by_part(size * about.spans)
 
+    @cached_property
+    def idle(self) -> Bools:
+        """(m,) links with next to no stress, as are those of a sensor that can flip or swing."""
+        owners = self.about.parts[self.i]
+        allowed = 0.01 * self.about.tolerance[owners] / np.bincount(owners)[owners]
+        return self.stresses * (self.stresses / self.weights) <= allowed
+
+    def lift(self, share: float = 0.2) -> Floats:
+        """The tau that puts idle links under a tension worth `share` of the tolerance.
+
+        Where another point is exactly as good as y, H is singular, and this makes it definite.
+        """
+        if not self.idle.any():
+            return np.zeros(len(self.i))
+        owners, tolerance = self.about.parts[self.i], self.about.tolerance
+        lever = sums(owners, self.idle * self.weights * squares(self.u), len(tolerance))
+        tension = np.where(lever > 0, share * tolerance / lever, 0.0)[owners] * self.weights
+        return np.where(self.idle, tension - self.stresses, 0.0)
+
     def minorant(
         self, tau: Floats, theta: Floats | None = None, reach: Floats | None = None
     ) -> Quadratic:
@@ -149,7 +168,7 @@ class Terms:
         about, eye = self.about, np.eye(self.block)
         scale, shift, loss = self._fixed
         stress, size, pull = self.stresses + tau, np.abs(tau), tau
-        if theta is not None:
+        if theta is not None and reach is not None:
             slack = 0.5 * self.weights * theta / (1.0 - theta) * reach
             stress, size, pull = stress - slack, size + slack, (1.0 - theta) * tau
         links = 2.0 * stress[:, None, None] * eye

@@ -46,13 +46,13 @@ class Paths:
         point = self._barrier.at(typical * terms.weights[None] ** 0.5 - terms.stresses)
         if point is None:
             return None
-        size, began = terms.n * terms.block, time.thread_time()
+        size, began = terms.n * terms.block, time.perf_counter()
         mu = last = 6.0 * point.gap / size
         for step in range(STEPS):
             point, decrement = point.step(mu, last)
             self._observe(point)
             if not step:
-                self.clock.require(FEWEST_STEPS * (time.thread_time() - began))
+                self.clock.require(FEWEST_STEPS * (time.perf_counter() - began))
             last = mu
             if decrement < CENTRED * size:
                 mu = min(mu, SHARE * 2.0 * point.gap / size)
@@ -67,15 +67,16 @@ class Paths:
     def refine(self, point: Point, mu: float) -> tuple[Point, float]:
         """Follow the central path on towards mu = 0, where the bound is best."""
         size, cost = point.barrier.terms.n * point.barrier.terms.block, self.about.cost[0]
-        before, last, mu = point.gap, mu, 0.3 * mu
-        for _ in range(STEPS):
-            if self.closed:
-                break
+        before, last, mu, gaps = point.gap, mu, 0.3 * mu, [point.gap]
+        while not self.closed and len(gaps) < STEPS:
             point, decrement = point.step(mu, last)
             point, last = self._observe(point), mu
+            gaps.append(point.gap)
+            worthwhile = min(ACCURACY * max(cost - point.gap, 1e-2 * cost), 0.1 * point.gap)
+            if len(gaps) > 6 and not max(gaps[-7:]) - point.gap > worthwhile:
+                break
             if decrement < 0.1 * size + 0.3:
-                gain = before - point.gap
-                if gain < min(ACCURACY * max(cost - point.gap, 1e-3 * cost), 0.1 * point.gap):
+                if not before - point.gap > worthwhile:
                     break
                 before, mu = point.gap, 0.3 * mu
         return point, last
@@ -92,9 +93,9 @@ class Paths:
         for _ in range(STEPS):
             point, decrement = point.step(mu, last)
             point, last, least = self._observe(point), mu, min(least, point.gap)
-            unstressed = point.barrier.at(point.multipliers * [[0.0], [1.0]], self._reach)
-            if unstressed is not None:
-                self._observe(unstressed)
+            final = np.array([terms.lift(), point.multipliers[1] * ~terms.idle])
+            if closing := point.barrier.at(final, self._reach):
+                self._observe(closing)
             marks.append(np.log(least * np.clip(self._reach / spans, 1e-3, 10.0)).mean())
             stalled = len(marks) > 3 and not marks[-4] - marks[-1] > 0.15
             if self.closed or (stalled and decrement < 0.2 * size):
