@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+import itertools
 import struct
 import sys
 import tempfile
@@ -18,8 +19,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 from geometry_msgs.msg import PoseArray
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message, serialize_message
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
 
 from canonloc_ros.ros import wire
@@ -33,11 +35,13 @@ from site_driver import Site  # noqa: E402
 
 WARM_UP = 6.0  # s, for the cold start and for advertising the per-node topics
 EMPTY_SUBSCRIBER = """
-import itertools, rclpy
+import itertools, sys, rclpy
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import Range
 rclpy.init()
 node, count = rclpy.create_node("empty"), itertools.count()
-node.create_subscription(Range, "ranges", lambda message: next(count), 20000)
+qos = QoSProfile(depth=4000, reliability=ReliabilityPolicy[sys.argv[1]])
+node.create_subscription(Range, "ranges", lambda message: next(count), qos)
 try:
     rclpy.spin(node)
 except BaseException:
@@ -53,7 +57,7 @@ def network() -> Iterator[Network]:
 
 def start(ros: Network, simulation: Simulation, clock: float | None = None, **settings) -> Site:
     """A node with default settings, whose poses are kept as (arrival time, bytes)."""
-    site = Site(ros, time=clock)
+    site = Site(ros, time=clock, qos=None)
     for subscription in list(ros.probe.subscriptions):
         if subscription.topic_name.endswith(("/poses", "/optimality")):
             ros.probe.destroy_subscription(subscription)
@@ -122,39 +126,36 @@ def batches(settings: SiteSettings, rounds_per_second: int, seconds: float) -> s
     )
 
 
-def flood(ros: Network, site: Site, simulation: Simulation, seconds: float) -> None:
-    """Single ranges of a standing network, as fast as this process can publish them."""
-    rounds = [simulation.measure(0.0).readings for _ in range(20)]
-    messages = [
+def flood(ros: Network, qos: QoSProfile, rate: int, seconds: float) -> None:
+    """Single ranges of a standing network, at this rate."""
+    simulation, publisher = Simulation(), ros.publisher(Range, "ranges", qos)
+    ros.spin(2.0)
+    messages = itertools.cycle(
         serialize_message(message)
-        for readings in rounds
-        for message in wire.single_ranges(Header(), readings)
-    ]
-    end = time.monotonic() + seconds
-    while time.monotonic() < end:
-        for data in messages:
-            site.ranges.publish(
-                data[:4] + struct.pack("<iI", *divmod(time.time_ns(), 10**9)) + data[12:]
-            )
+        for _ in range(20)
+        for message in wire.single_ranges(Header(), simulation.measure(0.0).readings)
+    )
+    begin, sent = time.monotonic(), 0
+    while (elapsed := time.monotonic() - begin) < seconds:
+        stamp = struct.pack("<iI", *divmod(time.time_ns(), 10**9))
+        for data in itertools.islice(messages, min(int(elapsed * rate) - sent, 100)):
+            publisher.publish(data[:4] + stamp + data[12:])
+            sent += 1
         ros.spin(0.001)
 
 
-def singles(seconds: float) -> list[str]:
-    simulation = Simulation()
+def singles(reliability: ReliabilityPolicy, rate: int, seconds: float) -> str:
+    qos = QoSProfile(depth=1000, reliability=reliability)
     with network() as ros:
-        site = Site(ros)
-        empty = ros.run(sys.executable, "-c", EMPTY_SUBSCRIBER)
-        ros.until(site.ranges.get_subscription_count)
-        begin = time.monotonic()
-        flood(ros, site, simulation, seconds)
-        elapsed = time.monotonic() - begin
+        empty = ros.run(sys.executable, "-c", EMPTY_SUBSCRIBER, reliability.name)
+        flood(ros, qos, rate, seconds)
         empty.interrupt()
-        baseline = int(empty.output.split()[-1]) / elapsed
+        baseline = int(empty.output.split()[-1]) / seconds
     with network() as ros:
-        site = start(ros, simulation)
-        begin = site.now()
-        flood(ros, site, simulation, seconds)
+        site = start(ros, Simulation())
+        flood(ros, qos, rate, seconds)
         end = site.now()
+        begin = end - seconds
         ros.spin(1.0)
     reports = [
         (wire.from_stamp(message.header.stamp), float(pair.value))
@@ -163,11 +164,11 @@ def singles(seconds: float) -> list[str]:
         if pair.key == "received" and begin < wire.from_stamp(message.header.stamp) < end
     ]
     (first, before), (last, after) = reports[0], reports[-1]
-    rate = sum(first <= stamp_of(data) < last for _, data in site.poses) / (last - first)
-    return [
-        f"| empty rclpy subscriber | {baseline:,.0f} | |",
-        f"| canonloc, 12 sensors | {(after - before) / (last - first):,.0f} | {rate:.1f} |",
-    ]
+    poses = sum(first <= stamp_of(data) < last for _, data in site.poses)
+    return (
+        f"| {reliability.short_key} | {rate:,} | {baseline:,.0f} "
+        f"| {(after - before) / (last - first):,.0f} | {poses / (last - first):.1f} |"
+    )
 
 
 def soak(minutes: int) -> tuple[list[str], bool]:
@@ -223,12 +224,19 @@ def main() -> int:
             "Sensors | Ranges/s | Pose rate, Hz | Ranges lost | Localized | RMSE, m | Delay, ms "
             "| CPU of the node | Memory with workers, MB",
             [
-                batches(SiteSettings(sensors=200, anchors=8, size=41), 10, seconds),
+                batches(SiteSettings(sensors=200, anchors=8, size=47), 10, seconds),
                 batches(SiteSettings(sensors=1000, anchors=20), 2, seconds),
             ],
         )
     if "singles" in parts:
-        table("Subscriber | Single ranges taken per second | Pose rate, Hz", singles(seconds))
+        table(
+            "QoS | Single ranges offered per second | Taken by an empty rclpy subscriber "
+            "| Taken by the node | Pose rate, Hz",
+            [
+                singles(reliability, 10_000, seconds)
+                for reliability in (ReliabilityPolicy.RELIABLE, ReliabilityPolicy.BEST_EFFORT)
+            ],
+        )
     if "soak" in parts:
         rows, flat = soak(6 if options.quick else 60)
         table(

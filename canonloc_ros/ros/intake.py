@@ -38,7 +38,7 @@ class Intake:
         self._node, self._now, self._deliver, self._warn = node, now, deliver, warn
         self._has_sources = bool(config.sources)
         self._discovered: dict[str, float] = {}  # topic -> when it last had a publisher
-        self._subscribe(Range, "ranges", self.decoder.own("ranges"), depth=10 * DEPTH)
+        self._subscribe(Range, "ranges", self.decoder.own("ranges"), depth=2 * DEPTH)
         self._subscribe(PointCloud2, "range_batch", self.decoder.own("range_batch"), depth=500)
         self._subscribe(TransformStamped, "anchors", self.decoder.own("anchors"))
         self.anchor_topic: str = node.resolve_topic_name("anchors")
