@@ -5,7 +5,7 @@
   ros__parameters:
     robot_models: "robot*"     # shell patterns, separated by commas
     anchor_models: "anchor*"
-    radio_range: 16.0          # m
+    radio_range: 18.0          # m
     noise: 0.10                # m
     device_offset: 0.02        # m, standard deviation over the devices
     dropout: 0.05

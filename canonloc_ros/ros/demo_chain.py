@@ -55,12 +55,12 @@ class Chain:
             output = None if name == "compare" else log
             self._processes[name] = children.start(command, output, output)
 
-    def node(self, name: str, module: str, parameters: Mapping[str, Any]) -> None:
+    def node(self, name: str, module: str, parameters: Mapping[str, Any], *arguments: str) -> None:
         path = self._folder / f"{name}.yaml"
         with open(path, "w", encoding="utf-8") as file:
             yaml.dump({"/**": {"ros__parameters": dict(parameters)}}, file, _Quoting, width=10**6)
-        module = f"canonloc_ros.ros.{module}"
-        self.command(name, sys.executable, "-m", module, "--ros-args", "--params-file", str(path))
+        python = (sys.executable, "-m", f"canonloc_ros.ros.{module}")
+        self.command(name, *python, "--ros-args", *arguments, "--params-file", str(path))
 
     def wait(self, stopped: Callable[[], bool]) -> int:
         while not stopped():

@@ -7,10 +7,11 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+import yaml
+
 from canonloc_ros.errors import InputError
 from canonloc_ros.ros.demo_chain import Chain, add_options, option_parser, report_errors, run_chain
 from canonloc_ros.simulation.settings import CompareSettings, RadioSettings
-from canonloc_ros.sources.config import read_parameters
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
 _CONFIG = _CHECKOUT / "config" / "gazebo.yaml"
@@ -20,7 +21,7 @@ _WORLD = _CHECKOUT / "worlds" / "warehouse.classic.world"
 def main() -> int:
     if not _WORLD.is_file():
         raise InputError("this needs a checkout; an installed package has gazebo.launch.py")
-    given = read_parameters(_CONFIG, "/radio")
+    given = yaml.safe_load(_CONFIG.read_bytes())["/**/radio"]["ros__parameters"]
     parser = option_parser("gazebo", "Localize robots in Gazebo Classic, and draw the run.", 35.0)
     add_options(parser, RadioSettings(**RadioSettings.pick(given)))
     options = vars(parser.parse_args())
@@ -33,8 +34,7 @@ def main() -> int:
     def start(chain: Chain) -> None:
         print(f"Starting Gazebo with {_WORLD.name}; {radio.noise:g} m of range noise.", flush=True)
         chain.command("gzserver", "gzserver", str(_WORLD))
-        localizer = read_parameters(_CONFIG, "/canonloc")
-        chain.node("localizer", "main", {**localizer, "use_sim_time": True})
+        chain.node("localizer", "main", {"use_sim_time": True}, "--params-file", str(_CONFIG))
         chain.node("radio", "radio", {**given, **asdict(radio), "world": str(_WORLD)})
         chain.node("compare", "compare", asdict(compare))
 

@@ -20,7 +20,7 @@ Positions = dict[str, tuple[float, float, float]]
 Sample = tuple[float, Positions]
 
 _MOST_BYTES = 1 << 26
-_STILL_AFTER = 0.5  # s without poses
+_STILL_AFTER = 1.0  # s without poses
 _GONE_AFTER = 10.0  # s without statistics, which a paused world sends too
 
 _TIME = re.compile(r"(?:sim_)?time \{ sec: (\d+) nsec: (\d+) \}")
@@ -57,7 +57,7 @@ class _Topic:
         self._reader, writer = pty.openpty()
         tty.setraw(writer)
         os.set_blocking(self._reader, False)
-        self._rest = b""
+        self._rest, self.started = b"", time.monotonic()
         try:
             self._process = start(["gz", "topic", *arguments], writer, subprocess.DEVNULL)
         except OSError as error:
@@ -89,6 +89,33 @@ class _Topic:
         os.close(self._reader)
 
 
+class Timeline:
+    """Joins the poses and the statistics into samples whose time goes back only at a reset.
+
+    The two come from separate processes, and either may lag.
+    """
+
+    def __init__(self, now: float) -> None:
+        self._time = self._last_pose = self._last_tick = 0.0
+        self._moved = now
+
+    def merge(self, poses: list[Sample], ticks: list[Sample], now: float) -> list[Sample]:
+        """`now` is the wall clock."""
+        samples = []
+        for stamp, positions in poses:
+            self._time = stamp if stamp < self._last_pose else max(stamp, self._time)
+            self._last_pose, self._moved = stamp, now
+            samples.append((self._time, positions))
+        for stamp, _ in ticks:
+            if stamp < self._last_tick and stamp < self._time - _STILL_AFTER:
+                self._time = stamp
+            self._last_tick = stamp
+            if now - self._moved > _STILL_AFTER:
+                self._time = max(stamp, self._time)
+                samples.append((self._time, {}))
+        return samples
+
+
 class ClassicFeed:
     """The samples of one world. It waits for gzserver, and finds it again after a restart.
 
@@ -103,17 +130,15 @@ class ClassicFeed:
     def read(self) -> list[Sample]:
         """What has arrived, without waiting."""
         now, poses, ticks = time.monotonic(), self._poses.samples(), self._statistics.samples()
-        if poses:
-            self._moved = now
         if poses or ticks:
             self._heard = now
         elif now - self._heard > _GONE_AFTER:  # gz neither ends nor reconnects
             self.close()
             self._connect()
-        samples = poses if now - self._moved < _STILL_AFTER else ticks
-        if samples and self._streamed is not None:
-            self._add_scene(samples, self._streamed)
-        return samples
+        samples = self._timeline.merge(poses, ticks, now)
+        if self._first is None:
+            return samples
+        return self._after_scene(samples, self._first) if samples else []
 
     def close(self) -> None:
         for topic in filter(None, (self._poses, self._statistics, self._scene)):
@@ -123,13 +148,17 @@ class ClassicFeed:
         self._poses = _Topic("-u", "-e", f"/gazebo/{self._world}/pose/info")
         self._statistics = _Topic("-u", "-e", f"/gazebo/{self._world}/world_stats")
         self._scene: _Topic | None = None
-        self._streamed: set[str] | None = set()  # names that had a pose, until the scene is in
-        self._heard = self._moved = time.monotonic()
+        self._first: Positions | None = {}  # the poses that came before the scene
+        self._heard = time.monotonic()
+        self._timeline = Timeline(self._heard)
 
-    def _add_scene(self, samples: list[Sample], streamed: set[str]) -> None:
-        streamed.update(name for _, positions in samples for name in positions)
+    def _after_scene(self, samples: list[Sample], first: Positions) -> list[Sample]:
+        """Nothing until the scene is in, since the world file may be out of date by now."""
+        for _, positions in samples:
+            first.update(positions)
         self._scene = self._scene or _Topic("-w", self._world, "-r", "scene_info")
-        if (reply := self._scene.reply()) is not None:
-            scene = _positions(_MODEL, reply)
-            samples[-1][1].update({name: scene[name] for name in scene.keys() - streamed})
-            self._streamed = None
+        reply = self._scene.reply()
+        if reply is None and time.monotonic() - self._scene.started < _GONE_AFTER:
+            return []
+        self._first = None
+        return [(samples[-1][0], {**_positions(_MODEL, reply or ""), **first})]

@@ -11,10 +11,10 @@ import sys
 
 import numpy as np
 import pytest
+import yaml
 from ros_harness import ROOT
 
 from canonloc_ros.simulation.floorplan import load_floorplan
-from canonloc_ros.sources.config import read_parameters
 
 SCRIPTS = ROOT / "scripts"
 ROBOTS = load_floorplan(ROOT / "worlds" / "warehouse.yaml").robots
@@ -61,7 +61,8 @@ def test_gazebo_has_loopback_only():
 
 
 def test_rmse_from_the_first_pose_is_under_15_cm_at_10_cm_of_noise(session):
-    assert read_parameters(ROOT / "config" / "gazebo.yaml", "/radio")["noise"] == 0.10
+    config = yaml.safe_load((ROOT / "config" / "gazebo.yaml").read_text())
+    assert config["/**/radio"]["ros__parameters"]["noise"] == 0.10
     epochs = session["epochs"][: session["paused"]]
     assert rmse(epochs) < 0.15
     assert np.mean([len(poses) for _, poses in epochs if poses]) > 0.9 * len(ROBOTS)
@@ -91,3 +92,24 @@ def test_a_users_world_at_rest_is_ranged_before_and_after_a_restart(tmp_path):
         assert set(ranges) == {"cart:uwb_east", "cart:uwb_west"}
         assert ranges["cart:uwb_west"] == pytest.approx(5.0, abs=0.005)  # it has dropped 0.1 m
         assert 5.39 < ranges["cart:uwb_east"] < 6.21  # behind the shelf
+
+
+def finished(result, picture):
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert re.search(r"RMSE \S+ m, .* poses of 8 nodes", result.stdout), result.stdout
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_gazebo_demo_isolates_itself_and_ends(tmp_path):
+    command = [sys.executable, "-m", "canonloc_ros.ros.demo_gazebo", "--duration", "3"]
+    command += ["--picture", tmp_path / "run.png"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
+    finished(result, tmp_path / "run.png")
+
+
+def test_the_launch_file_runs_the_chain(tmp_path):
+    pytest.importorskip("ros2launch", reason="ros2 launch is not installed")
+    arguments = ["duration:=3", f"picture:={tmp_path / 'run.png'}", "namespace:=site"]
+    result = isolated("ros2", "launch", ROOT / "launch" / "gazebo.launch.py", *arguments)
+    finished(result, tmp_path / "run.png")
+    assert "process has died" not in result.stdout

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from canonloc_ros.simulation.classic import parse
+from canonloc_ros.simulation.classic import Timeline, parse
 from canonloc_ros.simulation.comparison import Comparison
 from canonloc_ros.simulation.fleet import Fleet
 from canonloc_ros.simulation.sdf import read_world
@@ -37,6 +37,27 @@ def test_classic_lines_give_time_and_named_positions():
     assert parse(line) == (7.62, {'café "1"': (1.5, -2e-5, 0.0)})
     assert parse("sim_time { sec: 12 nsec: 5 } pause_time { sec: 1 nsec: 0 }") == (12 + 5e-9, {})
     assert parse("An instance of Gazebo is not running.") is None
+
+
+def times_of(timeline, now, poses=(), ticks=()):
+    streams = ([(time, {}) for time in stream] for stream in (poses, ticks))
+    return [time for time, _ in timeline.merge(*streams, now)]
+
+
+def test_statistics_give_the_time_only_while_nothing_moves_and_late_poses_are_no_reset():
+    timeline = Timeline(0.0)
+    assert times_of(timeline, 1.0, poses=[10.0, 10.02], ticks=[10.1]) == [10.0, 10.02]
+    assert times_of(timeline, 1.5, ticks=[10.5]) == []
+    assert times_of(timeline, 3.0, ticks=[12.0]) == [12.0]
+    assert times_of(timeline, 3.1, poses=[10.04, 12.1]) == [12.0, 12.1]
+
+
+def test_a_reset_shows_in_either_stream():
+    moving, still = Timeline(0.0), Timeline(0.0)
+    times_of(moving, 5.0, poses=[10.0], ticks=[10.0])
+    assert times_of(moving, 5.1, poses=[0.02, 0.3], ticks=[0.2]) == [0.02, 0.3]
+    assert times_of(moving, 5.2, poses=[0.32]) == [0.32]
+    assert times_of(still, 5.0, ticks=[10.0, 0.1]) == [10.0, 0.1]
 
 
 def test_rounds_come_at_the_rate_with_all_robots_at_one_instant():

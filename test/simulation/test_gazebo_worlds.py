@@ -11,7 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.simulation.floorplan import load_floorplan
+from canonloc_ros.simulation.radio import Radio
 from canonloc_ros.simulation.sdf import read_world
+from canonloc_ros.simulation.settings import RadioSettings
 from canonloc_ros.simulation.worlds import ROBOT_RADIUS, world_files
 
 WORLDS = Path(__file__).resolve().parents[2] / "worlds"
@@ -41,17 +43,29 @@ def test_both_worlds_read_back_as_the_scene(name):
     assert walls.outlines() == pytest.approx(PLAN.walls.outlines(), abs=1e-6)
 
 
-def test_the_robots_never_touch_each_other_or_a_wall_but_lose_sight():
+def test_the_robots_never_touch_each_other_or_a_wall():
     assert len(PLAN.robots) >= 6
     assert all(round(40 * lap.turn_rate / (2 * np.pi), 9) % 1 == 0 for lap in PLAN.robots.values())
-    walls, blocked = PLAN.walls, 0
+    walls = PLAN.walls
     for time in np.arange(0, 40, 0.1):
         points = np.array([lap.at(time) for lap in PLAN.robots.values()])
         local = np.einsum("rwa,wab->rwb", points[:, None] - walls.centres, walls.rotations)
         gaps = np.linalg.norm(np.maximum(abs(local) - walls.sizes / 2, 0), axis=2)
         assert min(gaps.min(), pdist(points).min() / 2) > ROBOT_RADIUS + 0.2
-        blocked += walls.crossings(points, *np.triu_indices(len(points), 1)).any()
-    assert blocked > 200
+
+
+def test_walls_block_a_tenth_of_the_links_but_leave_each_robot_four():
+    config = yaml.safe_load((WORLDS.parent / "config" / "gazebo.yaml").read_text())
+    reach = config["/**/radio"]["ros__parameters"]["radio_range"]
+    radio, n = Radio(RadioSettings(radio_range=reach)), len(PLAN.robots)
+    shares = []
+    for time in np.arange(0, 40, 0.25):
+        points = np.array([*(lap.at(time) for lap in PLAN.robots.values()), *PLAN.anchors.values()])
+        readings = radio.measure(np.arange(len(points)), points, n, time)
+        clear = readings[PLAN.walls.crossings(points, readings.first, readings.second) == 0]
+        assert np.bincount(np.r_[clear.first, clear.second])[:n].min() >= 4
+        shares.append(1 - len(clear) / len(readings))
+    assert np.mean(shares) == pytest.approx(0.11, abs=0.005)
 
 
 def test_harmonic_body_velocities_follow_the_same_circles():
