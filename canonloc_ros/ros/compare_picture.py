@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
@@ -15,6 +17,8 @@ from canonloc_ros.ros.compare_view import View
 from canonloc_ros.simulation.comparison import Comparison, Epoch
 from canonloc_ros.sources.files import replacing
 
+_COLOURS = [colour for colour in drawing.TRACK_COLOURS if colour != REJECTED]
+_PALE = "#e3e6eb"
 _MOST_TRACKS = 200
 _CLOSE_UP = 25  # poses
 
@@ -64,10 +68,11 @@ def _draw_map(
     for kind, style in styles.items():
         if len(ends := view.points(kind)):
             axes.add_collection(LineCollection(list(ends.reshape(-1, 2, 2)), zorder=2, **style))
-    for path in truth.values():
-        axes.plot(*path[:, :2].T, color="#e3e6eb", lw=6, label="true path", zorder=0.9)
-    colours = drawing.draw_tracks(axes, tracks)
-    axes.plot([], [], color=drawing.TRACK_COLOURS[0], label="estimate")
+    colours = dict(zip(tracks, itertools.cycle(_COLOURS)))
+    for name, path in tracks.items():
+        band = axes.plot(*truth[name][:, :2].T, color=_PALE, lw=6, label="true path", zorder=0.9)
+        band[0].set_solid_capstyle("butt")
+        axes.plot(*path[:, :2].T, color=colours[name], lw=1.5, label="estimate", zorder=4)
     last = np.array([path[np.isfinite(path[:, 0])][-1, :2] for path in tracks.values()])
     size = 70 if len(last) <= drawing.MOST_LABELS else 15
     x, y = last.T
@@ -103,7 +108,7 @@ def _frame(plan: Axes, close: Axes) -> None:
 def _draw_errors(axes: Axes, comparison: Comparison) -> None:
     times = np.array([epoch.time for epoch in comparison.epochs]) - comparison.epochs[0].time
     errors = [epoch.errors for epoch in comparison.epochs]
-    axes.fill_between(times, [e.max() for e in errors], color="#e3e6eb", lw=0, label="worst node")
+    axes.fill_between(times, [e.max() for e in errors], color=_PALE, lw=0, label="worst node")
     axes.plot(times, [np.sqrt(np.mean(e**2)) for e in errors], color=INK, lw=1, label="RMS")
     axes.set_ylim(bottom=0)
     axes.margins(x=0)
