@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
@@ -17,9 +18,11 @@ from canonloc_ros.solver.noise import Noise
 from canonloc_ros.solver.problem import Problem
 
 MARGIN = robust.SATURATION / 2  # the fall in chi-square that a move must bring: half an outlier
-INLINE = 30  # nodes up to which a search is too short to be worth sending away
+INLINE = 3  # nodes up to which a search is too short to be worth sending away
 SOONEST = 0.4  # s between two searches
 LATEST = 60.0
+FEW_LINKS = 500
+PATIENCE = 2.0  # s that a search waits while more links than that are still coming in
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
         trusted = replace(problem, weights=problem.weights * trust)
         points = minimize(trusted, points, tolerance=1e-4, max_iterations=5, verify=False).positions
         z = problem.misfits(points) / problem.sigmas
-        losses.append(robust.loss(z) if bounded else z * z)
+        losses.append(_loss(z) if bounded else z * z)
     apart = np.linalg.norm(other - y, axis=1) > 3.0 * np.median(problem.sigmas)
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))
     groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
@@ -68,6 +71,12 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     gains = np.bincount(groups[owners], losses[0] - losses[1], problem.n)
     moves[both] = apart & (gains[groups] > MARGIN)
     return moves
+
+
+def _loss(z: Floats) -> Floats:
+    """The robust loss, with a range that reads long easier to believe wrong than a short one."""
+    ceilings = np.where(z < 0.0, 0.75, 1.5)
+    return ceilings * robust.loss(z / np.sqrt(ceilings))
 
 
 class Searcher:
@@ -78,11 +87,14 @@ class Searcher:
         self._running: Future[Finding] | None = None
         self._last, self._pause = -np.inf, SOONEST
         self._excused: frozenset[int] = frozenset()  # troubled nodes that a search has seen
-        self._links = 0
+        self._links = self._latest = 0  # at the last search, and at the last step
+        self._steady = -math.inf
 
     def due(self, time: float, troubled: Ints, links: int) -> bool:
         """`troubled` holds slots."""
-        if self._running is not None:
+        growing, self._latest = links > max(1.05 * self._latest, FEW_LINKS), links
+        self._steady = self._steady if growing and math.isfinite(self._steady) else time
+        if self._running is not None or (growing and time - self._steady < PATIENCE):
             return False
         waited = time - self._last
         grown = len(troubled) > 0 and links > 1.1 * self._links

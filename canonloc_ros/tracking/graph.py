@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 
 SHIFT = 32  # a link's key is its lower slot shifted by this, plus its higher slot
 GATE = 5.0  # sigmas between readings of one link in one step before they count as disagreeing
+HISTORY = ("strikes", "jitters", "last_misfits", "mean_misfits")
+
+
+def link_keys(first: Ints, second: Ints) -> Ints:
+    return (np.minimum(first, second).astype(np.int64) << SHIFT) | np.maximum(first, second)
 
 
 @dataclass(eq=False)
@@ -22,14 +27,26 @@ class Graph:
     stated: Floats  # variance of the fused range, from readings that gave a sigma
     shares: Floats  # and from the others, as a multiple of one reading's variance
     counts: Ints
-    strikes: Ints  # how many of its latest ranges in a row were rejected
     trust: Floats  # the robust factor at the last solve
     unused: Bools  # holds readings that no solve has seen
+    gaps: Floats  # s since the link's previous range; NaN if there was none
+    slopes: Floats  # m/s from that one to this
+    bends: Floats  # m off the line through the previous two, scaled to one range's noise
+    # The link's history, which new readings inherit.
+    strikes: Ints  # how many of its latest ranges in a row were rejected
+    jitters: Floats  # mean square of its bends, over that of a usual link
+    last_misfits: Floats  # in sigmas; NaN if there is none
+    mean_misfits: Floats
+
+    @classmethod
+    def new(cls, keys: Ints, *columns: Floats) -> Graph:
+        """Links with no history. `columns` run from `ranges` to `counts`."""
+        first = (1.0, True, np.nan, np.nan, np.nan, 0, 1.0, np.nan, 0.0)
+        return cls(keys, *columns, *(np.full(len(keys), value) for value in first))
 
     @classmethod
     def empty(cls) -> Graph:
-        kinds = (np.int64, float, float, float, float, np.intp, np.intp, float, bool)
-        return cls(*(np.zeros(0, kind) for kind in kinds))
+        return cls.new(*(np.zeros(0, kind) for kind in (np.int64, *[float] * 4, np.intp)))
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -43,13 +60,24 @@ class Graph:
     def merged(self, new: Graph) -> Graph:
         """With the links of `new` in place of their older selves."""
         if np.array_equal(self.keys, new.keys):
-            return replace(new, strikes=self.strikes)
+            new._succeed(slice(None), self, slice(None))
+            return new
         places = np.minimum(np.searchsorted(new.keys, self.keys), len(new) - 1)
         renewed = new.keys[places] == self.keys
-        new.strikes[places[renewed]] = self.strikes[renewed]
+        new._succeed(places[renewed], self, np.flatnonzero(renewed))
         old = self[np.flatnonzero(~renewed)]
         both = [np.concatenate([getattr(g, f.name) for g in (old, new)]) for f in fields(self)]
         return Graph(*both)[np.argsort(both[0], kind="stable")]
+
+    def _succeed(self, rows: Ints | slice, old: Graph, before: Ints | slice) -> None:
+        for name in HISTORY:
+            getattr(self, name)[rows] = getattr(old, name)[before]
+        gaps, rises = self.times[rows] - old.times[before], self.ranges[rows] - old.ranges[before]
+        gaps[gaps <= 0.0] = np.nan
+        ratios = gaps / old.gaps[before]
+        self.gaps[rows], self.slopes[rows] = gaps, rises / gaps
+        gains = 2.0 * (1.0 + ratios + ratios * ratios)
+        self.bends[rows] = (rises - old.slopes[before] * gaps) / np.sqrt(gains)
 
     def since(self, time: float) -> Graph:
         alive = self.times >= time
@@ -69,7 +97,7 @@ class Graph:
         A reading weighs by its variance plus `drifts`, the variance that its age adds. The mean
         range goes with the mean time, which is exact for steady motion.
         """
-        keys = (np.minimum(*ends).astype(np.int64) << SHIFT) | np.maximum(*ends)
+        keys = link_keys(*ends)
         order = np.argsort(keys)
         keys, ranges, times = keys[order], ranges[order], times[order]
         variances, stated = variances[order], stated[order]
@@ -84,8 +112,7 @@ class Graph:
             ranges = np.bincount(group, weights * ranges)
             times = times[first] + np.bincount(group, weights * (times - times[first][group]))
             own, shares = (np.bincount(group, weights**2 * part) for part in (own, shares))
-        ones = np.ones(len(links))
-        return Graph(links, ranges, times, own, shares, counts, 0 * counts, ones, ones > 0)
+        return Graph.new(links, ranges, times, own, shares, counts)
 
     def _agreeing(self, links: Ints, group: Ints, ranges: Floats, variances: Floats) -> Bools:
         """The readings near their link's median; the previous range breaks a tie."""

@@ -1,4 +1,10 @@
-"""The range noise while tracking: as stated, or as the recent misfits show it."""
+"""The range noise while tracking: as stated, or as the recent readings show it.
+
+Two things show it. The misfits of the ranges alone hold all of it, but only where links are
+redundant. A link's scatter about its own trend holds the white part alone, whatever the geometry
+and whichever links are trusted, so it serves as a floor. A link that scatters far more than the
+others is taken to be that much worse.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +16,20 @@ from scipy.special import chdtri
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver import robust
-from canonloc_ros.solver.noise import ASSUMED, Noise, estimate_noise
+from canonloc_ros.solver.noise import ASSUMED, Noise, estimate_noise, redundancies
 from canonloc_ros.solver.robust_fit import POOR
 from canonloc_ros.tracking.graph import Graph
 from canonloc_ros.tracking.observed import Observed
+from canonloc_ros.tracking.persistence import Persistence
 
-POOL = 2000  # misfits remembered
+POOL = 2000  # links' readings remembered
 PER_STEP = 200  # of which one step gives at most this many
 RENEWAL = 0.2  # share of the pool that is new when the estimate is made again
 LEAST_FREEDOM = 3.0
-TOLERATED = 1.15  # stated noise stands while the misfits show less than this multiple of it
+ENOUGH = 20.0  # degrees of freedom that lasting errors leave a pool at least
+TOLERATED = 1.15  # stated noise stands while the readings show less than this multiple of it
+CALM = 1.8  # a link's scatter may be this multiple of the usual variance before it counts
+JITTER_MEMORY = 0.1
 
 
 class NoiseLevel:
@@ -28,59 +38,110 @@ class NoiseLevel:
     def __init__(self, settings: Settings) -> None:
         self._given = bool(settings.sigma or settings.sigma_relative)
         self.noise = Noise(settings.sigma, settings.sigma_relative) if self._given else None
-        self.excess, self.estimated = Noise(), False
-        self._pool, self._new = np.zeros((3, 0)), 0  # misfit, length, redundancy
+        self.excess, self.estimated, self.persistence = Noise(), False, Persistence()
+        self._pool, self._new = np.zeros((5, 0)), 0  # misfit, scatter, length, redundancy, credit
+        self._white = 1.0  # the usual scatter, in sigmas
 
     @property
     def doubt(self) -> Noise:
         """The estimate in use, for its leeway and inflation."""
         return self.noise if self.estimated and self.noise else self.excess
 
-    @property
-    def known(self) -> bool:
-        return not self.estimated or self._pool[2].sum() >= LEAST_FREEDOM
-
     def sigmas(self, graph: Graph, rows: Ints | slice) -> Floats:
         ranges, shares = graph.ranges[rows], graph.shares[rows]
         estimated = not self._given and bool(shares.any()) if len(ranges) else self.estimated
         if estimated != self.estimated:
             self.estimated, self.excess, self._pool = estimated, Noise(), self._pool[:, :0]
-        if self.noise is None and estimated and len(ranges):
+        if self.noise is None and estimated:
             self.noise = Noise(ASSUMED * float(np.median(ranges)), 0.0, 0.0)
         usual = shares * self.noise.at(ranges) ** 2 if self.noise else 0.0
-        return self.excess.sigma * np.sqrt(graph.stated[rows] + usual)
+        lasting = 1.0 + self.persistence.share * (graph.counts[rows] - 1)  # repeats leave it
+        variances = lasting * _unrest(graph.jitters[rows]) * (graph.stated[rows] + usual)
+        return self.excess.sigma * np.sqrt(variances)
 
     def suggest(self, noise: Noise, scale: float) -> None:
-        """Start from what a static solve found, until the misfits say more."""
-        if self._pool[2].sum() >= LEAST_FREEDOM:
-            return
+        """Start over from what a static solve found."""
+        self._pool = self._pool[:, :0]
         if self.estimated:
             self.noise = noise
         elif scale > TOLERATED:
             self.excess = Noise(self.excess.sigma * scale)
 
-    def learn(self, observed: Observed, misfits: Floats, redundancies: Floats) -> None:
-        rows = np.flatnonzero(observed.unused & (redundancies > 0.02))
-        if len(rows) > PER_STEP:
-            rows = rows[self._new % 7 :: 1 + len(rows) // PER_STEP]
-        lengths = observed.problem.ranges[rows] if self.estimated else np.ones(len(rows))
-        scaled = misfits[rows] / observed.problem.sigmas[rows] * self.doubt.at(lengths)
-        new = np.array([scaled, lengths, redundancies[rows]])
-        self._pool = np.concatenate([self._pool, new], axis=1)[:, -POOL:]
-        self._new += len(rows)
-        if self._new >= RENEWAL * self._pool.shape[1] and self._pool[2].sum() >= LEAST_FREEDOM:
+    def learn(self, graph: Graph, observed: Observed, y: Floats, acceleration: float) -> None:
+        """From the new links, with `y` the minimum of the ranges alone."""
+        new = np.flatnonzero(observed.unused)
+        rows, noises, jitters = (
+            observed.rows[new],
+            observed.noises[new],
+            graph.jitters[observed.rows[new]],
+        )
+        z = (observed.problem.misfits(y) / observed.problem.sigmas)[new]
+        shares = redundancies(observed.problem, y, observed.precisions)[new]
+        credit = self.persistence.credit(graph, rows)
+        self.persistence.learn(graph, rows, z, shares, observed.trust[new])
+
+        scatter = graph.bends[rows] * np.sqrt(_unrest(jitters)) / noises
+        scatter[acceleration * graph.gaps[rows] ** 2 > np.maximum(noises, 0.02 * acceleration)] = (
+            np.nan
+        )
+        jumps = np.minimum((scatter / self._white) ** 2, 6.0 * np.maximum(jitters, 1.0))
+        graph.jitters[rows] = jitters + JITTER_MEMORY * np.nan_to_num(jumps - jitters)
+
+        some = (
+            slice(self._new % 7, None, 1 + len(new) // PER_STEP)
+            if len(new) > PER_STEP
+            else slice(None)
+        )
+        lengths = observed.problem.ranges[new][some] if self.estimated else np.ones(len(z[some]))
+        unit = self.doubt.at(lengths)
+        sample = np.array(
+            [z[some] * unit, scatter[some] * unit, lengths, shares[some], credit[some]]
+        )
+        self._pool = np.concatenate([self._pool, sample], axis=1)[:, -POOL:]
+        self._new += len(lengths)
+        if self._new >= RENEWAL * self._pool.shape[1]:
             self._new = 0
             self._estimate()
 
     def _estimate(self) -> None:
-        misfits, lengths, redundancies = self._pool
-        z = misfits / self.doubt.at(lengths)
-        typical = 1.48 * float(np.median(np.abs(z) / np.sqrt(redundancies))) or 1.0
-        trust = robust.trust(z / (typical * Noise(freedom=float(redundancies.sum())).leeway))
-        noise = estimate_noise(misfits, lengths, redundancies, trust)
+        _, scatter, lengths, _, _ = self._pool
+        seen = np.isfinite(scatter)
+        scatter, lengths = scatter[seen], lengths[seen]
+        noise = self._from_misfits()
+        if len(scatter) >= 2.0 * LEAST_FREEDOM:
+            noise = noise or Noise(self.doubt.sigma, self.doubt.relative, 0.0)
+            white = _robust_scale(scatter / noise.at(lengths))
+            if white > 1.0 or (not noise.freedom and white > 1e-3):
+                freedom = max(noise.freedom, 0.5 * len(scatter))
+                noise = Noise(white * noise.sigma, white * noise.relative, freedom)
+        if noise is None:
+            return
         if self.estimated:
             self.noise = noise
-            return
-        sigma, freedom = math.hypot(noise.sigma, noise.relative), max(noise.freedom, 1.0)
-        refuted = sigma > TOLERATED and sigma**2 * freedom > chdtri(freedom, POOR)
-        self.excess = Noise(sigma, 0.0, freedom) if refuted else Noise()
+        else:
+            sigma, freedom = math.hypot(noise.sigma, noise.relative), max(noise.freedom, 1.0)
+            refuted = sigma > TOLERATED and sigma**2 * freedom > chdtri(freedom, POOR)
+            self.excess = Noise(sigma, 0.0, freedom) if refuted else Noise()
+        if len(scatter) >= 2.0 * LEAST_FREEDOM:
+            self._white = max(_robust_scale(scatter / self.doubt.at(lengths)), 0.3)
+
+    def _from_misfits(self) -> Noise | None:
+        misfits, _, lengths, shares, credit = self._pool[:, self._pool[3] > 0.02]
+        freedom = float(shares @ credit)
+        if freedom < LEAST_FREEDOM:
+            return None
+        z = misfits / self.doubt.at(lengths)
+        typical = 1.48 * float(np.median(np.abs(z) / np.sqrt(shares))) or 1.0
+        trust = robust.trust(z / (typical * (1.0 + 2.0 / freedom))) * np.maximum(credit, 0.1)
+        # Lasting errors repeat, so there is less evidence than misfits.
+        worth = min((1.0 - self.persistence.share) ** 2 + ENOUGH / freedom, 1.0)
+        return estimate_noise(misfits * math.sqrt(worth), lengths, shares * worth, trust)
+
+
+def _unrest(jitters: Floats) -> Floats:
+    """The factor on each link's variance."""
+    return np.maximum(jitters / CALM, 1.0)
+
+
+def _robust_scale(values: Floats) -> float:
+    return 1.48 * float(np.median(np.abs(values)))

@@ -10,7 +10,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights
 
-_COLUMNS = ("rows", "first", "second", "ages", "unused", "trust")
+_COLUMNS = ("rows", "first", "second", "ages", "noises", "unused", "trust")
 
 
 def drift_variances(speed_variances: Floats, densities: Floats, ages: Floats) -> Floats:
@@ -27,6 +27,7 @@ class Observed:
     first: Ints  # slots of the ends
     second: Ints
     ages: Floats
+    noises: Floats  # the sigmas without what age adds
     unused: Bools  # no solve has seen these readings
     trust: Floats  # the robust factor
 

@@ -90,7 +90,7 @@ class Placer:
         if busy and self._searcher.due(time, troubled, len(whole.rows)):
             names, offsets = snapshot.ids + snapshot.anchor_ids, motion.offsets[snapshot.slots]
             y = np.where(np.isnan(places), y, places)
-            options = _options(snapshot, level, settings)
+            options = _options(snapshot, level, settings, afresh=not len(motion.slots))
             job = partial(search, whole.problem, names, y, offsets, options)
             self._searcher.start(time, troubled, whole.problem, job)
         finding, self._proposal = self._searcher.collect() or self._proposal, None
@@ -120,11 +120,11 @@ class Placer:
         return Places(places, snapshot.time - self._searcher.started if moved.any() else 0.0, first)
 
 
-def _options(snapshot: Snapshot, level: NoiseLevel, settings: Settings) -> Options:
+def _options(snapshot: Snapshot, level: NoiseLevel, settings: Settings, afresh: bool) -> Options:
     too_many = settings.offset == "device" and len(snapshot.slots) > MAX_DEVICES
     return Options(
         robust=settings.loss == "robust",
-        estimate_noise=not level.known,
+        estimate_noise=level.estimated and afresh,
         noise=level.noise or Noise(),
         offset="common" if too_many else settings.offset,
         side=snapshot.layout.side,

@@ -30,6 +30,7 @@ class Reporter:
         self._advice: tuple[str, ...] = ()
         self._heard = np.full(capacity, -np.inf)  # by slot, at the last step
         self._intervals = np.zeros(capacity)
+        self._unsaid = np.zeros(capacity, bool)  # has readings that no pose has come of yet
 
     def report(self, step: Step, network: Network) -> Estimate:
         snapshot, observed, motion = step.snapshot, step.observed, step.motion
@@ -37,7 +38,7 @@ class Reporter:
         names = snapshot.ids + snapshot.anchor_ids
         points = np.append(step.solved, np.arange(n, len(names)))
         certificate = _certify(step)
-        fit = self._fit(step, certificate, [names[k] for k in points.tolist()], network)
+        fit = self._fit(step, [names[k] for k in points.tolist()], network)
         statuses, reasons = describe(step.geometry, layout)
         covariances = np.full((n, problem.dim, problem.dim), np.nan)
         free = np.ones(motion.positions.shape)
@@ -79,15 +80,15 @@ class Reporter:
             seconds=0.0,
             time=snapshot.time,
             ages=snapshot.ages,
-            fresh=self._timely(step, network) & (step.geometry.statuses == Status.LOCALIZED),
+            fresh=self._fresh(step, network),
         )
 
-    def _fit(self, step: Step, proof: Certificate, names: list[str], network: Network) -> Fit:
+    def _fit(self, step: Step, names: list[str], network: Network) -> Fit:
         """Against the noise as stated, however much the tracker has had to widen it."""
         level, problem, trust = step.level, step.observed.problem, step.observed.trust
         evidence = Evidence(
             problem=replace(problem, sigmas=problem.sigmas / level.excess.sigma),
-            y=proof.positions,
+            y=step.optimum,
             trust=trust,
             freedom=max(float(trust.sum()) - _unknowns(step), 0.0),
             noise=level.noise or Noise(float(np.median(problem.sigmas)) if len(trust) else 0.0),
@@ -102,15 +103,19 @@ class Reporter:
             self._advised = step.snapshot.time if len(trust) else -math.inf
         return replace(fit, verdict="poor") if self._pattern else fit
 
-    def _timely(self, step: Step, network: Network) -> Bools:
-        """(n,) the nodes with a new reading, or whose next one is not yet overdue."""
+    def _fresh(self, step: Step, network: Network) -> Bools:
+        """(n,) the localized nodes with a new reading, or whose next one is not yet overdue."""
         slots, timeout = step.snapshot.nodes, network.settings.link_timeout
         heard, intervals = network.roster.heard[slots], self._intervals[slots]
         gaps = heard - self._heard[slots]
         usual = np.where(intervals > 0.0, 0.8 * intervals + 0.2 * gaps, gaps)
         intervals = np.where(gaps > timeout, 0.0, np.where(gaps > 0.0, usual, intervals))
         self._heard[slots], self._intervals[slots] = heard, intervals
-        return (gaps > 0.0) | (step.snapshot.ages <= np.minimum(OVERDUE * intervals, timeout / 2))
+        ages, unsaid = step.snapshot.ages, self._unsaid[slots] & (step.snapshot.ages <= timeout / 2)
+        timely = (gaps > 0.0) | unsaid | (ages <= np.minimum(OVERDUE * intervals, timeout / 2))
+        localized = step.geometry.statuses == Status.LOCALIZED
+        self._unsaid[slots] = timely & ~localized
+        return timely & localized
 
 
 def _unknowns(step: Step) -> int:
@@ -120,7 +125,9 @@ def _unknowns(step: Step) -> int:
 def _certify(step: Step) -> Certificate:
     """About the ranges' own minimum, which the motion prior may shift only within the noise."""
     problem, y = step.observed.problem, step.motion.positions
-    certificate = certify(problem, y)
+    certificate = certify(problem, step.optimum)
+    if not problem.n:
+        return replace(certificate, verdict="unknown", reason="no node has a position")
     if "certified" not in certificate.verdicts:
         return certificate
     if 2.0 * (problem.cost(y) - certificate.cost) <= chdtri(_unknowns(step), 1e-6):

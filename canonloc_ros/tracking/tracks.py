@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.solver.dual import DualResult
+from canonloc_ros.solver.dual import DualResult, minimize
 from canonloc_ros.solver.geometry import Geometry, Status
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
@@ -19,7 +19,7 @@ from canonloc_ros.tracking.noise_level import NoiseLevel
 from canonloc_ros.tracking.observed import Observed
 from canonloc_ros.tracking.placement import STRIKES, Placer
 from canonloc_ros.tracking.standing import Standing
-from canonloc_ros.tracking.update import observe, update
+from canonloc_ros.tracking.update import baselines, observe, update
 
 JOINT = (100, 130)  # unknowns below which one joint filter is taken up, and above which given up
 UNKNOWN = 300.0  # in sigmas of range noise: the spread of a position that nothing is known of
@@ -34,6 +34,7 @@ class Step:
     solved: Ints  # the nodes that have a place, in the order of `motion` and `observed`
     motion: Motion
     observed: Observed  # their live links, as weighted, with offsets taken off
+    optimum: Floats  # the minimum of those links alone that is next to the tracked positions
     level: NoiseLevel
     dual: DualResult | None
 
@@ -71,12 +72,20 @@ class Tracks:
                 dual = self._solve(snapshot, whole, moved, 0.0)
                 self._judge(snapshot, whole)
         graph.unused[:] = False
+        links, optimum = self._links(snapshot, whole), motion.positions
+        if len(links.rows) and not motion.reuses_links:
+            optimum = minimize(
+                links.problem, optimum, tolerance=1e-6, max_iterations=10, verify=False
+            ).positions
+        if links.unused.any():
+            level.learn(graph, links, optimum, settings.acceleration)
         return Step(
             snapshot,
             standing.geometry(snapshot.nodes, motion.positions_of(snapshot.nodes)),
             np.searchsorted(snapshot.nodes, motion.slots),
             motion,
-            self._links(snapshot, whole),
+            links,
+            optimum,
             level,
             dual,
         )
@@ -114,6 +123,8 @@ class Tracks:
         settings, old = self._network.settings, self._motion
         dim, heard = old.positions.shape[1], snapshot.ages <= settings.link_timeout
         unknowns = dim * int(heard.sum()) + len(snapshot.slots) * (settings.offset == "device")
+        if self._level.persistence.share > (0.1 if old.reuses_links else 0.3):
+            unknowns += len(self._network.graph) // 2
         if old.reuses_links and unknowns < JOINT[0]:
             self._motion = JointMotion(dim, old.offsets, settings.acceleration, settings.offset)
         elif not old.reuses_links and unknowns > JOINT[1]:
@@ -145,25 +156,30 @@ class Tracks:
             motion.place(snapshot.nodes[placed], places[placed], spread)
             self._standing.forget(snapshot.nodes[placed])
             touched = restarted[whole.problem.i] | restarted[whole.problem.j]
-            graph.strikes[whole.rows[touched]] = 0
+            graph.strikes[whole.rows[touched]] = graph.mean_misfits[whole.rows[touched]] = 0
             graph.unused[whole.rows[touched]] = True
         has = motion.has(snapshot.nodes)
         links = replace(whole, unused=graph.unused[whole.rows]).with_sensors(has)
         if isinstance(motion, JointMotion):
-            motion.track_offsets(links)
+            motion.model_errors(links, level.persistence)
+            if self._network.settings.offset != "none":
+                motion.reweigh_offsets(links)
+                if (heard := baselines(graph, snapshot, level)) is not None:
+                    motion.hear_baselines(*heard)
             links = links.with_links(links.unused)
         self._kept = None
         if not len(links.rows):
             return None
         restarted = np.append(placed[has], restarted[len(placed) :])
         slack = np.where(restarted, (lag * motion.first_speed) ** 2, np.nan)
-        leeway = level.doubt.leeway if self._network.settings.loss == "robust" else math.inf
-        result = update(motion, links.less_offsets(motion.offsets), slack, leeway)
-        level.learn(result.observed, result.misfits, result.redundancies)
-        rows, trust = links.rows, result.observed.trust
+        credit, leeway = np.ones(len(links.rows)), math.inf
+        if self._network.settings.loss == "robust":
+            credit, leeway = level.persistence.credit(graph, links.rows), level.doubt.leeway
+        dual, trust = update(motion, links.less_offsets(motion.offsets), slack, credit, leeway)
+        rows = links.rows
         graph.trust[rows], graph.unused[rows] = trust, False
         graph.strikes[rows] = (graph.strikes[rows] + links.unused) * (trust < TRUSTED)
-        return result.dual
+        return dual
 
     def _judge(self, snapshot: Snapshot, whole: Observed) -> Floats:
         """Drop the nodes that the links no longer hold. Returns the places that `side` chose."""

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
-from canonloc_ros.arrays import Floats
+from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult
 from canonloc_ros.tracking.graph import Graph
@@ -16,14 +14,6 @@ from canonloc_ros.tracking.noise_level import NoiseLevel
 from canonloc_ros.tracking.observed import Observed, drift_variances
 
 ROUNDS = 4  # of reweighting in one step
-
-
-@dataclass(frozen=True, eq=False)
-class Update:
-    dual: DualResult
-    observed: Observed  # the links that it used, as weighted
-    misfits: Floats
-    redundancies: Floats
 
 
 def observe(graph: Graph, snapshot: Snapshot, motion: Motion, level: NoiseLevel) -> Observed:
@@ -39,7 +29,8 @@ def observe(graph: Graph, snapshot: Snapshot, motion: Motion, level: NoiseLevel)
     rows = np.flatnonzero((i < n) | (j < n))
     some = rows if len(rows) < len(graph) else slice(None)
     i, j, ages = i[some], j[some], snapshot.time - graph.times[some]
-    ranges, sigmas = graph.ranges[some], level.sigmas(graph, some)
+    ranges, noises = graph.ranges[some], level.sigmas(graph, some)
+    sigmas = noises
     if len(motion.slots) and ages.any():
         placed, dim = point[motion.slots], motion.positions.shape[1]
         state = np.zeros((2 * dim + 2, size))  # position, velocity, its variance, its growth
@@ -58,12 +49,31 @@ def observe(graph: Graph, snapshot: Snapshot, motion: Motion, level: NoiseLevel)
         )
     problem = snapshot.layout.problem(i, j, ranges, sigmas)
     ends = first[some], second[some]
-    return Observed(problem, rows, *ends, ages, graph.unused[some], graph.trust[some])
+    return Observed(problem, rows, *ends, ages, noises, graph.unused[rows], graph.trust[rows])
 
 
-def update(motion: Motion, observed: Observed, slack: Floats, leeway: float) -> Update:
-    """`leeway` widens the outlier test; inf trusts every link.
+def baselines(
+    graph: Graph, snapshot: Snapshot, level: NoiseLevel
+) -> tuple[Ints, Ints, Floats, Floats] | None:
+    """The new ranges between anchors: their slots, their excess over the distance, its variance."""
+    anchors = snapshot.slots[len(snapshot.ids) :]
+    first, second = graph.ends()
+    rows = np.flatnonzero(graph.unused & np.isin(first, anchors) & np.isin(second, anchors))
+    if not len(rows):
+        return None
+    places = np.zeros((int(anchors.max()) + 1, 3))
+    places[anchors] = snapshot.layout.places
+    first, second, graph.unused[rows] = first[rows], second[rows], False
+    excess = graph.ranges[rows] - np.linalg.norm(places[first] - places[second], axis=1)
+    return first, second, excess, level.sigmas(graph, rows) ** 2
 
+
+def update(
+    motion: Motion, observed: Observed, slack: Floats, credit: Floats, leeway: float
+) -> tuple[DualResult, Floats]:
+    """The saddle point and the trust (m,). `leeway` widens the outlier test; inf trusts every link.
+
+    `credit` (m,) is the trust that each link's past leaves it.
     `slack` is per point: NaN, or for a node that was just placed the variance of that place. It
     is a fit to these very links, so it tests them better than the filter's blank prior would.
     """
@@ -73,15 +83,15 @@ def update(motion: Motion, observed: Observed, slack: Floats, leeway: float) -> 
     if np.isfinite(slack).any():
         own = np.fmax(slack[observed.problem.i], slack[observed.problem.j])
         spreads = np.where(np.isnan(own), spreads, own + sigmas**2)
-    trust = robust.trust(misfits / (leeway * np.sqrt(sigmas**2 + spreads)))
+    trust = credit * robust.trust(misfits / (leeway * np.sqrt(sigmas**2 + spreads)))
     leverage = min(y.size / len(sigmas), 1.0)
     for _ in range(ROUNDS):
         observed = observed.weighted(trust, misfits)
         dual, misfits = motion.solve(observed, y)
         y, z = dual.positions, misfits / sigmas
-        trust = robust.trust(z / leeway)
+        trust = credit * robust.trust(z / leeway)
         pulls = ((trust - observed.trust) * z) ** 2  # what a further round would change
         if pulls.mean() < 0.03 and leverage * pulls.max() < 0.3:
             break
-    redundancies = motion.accept(observed, y)
-    return Update(dual, replace(observed, trust=trust), misfits, redundancies)
+    motion.accept(observed, y)
+    return dual, trust

@@ -2,11 +2,13 @@
 
 Nodes that range to each other have correlated errors. Keeping those correlations lets each
 reading be used exactly once, and the covariance stay true. The state is positions, velocities
-and range offsets; rho is the full information matrix of the predicted positions.
+and nuisance terms. An update takes the nuisance terms at their joint optimum; rho is then the
+full information matrix of the predicted positions, given them.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +16,17 @@ from scipy.linalg import lapack
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
-from canonloc_ros.solver import offsets
+from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, solve_perturbed
-from canonloc_ros.tracking.motion.model import TOLERANCE, Motion
+from canonloc_ros.tracking.motion.model import Motion
+from canonloc_ros.tracking.motion.nuisance import COMMON, Nuisance
 from canonloc_ros.tracking.observed import Observed
+from canonloc_ros.tracking.persistence import Persistence
 
-COMMON = -1  # stands among the device slots for the offset that every link has
-OFFSET_MEMORY = 3600.0  # s over which an offset may drift by its first spread
+TOLERANCE = 1e-6  # share of the cost that a step may leave: far below the noise
+FADING = 2.0
+LONGEST_MEMORY = 600.0  # s; offsets drift with temperature
+PRIOR_RATE = 0.5  # share of the way to new prior variances of offsets that a step goes
 
 
 class JointMotion(Motion):
@@ -28,12 +34,12 @@ class JointMotion(Motion):
 
     def __init__(self, dim: int, offsets: Floats, acceleration: float, offset: str) -> None:
         super().__init__(dim, offsets, acceleration)
-        self._mode = offset
-        self._devices = np.zeros(0, np.intp)  # whose offsets are states
-        self._device_variances = np.zeros(0)
-        self._covariance = np.zeros((0, 0))  # positions, then velocities, then offsets
+        self._mode, self._nuisance = offset, Nuisance.none()
+        self._share, self._duration = 0.0, 1.0  # of the links' lasting errors
+        self._dt = self._age = 0.0
+        self._covariance = np.zeros((0, 0))  # positions, then velocities, then nuisance terms
         self._information: Floats | None = None
-        self._shift = np.zeros(0)  # of the offsets, in the last solve
+        self._solved = np.zeros(0)  # the nuisance terms of the last solve
 
     @property
     def speed_variances(self) -> Floats:
@@ -43,94 +49,156 @@ class JointMotion(Motion):
     def retain(self, rows: Ints) -> None:
         size = self.positions.size
         axes = np.arange(size).reshape(self.positions.shape)[rows].ravel()
-        self._select(np.concatenate([axes, size + axes, self._seen()[size:]]))
+        self._rearrange(np.concatenate([axes, size + axes, self._seen()[size:]]), 0.0)
         super().retain(rows)
 
     def _add(self, slots: Ints, positions: Floats, spread: float) -> None:
-        size = self.positions.size
-        self._insert(2 * size, np.full(positions.size, self.first_speed**2))
-        self._insert(size, np.full(positions.size, spread**2))
+        size, count, old = self.positions.size, positions.size, np.arange(len(self._covariance))
+        states = np.insert(old, np.repeat([size, 2 * size], count), -1)
+        self._rearrange(states, np.repeat([spread**2, self.first_speed**2], count))
         super()._add(slots, positions, spread)
 
-    def track_offsets(self, observed: Observed) -> None:
-        """Make the offsets of these links' devices states, and no others."""
-        if self._mode == "none" or not len(observed.rows):
-            return
-        devices = np.union1d(observed.first, observed.second)
-        wanted = np.append(COMMON, devices if self._mode == "device" else devices[:0])
-        kept, new = np.isin(self._devices, wanted), np.setdiff1d(wanted, self._devices)
-        if kept.all() and not len(new):
-            return
-        self._select(np.flatnonzero(np.append(np.ones(2 * self.positions.size), kept)))
-        length = float(np.median(observed.problem.ranges))
-        spreads = length * np.where(new == COMMON, offsets.COMMON, offsets.SPREAD)
-        self._insert(len(self._covariance), spreads**2)
-        self._devices = np.append(self._devices[kept], new)
-        self._device_variances = np.append(self._device_variances[kept], spreads**2)
-        self._changed()
+    def model_errors(self, links: Observed, persistence: Persistence) -> None:
+        """Keep the nuisance terms that these live links call for, and no others."""
+        self._share, self._duration = persistence.share, persistence.duration
+        old, new = self._nuisance, Nuisance.wanted(links, self._mode, self._share, self.offsets)
+        known, size = np.isin(new.keys, old.keys), 2 * self.positions.size
+        places = np.searchsorted(old.keys, new.keys[known])
+        if not np.array_equal(old.keys, new.keys):
+            states = np.full(len(known), -1)
+            states[known] = size + places
+            self._rearrange(np.append(np.arange(size), states), new.variances[~known])
+        new.values[known] = old.values[places]
+        offsets = new.keys[known] <= COMMON
+        new.variances[np.flatnonzero(known)[offsets]] = old.variances[places[offsets]]
+        self._nuisance = new
+        new.write_offsets(self.offsets)
+
+    def hear_baselines(self, first: Ints, second: Ints, excess: Floats, variances: Floats) -> None:
+        """Ranges between anchors, less their distances, tell offsets directly."""
+        nuisance, size = self._nuisance, 2 * self.positions.size
+        rows = nuisance.design(first, second)
+        cross = self._covariance[:, size:] @ rows.T
+        surprise, spread = excess - rows @ nuisance.values, rows @ cross[size:]
+        trust = robust.trust(surprise / np.sqrt(spread.diagonal() + variances))
+        # Without a state of its own, a lasting error makes all its readings count as one.
+        repeats = 1.0 + 2.0 * self._share * self._duration / max(self._dt, 1e-3)
+        self._correct(cross, spread + np.diag(repeats * variances / trust), surprise)
 
     def predict(self, dt: float) -> None:
         size, covariance, q = self.positions.size, self._covariance, self.densities.ravel()
         at, speed = np.arange(size), np.arange(size, 2 * size)
-        self.positions = self.positions + dt * self.velocities
+        self.positions, self._dt = self.positions + dt * self.velocities, dt
         covariance[:size] += dt * covariance[size : 2 * size]
         covariance[:, :size] += dt * covariance[:, size : 2 * size]
         covariance[at, at] += q * dt**3 / 3.0
         covariance[at, speed] += q * dt**2 / 2.0
         covariance[speed, at] += q * dt**2 / 2.0
         covariance[speed, speed] += q * dt
-        rest = np.arange(2 * size, len(covariance))
-        covariance[rest, rest] += self._device_variances * dt / OFFSET_MEMORY
+        lasting = np.flatnonzero(self._nuisance.keys > COMMON)
+        if len(lasting):
+            kept, states = math.exp(-dt / self._duration), 2 * size + lasting
+            self._nuisance.values[lasting] *= kept
+            covariance[states[0] :] *= kept
+            covariance[:, states[0] :] *= kept
+            covariance[states, states] += (1.0 - kept**2) * self._nuisance.variances[lasting]
         self._changed()
 
     def spreads(self, observed: Observed) -> Floats:
         rows, seen = self._jacobian(observed, self.positions), self._seen()
+        rows[:, self.positions.size :] *= self._nuisance.keys <= COMMON
         return np.einsum("es,es->e", rows @ self._covariance[np.ix_(seen, seen)], rows)
 
     def solve(self, observed: Observed, start: Floats) -> tuple[DualResult, Floats]:
         size, problem, centre = self.positions.size, observed.problem, self.positions
-        information = self._prior()
-        rho = information[:size, :size]
-        if len(self._devices):
-            # Take the offsets at their joint optimum, and the positions' prior given them.
-            rows = self._jacobian(observed, start)
-            misfits = problem.misfits(start) + rows[:, :size] @ (centre - start).ravel()
-            weighted = rows.T * observed.precisions
-            self._shift = -(_inverse(information + weighted @ rows) @ (weighted @ misfits))[size:]
-            pull = np.linalg.solve(rho, information[:size, size:] @ self._shift)
-            centre = centre - pull.reshape(centre.shape)
-            ranges = problem.ranges - rows[:, size:] @ self._shift
-            problem = replace(problem, ranges=np.maximum(ranges, 0.0))
+        information, nuisance = self._prior(), self._nuisance
+        rho, ranges, self._solved = information[:size, :size], problem.ranges, nuisance.values
+        if len(nuisance.keys):
+            rows, precisions = self._jacobian(observed, start), self._precisions(observed)
+            terms, lasting = rows[:, size:], nuisance.keys > COMMON
+            net = problem.ranges - terms @ (lasting * nuisance.values)  # offsets are off already
+            misfits = problem.misfits(start) + problem.ranges - net
+            misfits += rows[:, :size] @ (centre - start).ravel()
+            weighted = rows.T * precisions
+            shift = -np.linalg.solve(information + weighted @ rows, weighted @ misfits)[size:]
+            pull = np.linalg.solve(rho, information[:size, size:] @ shift)
+            centre, self._solved = centre - pull.reshape(centre.shape), nuisance.values + shift
+            ranges = problem.ranges - terms @ (~lasting * shift)
+            weights = problem.weights * precisions / np.maximum(observed.precisions, 1e-300)
+            problem = replace(problem, ranges=np.maximum(net - terms @ shift, 0.0), weights=weights)
         workspace = self.workspace(problem)
         dual = solve_perturbed(
             problem, centre, rho, start=start, workspace=workspace, tolerance=TOLERANCE
         )
-        return dual, problem.misfits(dual.positions)
+        return dual, problem.misfits(dual.positions) + problem.ranges - ranges
 
-    def accept(self, observed: Observed, positions: Floats) -> Floats:
+    def accept(self, observed: Observed, positions: Floats) -> None:
         size, seen, covariance = self.positions.size, self._seen(), self._covariance
-        speed = np.arange(size, 2 * size)
-        rows, precisions = self._jacobian(observed, positions), observed.precisions
-        after = _inverse(self._prior() + (rows.T * precisions) @ rows)
+        speed, rows = np.arange(size, 2 * size), self._jacobian(observed, positions)
+        after = _inverse(self._prior() + (rows.T * self._precisions(observed)) @ rows)
         cross = covariance[np.ix_(speed, seen)]
         gain = cross @ self._prior()  # velocities follow the rest by regression
-        correction = gain @ np.append((positions - self.positions).ravel(), self._shift)
-        learnt = gain @ (cross - gain @ after).T
+        moves = np.append(
+            (positions - self.positions).ravel(), self._solved - self._nuisance.values
+        )
+        correction, learnt = (
+            (gain @ moves).reshape(positions.shape),
+            gain @ (cross - gain @ after).T,
+        )
         covariance[size : 2 * size, size : 2 * size] -= 0.5 * (learnt + learnt.T)
         covariance[np.ix_(seen, seen)] = after
         covariance[np.ix_(speed, seen)] = gain @ after
         covariance[np.ix_(seen, speed)] = (gain @ after).T
-        self.positions = positions
-        self.velocities = self.velocities + correction.reshape(positions.shape)
-        self._adapt(correction.reshape(positions.shape), learnt.diagonal().reshape(positions.shape))
-        if len(self._devices):
-            self.offsets += 0.5 * self._shift[0]
-            self.offsets[self._devices[1:]] += self._shift[1:]
+        self.positions, self.velocities = positions, self.velocities + correction
+        self._nuisance.values[:] = self._solved
+        self._adapt(correction, learnt.diagonal().reshape(positions.shape))
         self._changed()
-        return 1.0 - precisions * np.einsum("es,es->e", rows @ after, rows)
+
+    def reweigh_offsets(self, links: Observed) -> None:
+        """Let old evidence on the offsets fade, and renew their prior as a reading of zero would.
+
+        Evidence weighs by a power of the filter's age when it came, since the first seconds are
+        judged with a noise estimate that is still poor.
+        """
+        nuisance, size = self._nuisance, 2 * self.positions.size
+        offsets = size + np.flatnonzero(nuisance.keys <= COMMON)
+        if not len(offsets) or not len(links.rows):
+            return
+        self._age = min(self._age + self._dt, LONGEST_MEMORY)
+        kept = max(1.0 - self._dt / (self._age + 1e-9), 0.5) ** FADING
+        cross = self._covariance[:, offsets]
+        faded = cross @ np.linalg.solve(cross[offsets], cross.T)
+        self._covariance += 0.5 * (1.0 / kept - 1.0) * (faded + faded.T)
+        devices = offsets - size
+        old, posterior = nuisance.variances[devices], self._covariance.diagonal()[size:]
+        wanted = np.append(nuisance.reweighed(posterior, links)[devices[:-1]], old[-1])
+        new = old * np.clip(wanted / old, 0.5, 2.0) ** PRIOR_RATE
+        added = 1.0 / new - kept / old
+        cross = self._covariance[:, size + devices]
+        spread = np.eye(len(devices)) + cross[size + devices] * added
+        gain = np.linalg.solve(spread.T, (cross * added).T).T
+        nuisance.variances[devices] = new
+        self._apply(gain, cross, -nuisance.values[devices])
+
+    def _correct(self, cross: Floats, spread: Floats, surprise: Floats) -> None:
+        self._apply(np.linalg.solve(spread, cross.T).T, cross, surprise)
+
+    def _apply(self, gain: Floats, cross: Floats, surprise: Floats) -> None:
+        size, shape, change = self.positions.size, self.positions.shape, gain @ surprise
+        self.positions = self.positions + change[:size].reshape(shape)
+        self.velocities = self.velocities + change[size : 2 * size].reshape(shape)
+        self._nuisance.values[:] += change[2 * size :]
+        learnt = gain @ cross.T
+        self._covariance -= 0.5 * (learnt + learnt.T)
+        self._changed()
+
+    def _precisions(self, observed: Observed) -> Floats:
+        """Of the part of each range's error that is new with this reading."""
+        lasting = self._share * observed.noises**2
+        return observed.trust / (observed.problem.sigmas**2 - observed.trust * lasting)
 
     def _jacobian(self, observed: Observed, positions: Floats) -> Floats:
-        """Of each link's reading by the positions and the offsets."""
+        """Of each link's reading by the positions and the nuisance terms."""
         problem, (n, dim) = observed.problem, positions.shape
         u = problem.differences(positions)
         lengths = np.sqrt(np.einsum("ed,ed->e", u, u) + problem.rise**2)
@@ -138,9 +206,8 @@ class JointMotion(Motion):
         links, rows = np.arange(len(u)), np.zeros((len(u), n + 1, dim))
         rows[links, problem.i], rows[links, np.minimum(problem.j, n)] = u, -u
         rows[:, :n, -1] *= ~problem.pinned
-        ends = (observed.first[:, None], observed.second[:, None], COMMON)
-        devices = sum(end == self._devices for end in ends)
-        return np.concatenate([rows[:, :n].reshape(len(u), n * dim), devices], axis=1)
+        terms = self._nuisance.design(observed.first, observed.second)
+        return np.concatenate([rows[:, :n].reshape(len(u), n * dim), terms], axis=1)
 
     def _seen(self) -> Ints:
         """The states that a range depends on."""
@@ -155,18 +222,15 @@ class JointMotion(Motion):
     def _changed(self) -> None:
         (n, dim), size = self.positions.shape, self.positions.size
         blocks = self._covariance[:size, :size].reshape(n, dim, n, dim)
-        self.covariances = blocks[np.arange(n), :, np.arange(n)]
-        self._information, self._shift = None, np.zeros(len(self._devices))
+        self.covariances, self._information = blocks[np.arange(n), :, np.arange(n)], None
+        self._nuisance.write_offsets(self.offsets)
 
-    def _select(self, states: Ints) -> None:
-        self._covariance, self._information = self._covariance[np.ix_(states, states)], None
-
-    def _insert(self, place: int, variances: Floats) -> None:
-        places = np.full(len(variances), place)
-        grown = np.insert(np.insert(self._covariance, places, 0.0, axis=0), places, 0.0, axis=1)
-        new = place + np.arange(len(variances))
-        grown[new, new] = variances
-        self._covariance, self._information = grown, None
+    def _rearrange(self, states: Ints, variances: Floats | float) -> None:
+        """Keep these states, in this order. Each -1 is a new one, with the next of `variances`."""
+        covariance = np.pad(self._covariance, (0, 1))[np.ix_(states, states)]
+        new = np.flatnonzero(states < 0)
+        covariance[new, new] = variances
+        self._covariance, self._information = covariance, None
 
 
 def _inverse(matrix: Floats) -> Floats:

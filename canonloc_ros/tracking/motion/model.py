@@ -12,10 +12,10 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.tracking.observed import Observed
 
 FIRST_SPEED = 8.0  # s of the set acceleration: the spread of a new node's velocity
-AGILITY = (1e-2, 1e3)  # least and greatest multiple of the set acceleration's variance
-MEMORY = 0.3  # share of a velocity correction that enters the running mean of them
-ADAPTATION = 0.15  # change of log agility per unit of correlation between corrections
-TOLERANCE = 1e-6  # share of the cost that a step may leave: far below the noise
+AGILITY = (0.05, 100.0)  # least and greatest multiple of the set acceleration's variance
+VERTICAL = 0.1  # agility of z at first: most things that carry a radio move on floors
+MEMORY = 0.2  # share of a velocity correction that enters the running mean of them
+ADAPTATION = 0.02  # change of log agility per unit of excess in that mean's square
 
 
 class Motion(ABC):
@@ -79,23 +79,25 @@ class Motion(ABC):
             "positions": positions,
             "velocities": np.zeros((count, dim)),
             "covariances": np.tile(spread**2 * np.eye(dim), (count, 1, 1)),
-            "_agility": np.ones((count, dim)),
+            "_agility": np.tile([1.0, 1.0, VERTICAL][:dim], (count, 1)),
             "_trend": np.zeros((count, dim)),
         }
         for name, rows in new.items():
             setattr(self, name, np.concatenate([getattr(self, name), rows]))
 
     def _adapt(self, corrections: Floats, variances: Floats) -> None:
-        """Tune each node's acceleration until its velocity corrections (n, d) are uncorrelated.
+        """Tune each node's acceleration to its velocity corrections (n, d) and their variances.
 
-        Corrections that keep their sign mean lag, and alternating ones mean jitter. Unlike their
-        size, this does not depend on having the range noise right.
+        In a filter that fits the motion they are white, so their running mean stays small. It
+        grows when the filter lags, and falls short when the filter chases noise.
         """
         seen = variances > 0.0
         scaled = np.clip(corrections / np.sqrt(np.where(seen, variances, 1.0)), -4.0, 4.0) * seen
-        change = np.exp(ADAPTATION * np.clip(scaled * self._trend, -4.0, 8.0))
-        self._agility = np.clip(self._agility * change, *AGILITY)
         self._trend += MEMORY * seen * (scaled - self._trend)
+        excess = seen * (self._trend**2 * (2.0 - MEMORY) / MEMORY - 1.0)
+        self._agility = np.clip(
+            self._agility * np.exp(ADAPTATION * np.minimum(excess, 20.0)), *AGILITY
+        )
 
     @property
     @abstractmethod
@@ -114,5 +116,5 @@ class Motion(ABC):
         """The saddle problem of an update, and the misfits (m,) at it. Nothing is changed."""
 
     @abstractmethod
-    def accept(self, observed: Observed, positions: Floats) -> Floats:
-        """Take the last solve. Returns the share (m,) of each link's noise left in its misfit."""
+    def accept(self, observed: Observed, positions: Floats) -> None:
+        """Take the last solve."""

@@ -65,7 +65,7 @@ class SeparateMotion(Motion):
         )
         return dual, problem.misfits(dual.positions)
 
-    def accept(self, observed: Observed, positions: Floats) -> Floats:
+    def accept(self, observed: Observed, positions: Floats) -> None:
         problem, workspace = observed.problem, self.workspace(observed.problem)
         point = Iterate(problem, Perturbation(self.positions, self._rho()), positions)
         pattern = workspace.pattern(problem, problem.dim)
@@ -81,7 +81,6 @@ class SeparateMotion(Motion):
         self._follow(positions, np.einsum("naa->na", covariances), ages, news)
         self.covariances = covariances + drift[:, :, None] * np.eye(problem.dim)
         self._moments[0] = np.maximum(self._moments[0], np.einsum("naa->na", self.covariances))
-        return np.full(len(problem.i), 1.0 - positions.size / max(len(problem.i), 1))
 
     def _rho(self) -> Floats:
         return 1.0 / (len(self.slots) * self._moments[0].max(axis=1))

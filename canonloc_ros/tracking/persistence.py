@@ -1,0 +1,60 @@
+"""How much of a link's error stays from one reading to the next.
+
+Multipath and blocked paths bias a real link for seconds at a time, so its readings do not average
+out as white noise would. The misfits z of the ranges alone show this without any motion model:
+their correlation with the previous misfit is the lasting share of the variance, and that with a
+running mean of earlier ones tells how long it lasts. The same running mean singles out a link
+that is blocked, which one reading near the noise cannot.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.solver import robust
+from canonloc_ros.tracking.graph import Graph
+
+SPAN = 0.7  # s; the time constant of a link's running mean
+DURATION = (1.0, 30.0)  # s; shortest and longest correlation time
+SHARE = (0.15, 0.9)  # less counts as none, and more is not believed
+EVIDENCE = 1000.0  # degrees of freedom that the sums remember
+FIRST = (3.0, 3.0, 2.7, 2.4)  # the sums before any misfit: those of a real radio
+WORST = 6.0  # sigmas at which a misfit enters the running mean, however large it is
+LONG = 1.3  # a lasting excess of range counts this much more: a blocked path reads long
+MEAN_VARIANCE = 0.2  # the share of white noise that is allowed for in a running mean
+
+
+class Persistence:
+    def __init__(self) -> None:
+        self._sums = np.array(FIRST)  # count, z^2, z times the previous z, and the running mean
+        self._settle()
+
+    def credit(self, graph: Graph, rows: Ints) -> Floats:
+        """The trust that each link's earlier misfits leave it."""
+        z = graph.mean_misfits[rows] / math.sqrt(self.share + MEAN_VARIANCE * (1.0 - self.share))
+        return robust.trust(np.where(z < 0.0, LONG * z, z))
+
+    def learn(self, graph: Graph, rows: Ints, z: Floats, shares: Floats, trust: Floats) -> None:
+        """From these links' new misfits in sigmas, and their redundancies."""
+        last, mean = graph.last_misfits[rows], graph.mean_misfits[rows]
+        z = np.clip(z, -WORST, WORST)
+        blend = np.minimum(-np.expm1(-np.nan_to_num(graph.gaps[rows], nan=SPAN) / SPAN), 0.25)
+        graph.mean_misfits[rows], graph.last_misfits[rows] = mean + blend * (z - mean), z
+        paired = (np.abs(z) < robust.KNEE) & (np.abs(last) < robust.KNEE)
+        z, last, mean, weights = (column[paired] for column in (z, last, mean, trust))
+        self._sums *= max(1.0 - float(weights @ shares[paired]) / EVIDENCE, 0.5)
+        self._sums += (
+            np.array([shares[paired], 0.5 * (z * z + last * last), z * last, z * mean]) @ weights
+        )
+        self._settle()
+
+    def _settle(self) -> None:
+        count, square, previous, earlier = self._sums.tolist()
+        share = previous / max(square, 1e-9)
+        share -= 3.0 * (1.0 - share) / math.sqrt(count)
+        self.share = min(share, SHARE[1]) if share > SHARE[0] else 0.0
+        kept = min(earlier / previous, 0.999) if self.share else 0.0
+        self.duration = min(max(SPAN * kept / (1.0 - kept), DURATION[0]), DURATION[1])
