@@ -40,6 +40,7 @@ class Config:
     heights: dict[str, float] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
     anchor_tracks: dict[str, Track] = field(default_factory=dict)  # of the anchors that move
+    anchors_pinned: bool = False  # given as an option, so a recording's topics do not move them
     node: dict[str, Any] = field(default_factory=dict)  # node-only settings, as given
     notes: tuple[str, ...] = ()  # warnings to show
 
@@ -61,6 +62,7 @@ class Config:
             config,
             anchors=_flat_if_all_zero(config.anchors | inline),
             anchor_tracks={k: v for k, v in config.anchor_tracks.items() if k not in inline},
+            anchors_pinned=False,
             heights=config.heights | heights,
             sources=_sources(_family(values, "sources")),
         )
@@ -77,6 +79,7 @@ class Config:
         if anchors is not None:
             tracks = read_anchor_tracks(anchors, notes.append)
             changes["anchors"] = {k: tuple(t.positions[0].tolist()) for k, t in tracks.items()}
+            changes["anchors_pinned"] = True
             changes["anchor_tracks"] = {
                 k: t for k, t in tracks.items() if (t.positions != t.positions[0]).any()
             }

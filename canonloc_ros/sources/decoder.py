@@ -73,7 +73,8 @@ class Decoder:
         # A latched anchor is as old as it likes, so its stamp is no cause for a warning.
         stamp = seconds(message.header.stamp)
         time = stamp if stamp and abs(received - stamp) <= TIMELY else received
-        return Batch(received, anchors=(native.decode_transform(message, time, "bad_anchor"),))
+        batch = Batch(received, anchors=(native.decode_transform(message, time, "bad_anchor"),))
+        return batch.without_anchors(self._config.anchors if self._config.anchors_pinned else ())
 
     def _truth(self, topic: str, message: Any, received: float) -> Batch:
         time = self.stamps.time(topic, seconds(message.header.stamp), received)
@@ -91,10 +92,9 @@ class Decoder:
             cause = str(error) if isinstance(error, FieldError) else repr(error)
             self._refuse("adapter_error", source.name, f"sources.{source.name} on {topic}: {cause}")
             return None
-        if batch.anchors and source.gives_ranges:
-            # The config's survey overrides the coordinates that were once typed into the radios.
-            known = self._config.anchors
-            batch = batch._replace(anchors=tuple(a for a in batch.anchors if a.id not in known))
+        # The config's survey overrides the coordinates that were once typed into the radios.
+        if source.gives_ranges or self._config.anchors_pinned:
+            batch = batch.without_anchors(self._config.anchors)
         return batch if any(batch[1:]) else None
 
     def _check_constants(self, source: Source, message: Any) -> None:

@@ -101,8 +101,7 @@ class LesFeed(Feed):
     def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
         for count, batch in enumerate(self._rounds, 1):
             self.progress = count / len(self._rounds)
-            anchors = tuple(place for place in batch.anchors if place.id not in self.config.anchors)
-            yield batch._replace(anchors=anchors)
+            yield batch.without_anchors(self.config.anchors)
 
 
 class MessageFeed(Feed):

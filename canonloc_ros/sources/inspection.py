@@ -61,7 +61,7 @@ def inspect_recording(
     finally:
         feed.close()
     if any("preset" not in source.given for source in feed.guessed):
-        notes.append("the config is a guess from the names of fields and topics: check its ids")
+        notes.append("sources without a preset are guessed from names: check their ids and units")
     given = () if config is None else config.sources
     return Inspection(
         kind=feed.kind,

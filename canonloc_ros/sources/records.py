@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +33,10 @@ class Batch(NamedTuple):
     readings: Readings | None = None
     anchors: tuple[Place, ...] = ()
     truth: tuple[Place, ...] = ()
+
+    def without_anchors(self, ids: Container[str]) -> Batch:
+        kept = tuple(place for place in self.anchors if place.id not in ids)
+        return self if len(kept) == len(self.anchors) else self._replace(anchors=kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,6 +122,13 @@ def test_anchors_in_two_frames_are_refused(tmp_path):
         read_network(write_bag(tmp_path / "bag", STORE, messages))
 
 
+def test_the_anchors_option_overrides_a_bag_and_a_config_does_not(tmp_path):
+    path = write_bag(tmp_path / "bag", STORE, [own_anchor("/anchors"), own_range("/ranges", 2)])
+    (tmp_path / "a.csv").write_text("id,x,y\nA,5,5\n")
+    assert read_network(path, Config().override(anchors=tmp_path / "a.csv"))[1] == {"A": (5, 5)}
+    assert read_network(path, Config.from_parameters({"anchors.A": [5, 5]}))[1] == {"A": (0, 0)}
+
+
 def test_a_table_is_sorted_and_its_anchors_move_in_time(tmp_path):
     (tmp_path / "r.csv").write_text("time,from,to,range\n3,T,A,3\n1,T,A,1\n1,T,B,2\n")
     (tmp_path / "a.csv").write_text("time,id,x,y\n0,A,0,0\n2,A,1,0\n9,A,9,0\n0,B,5,5\n")

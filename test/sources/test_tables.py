@@ -107,6 +107,7 @@ def test_assumptions_are_said(save, content, warning):
         ("from\tto\trange\nA\tB\t1,234\n", "line 2: column 'range': '1,234' could be 1234 or"),
         ("from;to;range\nA;B;5,08\nA;C;1.234\n", "line 3: column 'range': '1.234' could be"),
         ("from,to,range (ticks)\nA,B,5\n", "line 1: the unit of 'range (ticks)'"),
+        ("from,to,range_mm,sigma\nA,B,5,1\n", "line 1: 'range_mm' has a unit, so 'sigma' needs"),
         ("from,to,dist,distance\nA,B,5,6\n", "line 1: the columns 'dist' and 'distance'"),
         ("robot,to,range\nR,B,5\n", "line 1: no column is named 'from'; rename 'robot'"),
         ("time,who,whom,metric\n0,1,2,3.5\n", "line 1: 'who' seems to hold ids"),
@@ -162,6 +163,11 @@ def test_a_matrix_gives_each_distance_once(save, content):
     expected = [("A", "B", 3), ("A", "C", 4), ("B", "C", 5), ("C", "D", 6)]
     assert rows(read_ranges(save(content), said.append)) == expected
     assert not said
+
+
+def test_one_letter_headings_are_columns_in_lower_case_and_ids_in_upper(save):
+    assert rows(read_ranges(save(",a,b,d\n0,1,2,3\n"))) == [("1", "2", 3)]
+    assert rows(read_ranges(save(",A,B,D\nA,0,2,3\n"))) == [("A", "B", 2), ("A", "D", 3)]
 
 
 def test_a_matrix_keeps_both_directions_where_they_differ(save):

@@ -36,8 +36,11 @@ def parse_ranges(document: Document) -> Readings:
 def _is_long_header(cells: list[str]) -> bool:
     headings = [parse_heading(cell) for cell in cells]
     roles = [heading.role for heading in headings]
-    # The matrix of devices A, B, C and D is no table with the columns a, b and d.
-    if sum(len(heading.name) == 1 and heading.name.upper() in "ABCD" for heading in headings) >= 4:
+    # A matrix of the devices A, B and D is no table with the columns a, b and d.
+    letters = "".join(heading.name for heading in headings if len(heading.name) == 1)
+    if not any(heading.role == "range" and len(heading.name) > 1 for heading in headings) and (
+        letters.isupper() or "abc" in letters
+    ):
         return False
     return "range" in roles and ("to" in roles or "id" in roles)
 
@@ -56,6 +59,9 @@ def _read_long(grid: Grid) -> Readings:
     check_device_count(len({*origin, *to}), grid)
     sigmas = np.full(len(to), np.nan)
     if (column := columns.find("sigma", "variance")) is not None:
+        if columns.headings[values].unit not in ("", "m") and not columns.headings[column].unit:
+            cause = f"{grid.header[values]!r} has a unit, so {grid.header[column]!r} needs one too"
+            raise grid.document.error(grid.line, cause)
         power = 2 if columns.headings[column].role == "variance" else 1
         sigmas = columns.lengths(column, power)
         columns.require(~(sigmas < 0), column, "0 or more is needed")
