@@ -75,6 +75,7 @@ setup(
             "evo",
         ],
         "ros-test": ["catkin-pkg", *(f"ros-jazzy-{name}{ROS_WHEELS}" for name in GENERATORS)],
+        "benchmark": ["cvxpy", "psutil"],
         "lint": ["ruff~=0.17.0", "mypy~=2.5.0", "types-PyYAML"],
     },
     entry_points={

@@ -75,12 +75,19 @@ def stamp_of(data: bytes) -> float:
 
 def family(site: Site) -> list[psutil.Process]:
     node = psutil.Process(site.process.popen.pid)
-    return [node, *node.children()]
+    return [node, *node.children(recursive=True)]
+
+
+def cpu_seconds(site: Site) -> float:
+    """Of the node and its workers, but for those that run at low priority."""
+    processes = family(site)
+    return sum(sum(p.cpu_times()[:2]) for p in processes if p.nice() == processes[0].nice())
 
 
 def megabytes(site: Site) -> list[float]:
-    """Resident memory of the node, then of each worker."""
-    return [process.memory_info().rss / 2**20 for process in family(site)]
+    """Resident memory of the node, its tracker, and then the other workers."""
+    processes = sorted(family(site), key=psutil.Process.create_time)
+    return [process.memory_info().rss / 2**20 for process in processes]
 
 
 def batches(settings: SiteSettings, rounds_per_second: int, seconds: float) -> str:
@@ -98,11 +105,11 @@ def batches(settings: SiteSettings, rounds_per_second: int, seconds: float) -> s
         begin = site.now()
         for tick, cloud in zip(ticks, clouds, strict=True):
             if tick == round(10 * WARM_UP):
-                cpu = sum(family(site)[0].cpu_times()[:2])
+                cpu = cpu_seconds(site)
             cloud.header.stamp = wire.to_stamp(begin + tick / 10)
             publisher.publish(cloud)
             ros.spin(begin + (tick + 1) / 10 - site.now())
-        cpu = (sum(family(site)[0].cpu_times()[:2]) - cpu) / seconds
+        cpu = (cpu_seconds(site) - cpu) / seconds
         memory = sum(megabytes(site))
         ros.spin(3.0)
         sent = sum(cloud.width for cloud in clouds)
@@ -195,11 +202,11 @@ def soak(minutes: int) -> tuple[list[str], bool]:
             del site.poses[:], site.ids[:], site.diagnostics[:-1]
             if tick % (100 * minutes) == 0:
                 topics = ros.probe.get_publisher_names_and_types_by_node("canonloc", "/")
-                node, *workers = megabytes(site)
-                samples.append((node, len(topics)))
+                node, tracker, *workers = megabytes(site)
+                samples.append((node + tracker, len(topics)))
                 rows.append(
                     f"| {tick / 600:.0f} | {20 + tick // 30:,} | {poses / tick:.1%} "
-                    f"| {len(topics)} | {node:.1f} | {sum(workers):.1f} "
+                    f"| {len(topics)} | {node:.1f} | {tracker:.1f} | {sum(workers):.1f} "
                     f"| {site.value('solver', 'failures')} |"
                 )
     (memory, topics), (last_memory, last_topics) = samples[1], samples[-1]
@@ -222,7 +229,7 @@ def main() -> int:
     if "batches" in parts:
         table(
             "Sensors | Ranges/s | Pose rate, Hz | Ranges lost | Localized | RMSE, m | Delay, ms "
-            "| CPU of the node | Memory with workers, MB",
+            "| CPU | Memory with workers, MB",
             [
                 batches(SiteSettings(sensors=200, anchors=8, size=47), 10, seconds),
                 batches(SiteSettings(sensors=1000, anchors=20), 2, seconds),
@@ -241,7 +248,7 @@ def main() -> int:
         rows, flat = soak(6 if options.quick else 60)
         table(
             "Simulated minutes | Ids seen | Rounds with poses | Publishers | Node, MB "
-            "| Workers, MB | Failed solves",
+            "| Tracker, MB | Searches, MB | Failed solves",
             rows,
         )
         print("Memory and publishers are flat." if flat else "MEMORY OR PUBLISHERS GROW.")

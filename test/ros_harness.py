@@ -4,7 +4,6 @@ import contextlib
 import fcntl
 import os
 import signal
-import subprocess
 import sys
 import tempfile
 import time
@@ -13,6 +12,8 @@ from pathlib import Path
 import rclpy
 import yaml
 from rclpy.executors import SingleThreadedExecutor
+
+from canonloc_ros.simulation import children
 
 ROOT = Path(__file__).resolve().parents[1]
 PATIENCE = 90.0  # s; only a failing test waits this long
@@ -45,16 +46,7 @@ class Process:
     def __init__(self, command, environment, log):
         self.log = log
         with open(log, "w") as output:
-            self.popen = subprocess.Popen(
-                command,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-                # A shell's background job ignores SIGINT, and so would its children.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-            )
+            self.popen = children.start(["env", *environment, *command], output, output)
 
     @property
     def output(self):
@@ -73,13 +65,9 @@ class Process:
         return self.wait()
 
     def stop(self):
-        if self.running:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self.popen.send_signal(signal.SIGINT)
-                self.popen.wait(10)
+        children.stop([self.popen])
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.popen.pid, signal.SIGKILL)
-        self.popen.wait()
 
 
 class Network:
@@ -105,7 +93,8 @@ class Network:
         paths = [str(ROOT), variables.get("PYTHONPATH")]
         variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         log = self.folder / f"process-{len(self.processes)}.log"
-        self.processes.append(Process(list(map(str, command)), variables, log))
+        changed = [f"{k}={v}" for k, v in variables.items() if os.environ.get(k) != v]
+        self.processes.append(Process(list(map(str, command)), changed, log))
         return self.processes[-1]
 
     def start(self, module, parameters=(), *, namespace="/", arguments=(), environment=()):

@@ -95,7 +95,7 @@ class Health:
         """Update the totals, and name those that have grown lately."""
         pipeline = self._pipeline
         dropped = pipeline.tally.dropped + pipeline.intake.decoder.dropped
-        dropped += pipeline.solving.dropped
+        dropped += Counter(queue_full=pipeline.solving.backlog.dropped)
         # A driver's empty slots and readings past radio_range are routine.
         for reason in (dropped - self._dropped).keys() - {"no_range", "beyond_range"}:
             self._last_drop[reason] = self._time
@@ -142,7 +142,7 @@ class Health:
         pipeline, estimate, tally = self._pipeline, self._pipeline.estimate, self._pipeline.tally
         findings = [(ERROR, pipeline.outputs.problem)] if pipeline.outputs.problem else []
         if self._time - tally.last_failure < RECENT:
-            findings.append((ERROR, f"No result: {tally.failure.splitlines()[-1]}"))
+            findings.append((ERROR, f"Solver fault: {tally.failure.splitlines()[-1]}"))
         if skipping > 0.25 * rate:
             findings.append((WARN, f"Solves cannot keep up, and run at {rate:.1f} Hz"))
         if estimate and estimate.fit.verdict == "poor":

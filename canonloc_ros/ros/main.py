@@ -14,8 +14,6 @@ def main() -> int:
     # A robot has few cores, and the worker processes inherit this.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # The solver's thread gives up the GIL in each NumPy call, and waits this long to get it back.
-    sys.setswitchinterval(0.0005)
     arguments, files = _without_parameter_files(sys.argv)
 
     def create() -> Any:

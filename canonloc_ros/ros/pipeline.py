@@ -1,4 +1,4 @@
-"""The configured node: intake -> solver thread -> outputs, driven by the node's clock."""
+"""The configured node: intake -> the tracker's process -> outputs, driven by the node's clock."""
 
 from __future__ import annotations
 
@@ -16,13 +16,11 @@ from canonloc_ros.ros.intake import Intake
 from canonloc_ros.ros.log import Warnings
 from canonloc_ros.ros.outputs import Outputs
 from canonloc_ros.ros.solving import Solving
-from canonloc_ros.ros.worker import Worker, preload
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Batch
 from canonloc_ros.tracking.estimate import Estimate
-from canonloc_ros.tracking.tracker import Tracker
 
 POLL_PERIOD = 0.2  # s of real time between looks at the ROS graph and at the workers
 CLOCK_JUMP = 0.5  # s; a clock that goes back further has been restarted
@@ -50,7 +48,6 @@ class Pipeline:
 
     def __init__(self, node: Node, config: Config, options: NodeSettings) -> None:
         self.active = False
-        self.settings = config.settings
         self.tally = Tally()
         self.estimate: Estimate | None = None
         self.warn = Warnings(node)
@@ -58,11 +55,8 @@ class Pipeline:
         self._reported: Estimate | None = None  # the last one on ~/optimality
         self._latest = self._polled = 0.0  # the node's clock
         self._markers_due = 0.0
-        self._search = Worker()
-        tracker = Tracker(config.settings, config.heights, self._search)
-        self._search.submit(preload, Tracker.__module__)
+        self.solving = Solving(config, options.queue_size, lambda: self._solved.trigger())
         self._solved = node.create_guard_condition(self._collect)
-        self.solving = Solving(tracker, options.queue_size, self._clock, self._solved.trigger)
         self.deep = DeepSearch(self.warn)
         self.anchors = Anchors(node, config, options.frame_id, self.solving.set_anchor, self.warn)
         self.outputs = Outputs(node, options, self.warn)
@@ -71,9 +65,13 @@ class Pipeline:
         self._poller = node.create_timer(POLL_PERIOD, self._poll, clock=steady)
         self._ticker = node.create_timer(1 / self.settings.rate, self._tick)
 
+    @property
+    def settings(self) -> Settings:
+        return self.solving.settings
+
     def now(self) -> float:
         """The node's time, which is 0 until /clock speaks. Notices a jump back."""
-        now = self._clock()
+        now: float = self._node.get_clock().now().nanoseconds / 1e9
         if now < self._latest - CLOCK_JUMP:
             self.warn(f"The clock went back by {self._latest - now:.1f} s. Starting afresh.")
             self._latest = now
@@ -93,12 +91,10 @@ class Pipeline:
         if settings.rate != self.settings.rate:
             self._node.destroy_timer(self._ticker)
             self._ticker = self._node.create_timer(1 / settings.rate, self._tick)
-        self.settings = settings
+        self.solving.settings = settings
         self.outputs.node_topics.limit = options.max_node_topics
-        self.solving.before_next_solve("configure", lambda tracker: tracker.configure(settings))
 
     def destroy(self) -> None:
-        self._search.shutdown()
         self.solving.stop()
         self.deep.stop()
         for timer in (self._poller, self._ticker):
@@ -107,9 +103,6 @@ class Pipeline:
         self.intake.destroy()
         self.anchors.destroy()
         self.outputs.destroy()
-
-    def _clock(self) -> float:
-        return float(self._node.get_clock().now().nanoseconds / 1e9)
 
     def _receive(self, batch: Batch) -> None:
         for place in batch.anchors:
@@ -121,17 +114,17 @@ class Pipeline:
         if batch.time == 0:
             self.tally.dropped["no_clock"] += len(batch.readings)
             return
-        self.solving.add(batch.readings)
+        self.solving.backlog.put(batch.readings)
 
     def _tick(self) -> None:
         now = self.now()
         self.anchors.update(now)
         if self.active and now > 0:
-            self.solving.request()
+            self.solving.request(now)
 
     def _poll(self) -> None:
         now = self.now()
-        if now == self._polled and len(self.solving.backlog):
+        if now == self._polled and len(self.solving.backlog) and not self.solving.overdue:
             self._tick()  # /clock has stopped between two ticks, as at the end of a bag
         self._polled = now
         self.intake.poll()
@@ -144,18 +137,22 @@ class Pipeline:
         if verdict is None:
             return
         if verdict.certificate.improved:
-            self.solving.before_next_solve("propose", lambda tracker: tracker.propose(*verdict))
+            self.solving.propose(verdict)
         if self._reported:  # there may never be another solve to carry the verdict
             self.outputs.optimality(self._reported, verdict, self.settings)
 
     def _collect(self) -> None:
-        for outcome in self.solving.outcomes():
-            if outcome.estimate:
-                self._publish(outcome.estimate, outcome.readings)
-                continue
+        self.now()  # a jump of the clock voids the outcome
+        overdue, outcome = self.solving.overdue, self.solving.collect()
+        if overdue:
+            self._tick()
+        self.tally.dropped += outcome.dropped
+        for failure in outcome.failures:
             self.tally.failures += 1
-            self.tally.failure, self.tally.last_failure = outcome.failure, time.monotonic()
-            self.warn(f"No result: {outcome.failure}")
+            self.tally.failure, self.tally.last_failure = failure, time.monotonic()
+            self.warn(f"Solver fault: {failure}")
+        if outcome.estimate:
+            self._publish(outcome.estimate, outcome.readings)
 
     def _publish(self, estimate: Estimate, readings: int) -> None:
         if self._reported and estimate.time < self._reported.time + STAMP_STEP:

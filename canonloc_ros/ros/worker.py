@@ -1,4 +1,4 @@
-"""An executor with one worker process, for searches that must not hold the node's GIL.
+"""An executor with one worker process, for work that must not share the node's GIL.
 
 Unlike ProcessPoolExecutor it can be stopped in mid-task, replaces a worker that has died, and
 leaves no process behind when the node is killed: the worker exits once its socket closes.
@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 import os
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -24,7 +25,8 @@ class Worker(ThreadPoolExecutor):
     """Runs picklable calls one at a time. The process starts with the first call."""
 
     def __init__(self, niceness: int = 0) -> None:
-        super().__init__(max_workers=1)
+        # The process inherits its thread's signal mask, which leaves Ctrl-C to the node.
+        super().__init__(1, "worker", signal.pthread_sigmask, (signal.SIG_BLOCK, {signal.SIGINT}))
         self._niceness = niceness
         self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
         self._closed = False
@@ -70,7 +72,6 @@ class Worker(ThreadPoolExecutor):
                         env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
                         stdin=subprocess.DEVNULL,
                         pass_fds=[theirs.fileno()],
-                        start_new_session=True,  # out of reach of the terminal's Ctrl-C
                     )
                 self._child = process, ours
             return self._child[1]

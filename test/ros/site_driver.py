@@ -23,14 +23,6 @@ def values(message):
     return {pair.key: pair.value for status in message.status for pair in status.values}
 
 
-def patched(code):
-    """A command that starts the node after `code` has tampered with the class `Tracker`."""
-    return (
-        "from canonloc_ros.tracking.tracker import Tracker\n"
-        f"{code}\nfrom {NODE} import main\nraise SystemExit(main())"
-    )
-
-
 class Site:
     """With `time` set, the test owns /clock and each round advances it by 0.1 s."""
 

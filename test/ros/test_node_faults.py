@@ -1,24 +1,34 @@
 """Whatever comes in or breaks, the node goes on, says so, and publishes nothing false."""
 
 import math
-import sys
+import os
 
 import numpy as np
+import psutil
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from sensor_msgs.msg import PointCloud2, Range
-from site_driver import ROOM, TAG, Site, patched
+from site_driver import ROOM, TAG, Site
 
 from canonloc_ros.ros import wire
 from canonloc_ros.tracking.readings import Readings
 
+PLANTED_FAULT = """
+import os, pathlib
+from canonloc_ros.errors import SolverError
+from canonloc_ros.tracking.tracker import Tracker
 
-def start_patched(site, code, *parameters):
-    settings = [*parameters, *(f"anchors.a{name}:={list(point)}" for name, point in ROOM.items())]
-    site.anchors = {f"a{name}": point for name, point in ROOM.items()}
-    arguments = [word for setting in settings for word in ("-p", setting)]
-    site.process = site.ros.run(sys.executable, "-c", patched(code), "--ros-args", *arguments)
-    return site.connect()
+def step(self, time, step=Tracker.step, fault=pathlib.Path(__file__).with_name("fault")):
+    if not fault.exists():
+        return step(self, time)
+    kind = fault.read_text()
+    fault.unlink()
+    if kind == "died":
+        os._exit(1)
+    raise (SolverError if kind == "numerical" else KeyError)(kind)
+
+Tracker.step = step
+"""
 
 
 def cloud(site, rows=4):
@@ -74,17 +84,10 @@ def test_absurd_values_and_ids_spoil_nothing(ros):
     assert "Traceback" not in site.process.output
 
 
-def test_intake_goes_on_during_a_slow_solve_and_its_queue_is_bounded(ros, tmp_path):
-    gate = tmp_path / "busy"
-    code = (
-        "import os\nstep = Tracker.step\n"
-        "def slow(self, time):\n"
-        f"    while os.path.exists({str(gate)!r}): sum(range(10000))\n"
-        "    return step(self, time)\n"
-        "Tracker.step = slow"
-    )
-    gate.touch()
-    site = start_patched(Site(ros), code, "queue_size:=1000")
+def test_intake_goes_on_during_a_slow_solve_and_its_queue_is_bounded(ros):
+    site = Site(ros).start(queue_size=1000)
+    (tracker,) = psutil.Process(site.process.popen.pid).children()
+    tracker.suspend()
     batches = ros.publisher(PointCloud2, "range_batch")
     ros.until(lambda: site.number("solver", "skipped") > 2)
     for _ in range(20):
@@ -95,37 +98,27 @@ def test_intake_goes_on_during_a_slow_solve_and_its_queue_is_bounded(ros, tmp_pa
     assert site.number("ranges", "received") == 10_000
     assert site.number("ranges", "queued") == 1000
     assert site.number("ranges", "dropped_queue_full") == 9000
-    assert "cannot keep up" in site.message("solver")
+    ros.until(lambda: "cannot keep up" in site.message("solver"))
     assert len(site.process.output.splitlines()) < 10
 
-    gate.unlink()
+    tracker.resume()
     site.locate()
-    gate.touch()
+    tracker.suspend()
     ros.spin(0.3)
     assert site.process.interrupt() == 0  # in mid-solve
 
 
 def test_a_failed_solve_is_reported_and_the_next_works(ros, tmp_path):
-    fault = tmp_path / "fault"
-    code = (
-        "import pathlib\nfrom canonloc_ros.errors import SolverError\nstep = Tracker.step\n"
-        "def failing(self, time):\n"
-        f"    fault = pathlib.Path({str(fault)!r})\n"
-        "    if fault.exists():\n"
-        "        kind = SolverError if fault.read_text() == 'numerical' else KeyError\n"
-        "        fault.unlink()\n"
-        "        raise kind('planted')\n"
-        "    return step(self, time)\n"
-        "Tracker.step = failing"
-    )
-    site = start_patched(Site(ros), code)
-    for count, kind in enumerate(("numerical", "defect"), 1):
+    (tmp_path / "sitecustomize.py").write_text(PLANTED_FAULT)
+    paths = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    site = Site(ros).start({"PYTHONPATH": paths})
+    for count, kind in enumerate(("numerical", "defect", "died"), 1):
         site.locate()
         (tmp_path / "next").write_text(kind)
-        (tmp_path / "next").rename(fault)
+        (tmp_path / "next").rename(tmp_path / "fault")
         ros.until(lambda count=count: site.number("solver", "failures") == count, site.round)
         assert site.status("solver").level == DiagnosticStatus.ERROR
-        assert "planted" in site.message("solver")
+        assert kind in site.message("solver")
     site.locate()
 
 
