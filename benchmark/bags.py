@@ -13,7 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-FORMATS = ("mcap", "sqlite3", "ros1")
+CASES = (("mcap", False), ("sqlite3", False), ("ros1", False), ("mcap", True))
+OUTPUTS = ("report", "csv", "tum", "bag")
 FLAT = 1.1  # the most that peak memory may grow
 
 
@@ -30,32 +31,31 @@ def canonloc(*arguments: object) -> tuple[bytes, float, float]:
         return output.read(), usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
 
 
-def measure(form: str, duration: float) -> tuple[float, list[str]]:
-    """Peak memory with every output turned on, and the cells of a row."""
+def measure(form: str, duration: float, outputs: bool) -> tuple[float, list[str]]:
+    """Peak memory, and the cells of a row."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         bag = folder / ("run.bag" if form == "ros1" else "run")
         canonloc("simulate", "--output", bag, "--format", form, "--duration", duration)
-        text, bare, seconds = canonloc("eval", bag, "--json")
-        outputs = {"--report": "run.html", "--csv": "poses.csv", "--tum": "tum", "--bag": "poses"}
-        full = canonloc("eval", bag, *(f"{flag}={folder / to}" for flag, to in outputs.items()))[1]
+        options = [f"--{output}={folder / output}" for output in OUTPUTS if outputs]
+        text, peak, seconds = canonloc("eval", bag, "--json", *options)
     result = json.loads(text)
-    cells = [form, f"{duration:,.0f}", f"{result['readings']:,}", f"{result['rmse']:.6f}"]
-    return max(bare, full), [*cells, f"{duration / seconds:.1f}", f"{bare:.0f}", f"{full:.0f}"]
+    cells = [form, "all" if outputs else "none", f"{duration:,.0f}", f"{result['readings']:,}"]
+    return peak, [*cells, f"{result['rmse']:.6f}", f"{duration / seconds:.1f}", f"{peak:.0f}"]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one format and shorter runs")
     quick = parser.parse_args().quick
-    duration = 20.0 if quick else 60.0
-    print("| Format | Length s | Readings | RMSE m | Times real time | MB | MB, all outputs |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    duration = 10.0 if quick else 30.0
+    print("| Format | Outputs | Length s | Readings | RMSE m | Times real time | Peak MB |")
+    print("|---|---|--:|--:|--:|--:|--:|")
     growth = 0.0
-    for form in FORMATS[:1] if quick else FORMATS:
+    for form, outputs in CASES[-1:] if quick else CASES:
         peaks = []
         for length in (duration, 10 * duration):
-            peak, cells = measure(form, length)
+            peak, cells = measure(form, length, outputs)
             peaks.append(peak)
             print(f"| {' | '.join(cells)} |", flush=True)
         growth = max(growth, peaks[1] / peaks[0])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from canonloc_ros.cli.arguments import PICTURES
 from canonloc_ros.cli.files import FILE, check_outputs, load_site, title_of
 from canonloc_ros.cli.solve_json import solve_document
 from canonloc_ros.cli.solve_text import print_solution
-from canonloc_ros.cli.terminal import print_json, say, warn
+from canonloc_ros.cli.terminal import busy, print_json, say, warn
 from canonloc_ros.errors import InputError
 from canonloc_ros.evaluation.text import counted
 from canonloc_ros.sources.names import listing
@@ -25,7 +26,11 @@ def run(arguments: argparse.Namespace) -> None:
     config = load_site(arguments)
     check_outputs(arguments, {"plot": FILE, "save_anchors": FILE})
     readings, anchors = read_network(arguments.ranges, config, warn)
-    estimate = solve(readings, anchors, config.settings, config.heights)
+    with busy(f"solving {counted(len(readings), 'reading')}"):
+        estimate = solve(readings, anchors, config.settings, config.heights)
+    if not estimate.problem.n:  # an empty cost is at its optimum, but that proves nothing
+        proof = replace(estimate.certificate, verdict="unknown", reason="no node could be placed")
+        estimate = replace(estimate, certificate=proof)
     if arguments.save_anchors:
         _save_anchors(estimate, arguments.save_anchors)
     if arguments.plot:

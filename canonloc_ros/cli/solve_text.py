@@ -110,6 +110,18 @@ def _statements(document: Document) -> Iterator[tuple[str, str]]:
     yield "Step", _step(document["step"])
     optimality = document["optimality"]
     yield "Ranges alone", f"{optimality['verdict']}: {optimality['reason']}"
+    if document["links"]:
+        yield from (("", line) for line in _evidence(document))
+    yield (
+        "Fit",
+        _fit(document["fit"], bool(document["advice"])) if document["links"] else "untested",
+    )
+    statuses = Counter(node["status"] for node in document["nodes"].values())
+    yield "Geometry", ", ".join(f"{count:,} {name}" for name, count in statuses.most_common())
+
+
+def _evidence(document: Document) -> Iterator[str]:
+    optimality = document["optimality"]
     figures = [
         f"cost {number(optimality['cost'], digits=6)}",
         f"lower bound {number(optimality['lower_bound'], digits=6)}",
@@ -117,15 +129,12 @@ def _statements(document: Document) -> Iterator[tuple[str, str]]:
         f"tolerance {number(optimality['tolerance'])}",
         f"smallest eigenvalue {number(optimality['eigenvalue'])}",
     ]
-    yield "", ", ".join(figures)
+    yield ", ".join(figures)
     bounded = [node for node in document["nodes"].values() if node["verdict"] == "bounded"]
     if radii := [node["radius"] for node in bounded if math.isfinite(node["radius"])]:
         reach = f"median {number(median(radii), 'm')}, largest {number(max(radii), 'm')}"
-        yield "", f"the global optimum lies within each node's radius: {reach}"
-    yield "", f"covers {optimality['covers']}"
-    yield "Fit", _fit(document["fit"], bool(document["advice"]))
-    statuses = Counter(node["status"] for node in document["nodes"].values())
-    yield "Geometry", ", ".join(f"{count:,} {name}" for name, count in statuses.most_common())
+        yield f"the global optimum lies within each node's radius: {reach}"
+    yield f"covers {optimality['covers']}"
 
 
 def _step(step: Document | None) -> str:

@@ -14,17 +14,29 @@ from typing import Any
 from canonloc_ros.evaluation.text import Table, printable
 
 JSON_VERSION = 1
+_ERASE = "\r\x1b[K"
 _ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def say(message: str) -> None:
     lines = "\n".join(map(printable, message.split("\n")))
-    erase = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
+    erase = _ERASE if sys.stderr.isatty() else ""  # a progress bar may be on this line
     print(f"{erase}canonloc: {lines}", file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
     say(f"warning: {message}")
+
+
+@contextmanager
+def busy(activity: str) -> Iterator[None]:
+    """Says on a terminal what is taking time, until it is done."""
+    live = sys.stderr.isatty()
+    print(f"{activity} ..." * live, end="", file=sys.stderr, flush=True)
+    try:
+        yield
+    finally:
+        print(_ERASE * live, end="", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -149,7 +149,7 @@ def _curve(axes: Axes, times: Floats, values: Floats, colour: str) -> Line2D:
     """A line, with a dot wherever a value stands alone between gaps."""
     known = np.pad(np.isfinite(values), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    axes.plot(times[alone], values[alone], ".", ms=3, color=colour, clip_on=False)
+    axes.plot(times[alone], values[alone], ".", ms=3, color=colour)
     return axes.plot(times, values, color=colour, lw=1.2)[0]
 
 

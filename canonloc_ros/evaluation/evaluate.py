@@ -104,7 +104,7 @@ def _solve_once(path: PathLike, config: Config, journal: Journal, warn: Warn) ->
     settings = replace(config.settings, certify_budget=0.0)
     estimate = solve(readings, anchors, settings, config.heights)
     journal.anchors.update(anchors)
-    journal.add(Epoch(0, estimate.time, len(readings), estimate))
+    journal.add(Epoch(0, estimate.time, readings, estimate))
     return Counter(estimate.dropped)
 
 

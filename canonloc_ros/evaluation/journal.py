@@ -14,7 +14,9 @@ from canonloc_ros.evaluation.replay import INSTANT, Epoch
 from canonloc_ros.evaluation.spool import VERDICTS, Spool
 from canonloc_ros.evaluation.tallies import LinkTally, Remarks, Sample
 from canonloc_ros.sources.records import Position
-from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
+from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate, Links
+from canonloc_ros.tracking.graph import link_keys
+from canonloc_ros.tracking.readings import Readings
 
 STATUSES = (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)
 FITS = ("good", "poor", "untested")
@@ -55,7 +57,7 @@ class Journal:
             self.start = epoch.time
         if epoch.readings:
             self.last_tick = epoch.tick
-            self.readings += epoch.readings
+            self.readings += len(epoch.readings)
             self.solves += 1
         estimate = epoch.estimate
         if estimate is None:
@@ -68,7 +70,7 @@ class Journal:
             self._names = estimate.names
             self._numbers = np.array([self._spool.node(name) for name in self._names], np.int64)
         statuses = np.array([STATUSES.index(status) for status in estimate.statuses], int)
-        verdicts = node_verdicts(estimate)
+        verdicts = _node_verdicts(estimate)
         fresh = statuses == 0 if estimate.fresh is None else estimate.fresh
         if fresh.any():
             self._spool_poses(epoch, estimate, fresh, verdicts)
@@ -99,8 +101,9 @@ class Journal:
             self.advice.add(sentence)
         if len(estimate.links.sigmas):
             self.sigmas.add(np.median(estimate.links.sigmas, keepdims=True))
-        self.links.add(self._numbers, estimate.links)
-        self.residuals.add(estimate.links.residuals[np.isfinite(estimate.links.residuals)])
+        new = self._renewed(epoch.readings, estimate.links) & np.isfinite(estimate.links.residuals)
+        self.links.add(self._numbers, estimate.links, new)
+        self.residuals.add(estimate.links.residuals[new])
         ages = np.zeros(len(estimate.ids)) if estimate.ages is None else estimate.ages
         heard = (estimate.time - ages).tolist()
         for node, time, status, reason in zip(
@@ -113,8 +116,17 @@ class Journal:
                 if reason and status != LOCALIZED:
                     log.reasons.add(reason)
 
+    def _renewed(self, readings: Readings, links: Links) -> Bools:
+        """The links with a new reading. An old one is not counted again while it ages."""
+        rows = {name: row for row, name in enumerate(self._names)}
+        first, second = (
+            np.array([rows.get(str(name), len(rows)) for name in ids.tolist()], np.int64)
+            for ids in (readings.first, readings.second)
+        )
+        return np.isin(link_keys(links.first, links.second), link_keys(first, second))
 
-def node_verdicts(estimate: Estimate) -> Ints:
+
+def _node_verdicts(estimate: Estimate) -> Ints:
     """(n,) index into VERDICTS of the verdict on each node's part of the network."""
     verdicts = np.full(len(estimate.ids), VERDICTS.index("unknown"))
     verdicts[estimate.solved] = [VERDICTS.index(v) for v in estimate.certificate.verdicts]

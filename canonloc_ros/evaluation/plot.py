@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from canonloc_ros.evaluation import drawing
@@ -22,7 +23,7 @@ def write_plot(estimate: Estimate, title: str, path: Path) -> None:
     """The format is that of the suffix of `path`."""
     with matplotlib.rc_context(), warnings.catch_warnings(), replacing(path) as temporary:
         drawing.use_plain_style()
-        figure = Figure(figsize=(9, 7), constrained_layout=True)
+        figure = Figure(figsize=(9, _height(estimate)), constrained_layout=True)
         axes = figure.add_subplot()
         drawing.draw_estimate(axes, estimate)
         drawing.finish_map(axes)
@@ -32,6 +33,14 @@ def write_plot(estimate: Estimate, title: str, path: Path) -> None:
         axes.annotate(caption, xytext=(3, 27), size=9, color=drawing.MUTED, **_ABOVE)
         kind = path.suffix[1:].lower()
         figure.savefig(temporary, format=kind, dpi=150, bbox_inches="tight", pad_inches=0.2)
+
+
+def _height(estimate: Estimate) -> float:
+    """In inches, to suit the shape of the site."""
+    points = np.concatenate([estimate.positions[:, :2], estimate.anchors[:, :2]])
+    points = points[np.isfinite(points).all(axis=1)]
+    width, depth = np.ptp(points, axis=0) if len(points) else (0.0, 0.0)
+    return float(np.clip(1.3 + 8.2 * depth / width, 4.0, 9.5)) if width else 7.0
 
 
 def _caption(estimate: Estimate) -> str:

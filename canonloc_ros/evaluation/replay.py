@@ -18,7 +18,6 @@ from canonloc_ros.tracking.readings import Readings
 from canonloc_ros.tracking.tracker import Tracker
 
 INSTANT = 1e-6  # s; times this close are equal. A float resolves today's dates to 2.4e-7 s.
-_MOST_PENDING = 10_000  # batches
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +26,7 @@ class Epoch:
 
     tick: int
     time: float  # s, on the recording's clock
-    readings: int  # received since the epoch before
+    readings: Readings  # received since the epoch before
     estimate: Estimate | None  # None if the solver failed
     failure: str = ""
 
@@ -44,7 +43,7 @@ def replay(batches: Iterable[Batch], tracker: Tracker, settings: Settings) -> It
             tracker.set_anchor(anchor.id, anchor.position, stamp)
         if heard and batch.readings is not None:
             timer.receive(batch.time, batch.readings)
-    if timer.unsolved:
+    if timer.pending:
         yield timer.solve()
 
 
@@ -54,17 +53,13 @@ class _Timer:
         self._start: float | None = None
         self._tick = 0  # the next epoch
         self._expiry = 0  # the first epoch at which no link is left
-        self._pending: list[Readings] = []
-        self.unsolved = 0  # readings that no solve has seen
+        self.pending: list[Readings] = []  # what no solve has seen
 
     def receive(self, time: float, readings: Readings) -> None:
         if self._start is None:
             self._start = time
         self._expiry = self._first_from(time + self._settings.link_timeout) + 1
-        self._pending.append(readings)
-        self.unsolved += len(readings)
-        if len(self._pending) >= _MOST_PENDING:
-            self._hand_over()
+        self.pending.append(readings)
 
     def run_before(self, time: float) -> Iterator[Epoch]:
         if self._start is None:
@@ -78,19 +73,15 @@ class _Timer:
 
     def solve(self) -> Epoch:
         assert self._start is not None
-        self._hand_over()
-        tick, readings = self._tick, self.unsolved
-        self._tick, self.unsolved = tick + 1, 0
+        tick, readings = self._tick, Readings.join(self.pending)
+        self._tick, self.pending = tick + 1, []
+        if readings:
+            self._tracker.add(readings)
         time = self._start + tick / self._settings.rate
         try:
             return Epoch(tick, time, readings, self._tracker.step(time))
         except SolverError as error:
             return Epoch(tick, time, readings, None, str(error))
-
-    def _hand_over(self) -> None:
-        if self._pending:
-            self._tracker.add(Readings.join(self._pending))
-            self._pending = []
 
     def _first_from(self, time: float) -> int:
         assert self._start is not None

@@ -157,9 +157,7 @@ def _chart(
     marks = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("</metadata>") + len("</metadata>") :])
     marks = re.sub(r"\s+", " ", marks)
     svg = f'<svg {box} role="img" aria-label="{title}">{marks}'
-    if size[0] == _HALF:
-        return _section(title, note, svg)
-    return _section(title, note, f'<div class="wide">{svg}</div>', ' style="grid-column: 1 / -1"')
+    return _section(title, note, svg, ' class="wide"' if size[0] == _WIDE else "")
 
 
 def _text(text: str) -> str:

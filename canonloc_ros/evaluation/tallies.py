@@ -7,8 +7,9 @@ from collections import Counter
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.tracking.estimate import Links
+from canonloc_ros.tracking.graph import SHIFT, link_keys
 
 _FIGURE = re.compile(r"(?<![\w.])[-+]?\d*\.\d+(e[-+]?\d+)?|[-+]?\d+(?= ?(%|m\b|s\b|times\b))")
 
@@ -67,11 +68,9 @@ class LinkTally:
         self._keys = np.empty(0, np.int64)  # sorted; the two node numbers in one integer
         self._sums = np.empty((0, 5))
 
-    def add(self, nodes: Ints, links: Links) -> None:
-        """`nodes` numbers the names that `links` index."""
-        known = np.isfinite(links.residuals)
-        first, second = nodes[links.first[known]], nodes[links.second[known]]
-        keys = np.minimum(first, second) << 32 | np.maximum(first, second)
+    def add(self, nodes: Ints, links: Links, known: Bools) -> None:
+        """Take the `known` links. `nodes` numbers the names that they index."""
+        keys = link_keys(nodes[links.first[known]], nodes[links.second[known]])
         slots = np.searchsorted(self._keys, keys)
         if len(keys) and (slots.max() == len(self._keys) or (self._keys[slots] != keys).any()):
             new = np.setdiff1d(keys, self._keys)
@@ -88,5 +87,5 @@ class LinkTally:
         counts = self._sums[:, 0]
         means = self._sums[:, 1:] / counts[:, None]
         means[:, 2] = np.sqrt(means[:, 2])
-        columns = (self._keys >> 32, self._keys & 0xFFFFFFFF, counts.astype(int), *means.T)
+        columns = (*np.divmod(self._keys, 1 << SHIFT), counts.astype(int), *means.T)
         return list(zip(*(column.tolist() for column in columns), strict=True))

@@ -51,6 +51,12 @@ def test_the_links_are_exactly_the_cost(tmp_path, scene, options):
     assert ("offsets" in optimality["covers"]) == ("common" in options)
 
 
+def test_nothing_placed_is_nothing_certified(tmp_path):
+    ranges = table(tmp_path / "ranges.csv", "from,to,range", [("a", "b", 1)])
+    assert canonloc_json("solve", ranges)["optimality"]["verdict"] == "unknown"
+    assert "certified" not in canonloc("solve", ranges).out
+
+
 def test_text_keeps_the_four_claims_apart(tmp_path):
     biased = room(tmp_path, errors=dict.fromkeys(CORNERS, 0.75))
     out = canonloc(*biased, "--sigma", 0.05, "--loss", "none").out

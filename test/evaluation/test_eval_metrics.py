@@ -168,6 +168,17 @@ def test_a_blocked_link_is_named(tmp_path):
     assert result["dropped"] == {"not_positive": 1}
 
 
+def test_a_reading_is_counted_once_however_long_its_link_lives(tmp_path):
+    arguments = walking_tag(tmp_path, TIMES[:20])
+    places(tmp_path / "anchors.csv", {**CORNERS, "E": (5, 0), "off": (5, 8)})
+    with open(tmp_path / "ranges.csv", "a") as file:
+        file.write("0.5,tag,E,30\n")
+    result = canonloc_json(*arguments)
+    assert (result["links"][0]["from"], result["links"][0]["epochs"]) == ("E", 1)
+    assert not any("E to tag (" in line for line in result["advice"])
+    assert any("No range to these anchors was used: off." in line for line in result["advice"])
+
+
 def test_an_anchor_that_moves_is_followed(tmp_path):
     def anchors(time):
         return {**CORNERS, "A": (0.5 * time, 0.0)}
