@@ -17,7 +17,8 @@ from canonloc_ros.solver.certify.iterative import Iterative
 from canonloc_ros.solver.certify.minorant import Minimum, Terms
 
 SHORTER = 0.7  # ratio of the step lengths that are tried
-DIRECT = 1400  # multipliers times block size up to which the Newton system is formed
+DIRECT = 1400  # multipliers times block size up to which the Newton system is ever formed
+SPARSE = 8  # links per sensor below which conjugate gradients converge poorly
 
 
 class Barrier:
@@ -51,13 +52,16 @@ class Point:
     def merit(self, mu: float) -> float:
         return self.gap - 0.5 * mu * self.logdet
 
-    def step(self, mu: float, last_mu: float) -> tuple[Point, float]:
+    def step(self, mu: float, last_mu: float, exact: bool = False) -> tuple[Point, float]:
         """The next point, and the Newton decrement's square in units of mu.
 
         Taking the curvature at the last mu turns the step into the tangent of the central path.
+        `exact` prefers an accurate step to a cheap one.
         """
         system = Curvature(self.minimum, self.multipliers, self.reach, mu, max(mu, last_mu))
-        small = self.multipliers.size * self.barrier.terms.block <= DIRECT
+        terms = self.barrier.terms
+        exact = exact or len(terms.i) < SPARSE * terms.n
+        small = self.multipliers.size * terms.block <= (DIRECT if exact else DIRECT // 4)
         direction = system.direct() if small else self.barrier.iterative.direction(system)
         decrement = -float(np.vdot(system.gradient, direction)) / mu
         found = self._search(direction, mu) if decrement > 0.0 else None

@@ -20,6 +20,7 @@ from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.problem import Problem
 
 ROUNDS = 6  # better points that are judged in turn
+SMALL = 100  # sensors
 GAP_REMAINS = "a gap remains: at this noise the links do not confine the nodes enough to close it"
 BREAKDOWN = "the search for a bound broke down in double precision"
 
@@ -62,11 +63,14 @@ def _follow(paths: Paths, workspace: Workspace) -> str:
     promising = paths.promising(centre[0])
     if not promising:
         _look(paths, *centre, workspace)
+    # A tight bound comes first where time may run out, or where the gauge depends on it.
+    tighten = not promising and (paths.about.problem.n > SMALL or paths.symmetry.free > 0)
+    if tighten:
         _look(paths, *paths.refine(*centre), workspace)
     stiffened = None if paths.closed else paths.confine(*centre)
     if stiffened is not None:
         _look(paths, *stiffened, workspace)
-    if promising:
+    if not tighten:
         _look(paths, *paths.refine(*centre), workspace)
     if stiffened is not None and stiffened[0].gap < 0.8 * centre[0].gap:
         _look(paths, *paths.refine(*stiffened), workspace)

@@ -69,7 +69,7 @@ class Paths:
         size, cost = point.barrier.terms.n * point.barrier.terms.block, self.about.cost[0]
         before, last, mu, gaps = point.gap, mu, 0.3 * mu, [point.gap]
         while not self.closed and len(gaps) < STEPS:
-            point, decrement = point.step(mu, last)
+            point, decrement = point.step(mu, last, exact=True)
             point, last = self._observe(point), mu
             gaps.append(point.gap)
             worthwhile = min(ACCURACY * max(cost - point.gap, 1e-2 * cost), 0.1 * point.gap)
