@@ -1,0 +1,177 @@
+"""Finds a solver's best settings for a row, then measures it in a process of its own.
+
+One rule picks the settings of every solver: the most successes, then the least time.
+"""
+
+from __future__ import annotations
+
+import importlib
+import math
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmark.peers.contract import Case, Ladder, Options, Solver, Unavailable
+
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
+
+
+@dataclass(frozen=True)
+class Entry:
+    label: str
+    solver: str  # module.Class in this folder
+    start: str = "random"  # or truth
+    environment: dict[str, str] = field(default_factory=dict)
+    cases: int | None = None  # only the first so many, for a slow solver
+    options: Options | None = None  # fixed, in place of the search
+
+
+@dataclass(frozen=True)
+class Job:
+    entry: Entry
+    task: str
+    cases: tuple[Case, ...]
+    margin: float  # a success has at most this many times the reference's RMSD
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Per case: the mean time of a solve, and the RMSD of the solver and of the reference."""
+
+    options: Options
+    seconds: list[float]
+    errors: list[float]
+    references: list[float]
+    successes: int
+    peak: float  # MB
+
+    @property
+    def time(self) -> float:
+        return float(np.median(self.seconds))
+
+    @property
+    def perfect(self) -> bool:
+        return self.successes == len(self.seconds)
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return -self.successes, self.time
+
+
+def _solver(job: Job) -> type[Solver]:
+    module, name = job.entry.solver.split(".")
+    try:
+        return getattr(importlib.import_module(f"benchmark.peers.{module}"), name)
+    except ModuleNotFoundError as error:
+        raise Unavailable(f"{error.name} is not installed (pip install {error.name})") from None
+
+
+def _run_case(job: Job, case: Case, options: Options) -> tuple[float, float, float, float]:
+    """Each solve of a sequence starts from the solver's own last result."""
+    solver, figures, positions = _solver(job)(options), [], None
+    for network in case.networks():
+        if positions is None:
+            known = job.entry.start == "truth" or job.task == "warm"
+            positions = network.truth if known else network.random_start(case.seed)
+        found, seconds = solver.solve(network, positions)
+        positions = np.where(np.isfinite(found), found, positions)
+        errors = network.square_error(found), network.square_error(network.reference)
+        figures.append((seconds, *errors))
+    seconds, error, reference = np.mean(figures[-max(len(figures) - 1, 1) :], axis=0)
+    error = math.sqrt(error) if math.isfinite(error) else math.inf
+    return float(seconds), error, math.sqrt(reference), solver.finish()
+
+
+def measure(job: Job, options: Options) -> Outcome:
+    figures = [_run_case(job, case, options) for case in job.cases]
+    seconds, errors, references, peaks = map(list, zip(*figures, strict=True))
+    successes = int(np.sum(np.array(errors) <= job.margin * np.array(references)))
+    return Outcome(options, seconds, errors, references, successes, max(peaks))
+
+
+def search(job: Job) -> list[Ladder]:
+    """The best ladders on a sample of the work, each from its best rung on, best first."""
+    n = next(job.cases[0].networks()).n
+    ladders = _solver(job).ladders(job.task, n)
+    if len(ladders) == 1:
+        return ladders
+    sample = job.cases[:1] if job.task == "warm" or n > 500 else job.cases[: 3 if n > 50 else None]
+    length = 2 if n > 5000 else 4
+    job = replace(job, cases=tuple(replace(case, files=case.files[:length]) for case in sample))
+    found: list[tuple[Outcome, Ladder]] = []
+    for ladder in ladders:
+        tried = []
+        for rung, options in enumerate(ladder):
+            outcome = measure(job, options)
+            tried.append((outcome, ladder[rung:]))
+            if outcome.perfect or any(_beats(other, outcome) for other, _ in found):
+                break
+        found.append(min(tried, key=lambda pair: pair[0].rank))
+    found.sort(key=lambda pair: pair[0].rank)
+    return [ladder for _, ladder in found[:2]]
+
+
+def _beats(best: Outcome, other: Outcome) -> bool:
+    """Whether more effort than `other` spent cannot pay."""
+    return other.time > best.time * (1.0 if best.perfect else HOPELESS)
+
+
+def compete(job: Job, limit: float) -> Outcome:
+    """Raises Unavailable if the solver is missing, fails, or a process outlasts `limit` seconds."""
+    fixed = job.entry.options
+    best: Outcome | None = None
+    for ladder in _apart(job, None, limit) if fixed is None else [[fixed]]:
+        for options in ladder:
+            outcome = _apart(job, options, limit)
+            best = min(best or outcome, outcome, key=lambda tried: tried.rank)
+            if outcome.perfect or (best.perfect and outcome.time > best.time):
+                break
+        assert best is not None
+        if job.task != "warm" or (best.perfect and best.time > 0.05):
+            break  # the runner-up gets its turn where the sample was too short to tell
+    assert best is not None
+    return best
+
+
+def _apart(job: Job, options: Options | None, limit: float) -> Any:
+    """`measure`, or without options `search`, in a new process."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "job"
+        path.write_bytes(pickle.dumps((job, options)))
+        with subprocess.Popen(
+            [sys.executable, "-c", f"import {__name__} as m; m.serve()", str(path)],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | ONE_THREAD | job.entry.environment,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        ) as process:
+            try:
+                complaint = process.communicate(timeout=limit)[1].strip().rpartition("\n")[2]
+            except subprocess.TimeoutExpired:
+                raise Unavailable(f"not finished after {limit:.0f} s") from None
+            finally:
+                if process.poll() is None:
+                    os.killpg(process.pid, signal.SIGKILL)
+        if process.returncode:
+            raise Unavailable(complaint or f"ended with status {process.returncode}")
+        return pickle.loads(path.read_bytes())
+
+
+def serve() -> None:
+    path = Path(sys.argv[1])
+    job, options = pickle.loads(path.read_bytes())
+    try:
+        path.write_bytes(pickle.dumps(search(job) if options is None else measure(job, options)))
+    except Unavailable as error:
+        sys.exit(str(error))
