@@ -81,8 +81,7 @@ class Search:
         if options.robust:
             fit.tighten()
         for left in reversed(range(IMPROVEMENTS + 1)):
-            noisy = replace(fit.problem, sigmas=fit.problem.sigmas * fit.scale)
-            found = judge(noisy, fit.y, fit.trust, options.side, improve=left > 0)
+            found = judge(fit.uncertain(), fit.y, fit.trust, options.side, improve=left > 0)
             self.geometry, fit.y = self.geometry.updated(self.solved, found), found.positions
             keep = found.statuses != Status.UNLOCALIZABLE
             if not keep.all():

@@ -46,6 +46,7 @@ class OffsetStep:
     shift: Floats  # (n, d)
     gain: float  # the fall in chi-square that it predicts
     unknowns: float  # the degrees of freedom that the offsets take up
+    doubt: Floats  # (m,) the standard deviation of each link's offset
     root: Floats  # (n, d, q) times its transpose, it is the offsets' part of the covariances
 
 
@@ -86,7 +87,9 @@ def offset_step(
     unknowns = float(np.clip(np.sum(root * (reduced @ root)), 0.0, len(prior)))
     shift = -(follow @ change).reshape(y.shape)
     spread = (follow @ root).reshape(*y.shape, -1)
-    return OffsetStep(np.zeros(size) + change, shift, gain, unknowns, spread)
+    variances, a, b = root @ root.T, problem.i % len(prior), problem.j % len(prior)
+    doubt = np.sqrt(np.abs(variances[a, a] + variances[b, b] + 2.0 * variances[a, b]))
+    return OffsetStep(np.zeros(size) + change, shift, gain, unknowns, doubt, spread)
 
 
 def _design(first: Ints, second: Ints, count: int, length: float) -> tuple[csr_matrix, Floats]:

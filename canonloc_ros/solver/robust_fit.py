@@ -161,6 +161,13 @@ class RobustFit:
         self._factors, self.workspace = self._factors[links], Workspace(self.problem)
         return links
 
+    def uncertain(self) -> Problem:
+        """The problem with sigmas that hold all the doubt on each range, for mirror tests."""
+        sigmas = self.problem.sigmas
+        if self.options.offset != "none":
+            sigmas = np.hypot(sigmas, self._offset_step(self._information()).doubt)
+        return replace(self.problem, sigmas=sigmas * self.scale)
+
     def covariances(self, held: Held = ()) -> Floats:
         """(n, d, d) marginal, over the offsets too."""
         information = self._information(held)

@@ -18,7 +18,7 @@ _SENTENCES = {
     Reason.BY_SIDE: "its mirror image fits too; the side setting chose this one",
     Reason.MIRROR: "{both} fit: its {links} cannot tell it from its mirror image; "
     "add a link to a device off the {plane} of its neighbours",
-    Reason.PATCH: "{both} fit: it flips together with its neighbours; "
+    Reason.PATCH: "{both} fit: it moves together with its neighbours; "
     "add a link from them to the rest of the network, or an anchor among them",
     Reason.ANCHOR_MIRROR: "{both} fit: they are mirror images in the {plane} of the anchors; "
     "give {facts}, or add an anchor off that {plane}",

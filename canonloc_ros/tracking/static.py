@@ -98,6 +98,8 @@ def _came_back(before: Location, after: Location, better: Floats) -> bool:
 def _about(certificate: Certificate, location: Location) -> Certificate:
     """The certificate as a statement on the positions that are reported."""
     y = location.positions[location.solved]
+    if not len(y):
+        return replace(certificate, verdict="unknown", reason="no node has a position")
     steps = np.linalg.norm(certificate.positions - y, axis=1)
     if not steps.any():
         return certificate

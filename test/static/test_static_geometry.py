@@ -112,7 +112,7 @@ def test_anchors_on_a_line_leave_a_circle_in_three_dimensions():
     estimate, _, _ = run({"t": (3, 4, 0)}, anchors, between("t", anchors))
     assert estimate.statuses == ("unlocalizable",)
     assert "off their line" in estimate.reasons[0]
-    assert estimate.certificate.cost == 0.0
+    assert estimate.certificate.verdict == "unknown"
 
 
 def test_one_known_height_settles_the_nodes_that_hear_it():

@@ -19,6 +19,7 @@ from canonloc_ros.solver.geometry.growth import FIRM, grow_bodies
 from canonloc_ros.solver.geometry.patches import best_mirror, patch_flips
 from canonloc_ros.solver.geometry.result import APART, FITS, Flip, Geometry, Reason
 from canonloc_ros.solver.geometry.rigidity import generic_test, plainly_loose
+from canonloc_ros.solver.geometry.scatter import chance_fits
 from canonloc_ros.solver.geometry.seats import disputed, rivals, single_mirrors
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import SATURATION, TRUSTED
@@ -26,6 +27,7 @@ from canonloc_ros.solver.threads import single_thread
 
 BETTER = 0.05  # the fall in chi-square for which `improve` takes a mirror image
 ROUNDS = 3
+SEARCHED = 100  # sensors up to which `improve` also searches from random starts
 
 
 def assess(
@@ -40,6 +42,7 @@ def assess(
 
     `trust` (m,) is the robust factor. `side` (d,) may have NaN for a coordinate that is not known.
     Sensors are moved to the image that `side` picks and, with `improve`, to one that fits better.
+    `improve` also searches small, barely rigid groups for layouts that are no mirror images.
     """
     trust = np.ones(len(problem.i)) if trust is None else trust
     moved = np.zeros(problem.n, bool)
@@ -99,6 +102,8 @@ def _assess_trusted(
             loose = flex[: graph.n] * Reason.FLEX
             if not loose.any():
                 flips = _flips(graph, patches, groups)
+                if improve and side is None:
+                    flips += _chance_flips(graph, sure, groups)
                 return geometry.updated(
                     rows, _judge(graph, geometry.links[rows], flips, groups, side, improve)
                 )
@@ -118,6 +123,14 @@ def _flips(graph: Graph, patches: list[Ints], groups: list[Ints]) -> list[Flip]:
     distinct = {nodes.tobytes(): nodes for nodes in patches if len(nodes) > 1}
     mirrors += [m for nodes in distinct.values() if (m := best_mirror(graph, nodes))]
     return sorted(flips + patch_flips(graph, mirrors), key=lambda flip: -len(flip.nodes))
+
+
+def _chance_flips(graph: Graph, sure: Bools, groups: list[Ints]) -> list[Flip]:
+    """Search the groups that the graph makes unique, but not by trilateration."""
+    if graph.n > SEARCHED:
+        return []
+    open_ = ~sure & ~graph.mask(np.concatenate([np.zeros(0, np.intp), *groups]))
+    return [flip for nodes in graph.components(open_) for flip in chance_fits(graph, nodes)]
 
 
 def _judge(
