@@ -31,7 +31,7 @@ def landmark_layout(net: Network, count: int, rng: np.random.Generator) -> Float
 
 
 def align(net: Network, points: Floats, rng: np.random.Generator) -> Floats:
-    """(n, d) each part of a layout turned, mirrored and moved onto its anchors and known heights.
+    """(size, d) each part turned, mirrored and moved onto its anchors and known heights.
 
     A little noise is added: a layout that is flat by accident would stay on a saddle.
     """
@@ -39,20 +39,20 @@ def align(net: Network, points: Floats, rng: np.random.Generator) -> Floats:
     points = points + 0.01 * net.unit * rng.standard_normal(points.shape)
     goals, weights = net.points(points[:n]), (np.arange(net.size) >= n) + 1e-15
     if not problem.pinned.any():
-        return _rigid_fit(net, points, goals, weights)[:n]
+        return rigid_fit(net, points, goals, weights)
     trials, errors = [], []
     for parity in (1.0, -1.0):
-        fitted = _rigid_fit(net, points, goals, weights, parity)
+        fitted = rigid_fit(net, points, goals, weights, parity)
         pulls = weights + np.append(problem.pinned, np.zeros(net.size - n))
         for _ in range(20):
             pinned = net.points(problem.pin(fitted[:n]))
-            fitted = _rigid_fit(net, points, pinned, pulls, parity)
-        trials.append(fitted[:n])
+            fitted = rigid_fit(net, points, pinned, pulls, parity)
+        trials.append(fitted)
         errors.append(np.bincount(net.parts, pulls * ((fitted - pinned) ** 2).sum(axis=1)))
-    return np.where((errors[0] <= errors[1])[net.parts[:n], None], *trials)
+    return np.where((errors[0] <= errors[1])[net.parts, None], *trials)
 
 
-def _rigid_fit(
+def rigid_fit(
     net: Network, points: Floats, goals: Floats, weights: Floats, parity: float = 0.0
 ) -> Floats:
     """Weighted Procrustes by part. A `parity` of 1 forbids a reflection and -1 forces one."""

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.coldstart.fit import Fit
@@ -20,6 +21,7 @@ from canonloc_ros.solver.coldstart.network import Network, greatest, sums
 
 MERGING = 0.6  # share of the sets that join another at each level
 REFITS = 3
+NECKS = 8  # cuts along one sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,11 @@ def find_mirrors(fit: Fit, y: Floats, rng: np.random.Generator) -> Mirrors:
         cost = np.bincount(owner, fit.strain(link, squares + 4.0 * h_in * h_out), count)
         cost[_moves(members, y, normal, offset) < fit.noise] = np.inf
         better = cost < after
-        normals[better], offsets[better], after[better] = normal[better], offset[better], cost[better]
+        normals[better], offsets[better], after[better] = (
+            normal[better],
+            offset[better],
+            cost[better],
+        )
 
     odds = after / (before + 2.0 + 0.25 * np.bincount(owner, minlength=count))
     free = outer < net.n
@@ -115,11 +121,12 @@ def _planes(
 def _sets(net: Network, rng: np.random.Generator) -> tuple[csr_matrix, Ints, Ints, Ints, Ints]:
     """The sets (c, n); then for each link that leaves a set: the set, link, inner and outer end."""
     near, far = np.append(net.i, net.j), np.append(net.j, net.i)
-    halves, count, found, held = np.flatnonzero(near < net.n), 0, [], []
-    for labels, new in _levels(net, rng):
+    count, found, held = 0, [], []
+    for labels, new in chain(_levels(net, rng), _sweeps(net, rng)):
+        new = new & (np.bincount(labels, minlength=len(new)) > 0)
         names = np.where(new, count + np.cumsum(new) - 1, -1)[labels]
         padded = np.append(labels, np.full(net.size - net.n, -1))
-        halves = halves[padded[near[halves]] != padded[far[halves]]]
+        halves = np.flatnonzero((padded[near] != padded[far]) & (near < net.n))
         leaving = halves[names[near[halves]] >= 0]
         found.append((names[near[leaving]], leaving))
         held.append((names[names >= 0], np.flatnonzero(names >= 0)))
@@ -149,3 +156,20 @@ def _levels(net: Network, rng: np.random.Generator) -> Iterator[tuple[Ints, Bool
         low, high = np.minimum(merged[a], merged[b]), np.maximum(merged[a], merged[b])
         pairs, places = np.unique((low * count + high)[low < high], return_inverse=True)
         (a, b), ties = np.divmod(pairs, count), np.bincount(places, ties[low < high])
+
+
+def _sweeps(net: Network, rng: np.random.Generator) -> Iterator[tuple[Ints, Bools]]:
+    """Partitions of each part in two, at the narrowest places on the way from one of its ends."""
+    parts = net.parts[: net.n]
+    far = rng.random(net.n)
+    for _ in range(2):
+        far = dijkstra(net.graph, indices=greatest(parts, far), min_only=True)[: net.n]
+    order, sizes = np.lexsort((far, parts)), np.bincount(parts)
+    rank, inner = np.argsort(order), net.j < net.n
+    low, high = np.sort([rank[net.i[inner]], rank[net.j[inner]]], axis=0)
+    cut = np.cumsum(np.bincount(low, minlength=net.n) - np.bincount(high, minlength=net.n))[rank]
+    share = (rank + 1 - (np.cumsum(sizes) - sizes)[parts]) / (sizes[parts] + 1)
+    stretch = np.floor((share - 0.03) / 0.94 * NECKS)
+    for number in range(NECKS if sizes.max() > 4 * NECKS else 0):
+        necks = greatest(parts, np.where(stretch == number, -cut, -np.inf))
+        yield 2 * parts + (rank > rank[necks][parts]), np.repeat(sizes > 4 * NECKS, 2)

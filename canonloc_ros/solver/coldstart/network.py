@@ -32,12 +32,12 @@ class Network:
         self.parts: Ints = np.concatenate([parts, keys // k])  # (size,)
         self.part_count = int(parts.max()) + 1
 
-        self.unit = typical_range(problem)
+        self.unit = _typical_range(problem)
         self.lengths = np.sqrt(np.maximum(problem.targets, (1e-3 * self.unit) ** 2))
-        stiffness = range_stiffness(problem, self.unit)
-        self.typical = float(np.median(stiffness))  # the cost is half this times misfit squared
-        self.stiffness: Floats = stiffness / self.typical
-        self.softened: Floats = np.clip(self.stiffness, 1.0 / SPREAD, SPREAD)
+        stiffness = _range_stiffness(problem, self.unit)
+        self.typical = _middle(stiffness)  # the cost is half this times misfit squared
+        self.precision: Floats = np.sqrt(stiffness / self.typical)  # 1 / sigma, 1 if typical
+        self.softened: Floats = np.clip(stiffness / self.typical, 1.0 / SPREAD, SPREAD)
 
     @cached_property
     def degrees(self) -> Ints:
@@ -69,12 +69,16 @@ class Network:
         return reached[: self.n]
 
 
-def typical_range(problem: Problem) -> float:
+def _typical_range(problem: Problem) -> float:
     """A positive length that stands for the scale of the network."""
-    return float(np.median(problem.ranges)) or float(problem.ranges.max()) or 1.0
+    return _middle(problem.ranges) or float(problem.ranges.max()) or 1.0
 
 
-def range_stiffness(problem: Problem, unit: float) -> Floats:
+def _middle(values: Floats) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _range_stiffness(problem: Problem, unit: float) -> Floats:
     """(m,) the k_e with which a link costs about k_e misfit^2 / 2."""
     return 4.0 * problem.weights * np.maximum(problem.ranges, 0.03 * unit) ** 2
 

@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.solver.coldstart.loss import trust
 from canonloc_ros.solver.coldstart.network import Network, greatest
+from canonloc_ros.solver.robust import trust
 
 POINTS = 16  # in a patch, per dimension
 STEPS = 20
@@ -66,7 +66,9 @@ def _distances(net: Network, members: Ints, valid: Bools) -> tuple[Floats, Bools
     fixed = valid & (members >= net.n)
     patch, a, b = np.nonzero(fixed[:, :, None] & fixed[:, None])
     spans = net.problem.anchors[members[patch, a] - net.n]
-    direct[patch, a, b] = np.linalg.norm(spans - net.problem.anchors[members[patch, b] - net.n], axis=1)
+    direct[patch, a, b] = np.linalg.norm(
+        spans - net.problem.anchors[members[patch, b] - net.n], axis=1
+    )
     direct = (direct / net.unit).astype(np.float32)
     known = (direct > 0) | (members[:, :, None] == members[:, None])
     paths = np.where(known, direct, np.float32(np.inf))
@@ -92,13 +94,13 @@ def _embed(net: Network, members: Ints, valid: Bools, robust: bool) -> Floats:
     inverse, weights, x = (a.astype(np.float32) for a in (np.linalg.inv(laplacian), weights, x))
     weights[:, np.arange(size), np.arange(size)] = 0.0
     last = x
-    for width in np.geomspace(2.0, 0.4, STEPS).tolist():
+    for noise in np.geomspace(0.4, 0.09, STEPS).tolist():
         norms = np.einsum("pkd,pkd->pk", x, x)
         squares = norms[:, :, None] + norms[:, None] - 2.0 * (x @ x.swapaxes(1, 2))
         spans = np.sqrt(np.maximum(squares, 1e-5))
         pull = weights * (1.0 - distances / spans)
         if robust:
-            pull *= trust((spans - distances) ** 2, width)
+            pull *= trust((spans - distances) / noise)
         moved = x - inverse @ (pull.sum(axis=2)[:, :, None] * x - pull @ x)
         x, last = moved + 0.7 * (moved - last), moved
     return last.astype(float)

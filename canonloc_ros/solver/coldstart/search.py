@@ -14,16 +14,23 @@ from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
 from canonloc_ros.solver.coldstart.mirrors import find_mirrors
 from canonloc_ros.solver.coldstart.patches import patch_layout
-from canonloc_ros.solver.coldstart.seat import seat
+from canonloc_ros.solver.coldstart.reseat import reseated
 from canonloc_ros.solver.coldstart.springs import Springs
+from canonloc_ros.solver.coldstart.swings import Swings
+from canonloc_ros.solver.robust import TRUSTED
 
 GAIN = 0.02  # in score; less is within the polish's own error
 PROGRESS = 1.5  # a cycle that gains less is idle
-PATIENCE = {False: 2, True: 6}  # idle cycles before giving up, by "some sensor is strained"
+IDLE = {False: 2, True: 3}  # idle cycles before the search ends, by "robust"
+PATIENT = 6  # the same while something is strained
 CYCLES = 16
-ODDS = 12.0  # mirrors with worse odds are not tried
+# The worst odds at which a mirror is tried where all is calm and near strain, by "robust".
+ODDS = {False: (5.0, 12.0), True: (1.2, 2.5)}
 SMALL = 8  # sensors; larger sets strain the whole network, and would hide a small set's gain
-TRIALS = 4  # of mirrors, for each size in a cycle
+SWINGS = 5  # in a cycle
+FEW = 100  # sensors, below which wrong links can pass for noise
+ARMS = 40  # sensors that a part needs to have arms
+TRIALS = 3  # of mirrors, for each size in a cycle
 
 
 class Search:
@@ -36,22 +43,30 @@ class Search:
         self._adopt(y)
 
     def run(self, cycles: int = CYCLES) -> Floats:
-        idle = 0
+        """Search until enough cycles in a row are idle; more of them if something is strained."""
+        fit, idle = self.fit, 0
         for cycle in range(cycles):
             self._gained = 0.0
-            if cycle or self.fit.strained(self.y).any():
-                self.offer(self._fresh(cycle))
-            if self.fit.robust:
+            agreed = abs(self.offer(self._fresh(cycle))) < PROGRESS
+            if fit.robust:
+                if self.net.n < FEW:
+                    self._tighten()
                 self._reseat()
+                self._redeal(cycle)
             self._mirror()
-            self._shake(cycle)
-            idle = 0 if self._gained > PROGRESS else idle + 1
-            if idle >= PATIENCE[bool(self.fit.strained(self.y).any())]:
+            if cycle % 2 and not fit.robust:
+                self.offer(fit.springs.unfold(self.y, 90, self.rng, shake=0.5))
+            tense = self._swing()
+            idle = 0 if self._gained > PROGRESS else idle + 1 + (agreed and not tense)
+            if idle >= (PATIENT if tense or fit.strained(self.y).any() else IDLE[fit.robust]):
                 break
         return self.y
 
-    def offer(self, layout: Floats) -> None:
-        """Polish a layout, and take over the regions in which it scores better."""
+    def offer(self, layout: Floats) -> float:
+        """Polish a layout, and take over the regions in which it scores better.
+
+        Returns how much better it scored as a whole.
+        """
         fit, net = self.fit, self.net
         fit.forget()
         layout = fit.polish(layout)
@@ -68,6 +83,7 @@ class Search:
         if gain > GAIN:
             self._gained += gain
             self._adopt(layout)
+        return float(gains.sum())
 
     def _adopt(self, y: Floats) -> None:
         self.fit.calibrate(y)
@@ -94,22 +110,42 @@ class Search:
     def _fresh(self, cycle: int) -> Floats:
         """A layout that owes nothing to the best one."""
         fit, net, rng = self.fit, self.net, self.rng
-        points = landmark_layout(net, 12, rng) if cycle % 4 == 2 else patch_layout(net, rng, fit.robust)
-        y = align(net, points, rng)
+        points = (
+            landmark_layout(net, 12, rng) if cycle % 4 == 2 else patch_layout(net, rng, fit.robust)
+        )
+        if cycle % 2 and net.n < ARMS * net.part_count:
+            points = net.unit * rng.standard_normal(points.shape)
+        y = fit.springs.attach(align(net, points, rng))
+        cut = np.flatnonzero(rng.random(len(net.i)) < 0.2 * (cycle > 1))
         if cycle % 4 != 3:
-            y = self._braced.unfold(y, 60, rng, (3.0 * net.unit, net.unit) if fit.robust else None)
-        return fit.springs.unfold(y, 60, rng, fit.widths(2.0))
+            y = self._braced.unfold(y, 60, rng, fit.give(0.6, 0.2))
+        return fit.springs.unfold(y, 60, rng, fit.give(0.4, taut=cycle % 3 == 1, cut=cut))
 
-    def _shake(self, cycle: int) -> None:
-        shake = (0.3, 1.0)[cycle % 2]
-        self.offer(self.fit.springs.unfold(self.y, 90, self.rng, self.fit.widths(1.0), shake))
+    @cached_property
+    def _swings(self) -> Swings:
+        return Swings(self.fit)
+
+    def _swing(self) -> bool:
+        """Try arms the other way round if the anchors strain the layout, and say if they do."""
+        net, fit = self.net, self.fit
+        if net.size - net.n < 2 or net.n < ARMS * net.part_count or net.part_count > 10:
+            return False
+        if not self._swings.release(self.y):
+            return False
+        for points in self._swings.draw(SWINGS, self.rng):
+            y = self._braced.relax(fit.springs.attach(points), 40, fit.give(0.6, 0.2))
+            self.offer(fit.springs.relax(y, 25, fit.give(0.2)))
+        return True
 
     def _mirror(self) -> None:
         start = self.y
         mirrors = find_mirrors(self.fit, start, self.rng)
         tries = np.array([self._tried[key] for key in mirrors.keys.tolist()])
         small = np.diff(mirrors.members.indptr) <= SMALL
-        hopeful = (mirrors.odds < ODDS) & (tries < np.where(mirrors.odds < 2.0, 3, 1))
+        strained = self.fit.strained(start)
+        near = mirrors.members @ strained + mirrors.rims @ strained > 0
+        odds = mirrors.odds / np.where(near, *ODDS[self.fit.robust][::-1])
+        hopeful = (odds < 1.0) & (tries < np.where(odds < 0.3, 3, 1))
         for size in (~small, small):
             allowed = hopeful & size
             for _ in range(TRIALS):
@@ -124,24 +160,29 @@ class Search:
 
     def _reseat(self) -> None:
         """Move sensors with rejected links to where other links of theirs agree."""
-        fit, net = self.fit, self.net
-        for _ in range(2):
-            doubted = np.flatnonzero(net.at_points(fit.trust(self.y) < 0.1)[: net.n])
-            order = self.rng.permutation(len(net.i))
-            noise = 1.5 * fit.noise * net.typical**0.5
-            seats = seat(net.problem.with_links(order), self.y, doubted, robust=True, noise=noise)
-            away = np.linalg.norm(seats.places - self.y[doubted, None], axis=2) > 3 * fit.noise
-            rows, which = np.arange(len(doubted)), 1 - away[:, 0]
-            odds = seats.costs[rows, which] - seats.costs[:, 0] - 5.0 * away[:, 0]
-            hope = np.zeros(net.size)
-            hope[doubted] = (away[rows, which] & (odds < 8.0)) * np.exp(self.rng.gumbel(size=len(rows)) - odds.clip(-9, 9) / 2)
-            graph = net.graph
-            go = (hope > np.maximum.reduceat(hope[graph.indices], graph.indptr[:-1]))[doubted]
-            if not go.any():
+        for _ in range(3):
+            before, moved = self._gained, reseated(self.fit, self.y, self.rng)
+            if moved is not None:
+                self.offer(self._settled(moved))
+            if self._gained == before:
                 return
-            y = self.y.copy()
-            y[doubted[go]] = seats.places[rows, which][go]
-            self.offer(self._settled(y))
+
+    def _tighten(self) -> None:
+        before = self.fit.noise
+        y = self.fit.tighten(self.y)
+        if self.fit.noise < 0.9 * before:
+            self._adopt(y)
+        else:
+            self.fit.noise = before
+
+    def _redeal(self, cycle: int) -> None:
+        """Let rejected links pull again, against a part of those that have prevailed."""
+        fit, net, rng = self.fit, self.net, self.rng
+        held = fit.trust(self.y) > TRUSTED
+        lost = net.at_points(~held) / net.degrees
+        cut = rng.random(len(held)) < np.where(held, lost[net.i] + lost[net.j], 0.3) * (cycle > 0)
+        give = fit.give(0.25, taut=cycle % 2 == 0, cut=np.flatnonzero(cut))
+        self.offer(fit.springs.relax(self.y, 60, give))
 
     def _settled(self, y: Floats) -> Floats:
-        return self.fit.springs.relax(y, 15, self.fit.widths(0.2))
+        return self.fit.springs.relax(y, 15, self.fit.give(0.05))

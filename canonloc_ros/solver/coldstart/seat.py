@@ -7,7 +7,6 @@ refined. Against wrong links the same is done for subsets of d neighbours.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -15,8 +14,8 @@ from itertools import combinations
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.solver.coldstart.loss import WIDTH, bounded, trust
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import penalty, trust
 
 MOST_LINKS = 32  # of one sensor; more add nothing to the choice of its basin
 SUBSETS = 24
@@ -62,7 +61,7 @@ def seat(
                 heights = problem.heights[sensors[rows], None]
                 places[rows, :, -1] = heights
                 around, rises = around[..., :-1], rises + (around[..., -1] - heights) ** 2
-            stars = _Stars(around, ranges, rises, weights, WIDTH if robust else math.inf)
+            stars = _Stars(around, ranges, rises, weights, robust)
             places[rows, :, : around.shape[2]], costs[rows] = stars.solve()
     return Seats(places, costs, counts)
 
@@ -95,22 +94,22 @@ class _Stars:
     """s sensors with k neighbours each; a weight of zero pads."""
 
     def __init__(
-        self, around: Floats, ranges: Floats, rises: Floats, weights: Floats, width: float
+        self, around: Floats, ranges: Floats, rises: Floats, weights: Floats, robust: bool
     ) -> None:
         self.around, self.ranges, self.rises = around[:, None], ranges[:, None], rises[:, None]
         self.size = np.maximum(ranges.max(axis=1), 1e-30)[:, None, None]
-        self.stiffness = 4.0 * weights[:, None] * np.maximum(self.ranges, 0.1 * self.size) ** 2
-        self.width = width
+        self.precision = 2.0 * np.sqrt(weights[:, None]) * np.maximum(self.ranges, 0.1 * self.size)
+        self.robust = robust
 
     def solve(self) -> tuple[Floats, Floats]:
         _, _, links, dim = self.around.shape
         rows = np.arange(len(self.around))[:, None]
-        if math.isfinite(self.width):
-            places = self._intersect(_subsets(links, dim) * (self.stiffness > 0) + 1e-12)
+        if self.robust:
+            places = self._intersect(_subsets(links, dim) * (self.precision > 0) + 1e-12)
             best = np.argsort(self._costs(places), axis=1)[:, :4]
             places = np.concatenate([places[rows, best], places[:, :: places.shape[1] // 2]], 1)
         else:
-            places = self._intersect(np.sqrt(self.stiffness))
+            places = self._intersect(self.precision)
         for _ in range(STEPS):
             places = self._step(places)
         costs = self._costs(places)
@@ -139,16 +138,16 @@ class _Stars:
         return u, np.sqrt(np.einsum("sckd,sckd->sck", u, u) + self.rises) + 1e-15 * self.size
 
     def _costs(self, places: Floats) -> Floats:
-        squares = self.stiffness * (self._measure(places)[1] - self.ranges) ** 2
-        return bounded(squares, self.width).sum(axis=2)
+        z = self.precision * (self._measure(places)[1] - self.ranges)
+        return 0.5 * (penalty(z) if self.robust else z * z).sum(axis=2)
 
     def _step(self, places: Floats) -> Floats:
         """A Newton step that keeps only the convex part of each link's curvature."""
         u, distances = self._measure(places)
         misfits, u = distances - self.ranges, u / distances[..., None]
-        weights = self.stiffness * trust(self.stiffness * misfits**2, self.width)
+        weights = self.precision**2 * (trust(self.precision * misfits) if self.robust else 1.0)
         pulled = (weights[..., None] * u).swapaxes(2, 3)
-        bend = (weights * (np.maximum(misfits, 0.0) / distances + 1e-6)).sum(axis=2)
+        bend = (weights * (np.maximum(misfits, 0.0) / distances + 1e-6)).sum(axis=2) + 1e-300
         matrix = pulled @ u + bend[..., None, None] * np.eye(u.shape[3])
         step = np.linalg.solve(matrix, pulled @ misfits[..., None])[..., 0]
         length = np.linalg.norm(step, axis=2, keepdims=True)

@@ -8,6 +8,7 @@ majorisation with momentum, so one factor of the graph Laplacian serves all step
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,15 +16,33 @@ from scipy.sparse import csr_matrix, triu
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
-from canonloc_ros.solver.coldstart.loss import trust
 from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.linear import Pattern
+from canonloc_ros.solver.robust import trust
 
 MOMENTUM = 0.9
 SPARE = 2  # dimensions
 SQUEEZE = (0.003, 0.3)  # share of the spare coordinates taken off in the first and the last step
 BRACE = 0.1  # stiffness of a two-hop brace
+DENSE_SIZE = 256  # up to here an ordering costs more than the few solves of an easy network save
 INVERT_SIZE = 400  # up to here a product with the inverse beats two triangular solves
+
+
+@dataclass(frozen=True, eq=False)
+class Give:
+    """How springs give way to wrong links: by the robust loss, for noise that falls."""
+
+    first: float
+    last: float
+    taut: bool = False  # at first, take each range as a limit that its ends cannot exceed
+    cut: Ints | None = None  # links that are left out at first
+
+    def hold(self, stretch: Floats, early: bool) -> Floats:
+        """The share of its pull that each spring keeps."""
+        shares = trust(np.minimum(stretch, 0.0) if early and self.taut else stretch)
+        if early and self.cut is not None:
+            shares[self.cut] = 0.0
+        return shares
 
 
 class Springs:
@@ -31,16 +50,17 @@ class Springs:
 
     def __init__(self, net: Network, i: Ints, j: Ints, lengths: Floats, stiffness: Floats) -> None:
         self._net, self._lengths, self._stiffness = net, lengths, stiffness
-        self._pattern = Pattern(net.n, i, j, 1)
+        self._pattern = Pattern(net.n, i, j, 1, "dense" if net.n <= DENSE_SIZE else "")
         layout = (np.stack([i, j], axis=1).ravel(), np.arange(0, 2 * len(i) + 1, 2))
         signs, shape = np.tile([1.0, -1.0], len(i)), (len(i), net.size)
         self._differences = csr_matrix((signs, *layout), shape=shape)
         self._forces = csr_matrix((signs * stiffness.repeat(2), *layout), shape=shape).T
 
     @classmethod
-    def bare(cls, net: Network) -> Springs:
-        """The links themselves."""
-        return cls(net, net.i, net.j, net.lengths, net.softened)
+    def bare(cls, net: Network, robust: bool) -> Springs:
+        """The links themselves. If `robust`, none is stiffer than usual: it may be wrong."""
+        stiffness = np.minimum(net.softened, 1.0) if robust else net.softened
+        return cls(net, net.i, net.j, net.lengths, stiffness)
 
     @classmethod
     def braced(cls, net: Network, rng: np.random.Generator) -> Springs:
@@ -57,19 +77,16 @@ class Springs:
         ends = np.append(net.i, paths.row[keep]), np.append(net.j, paths.col[keep])
         return cls(net, *ends, np.append(net.lengths, lengths), stiffness)
 
-    def relax(self, y: Floats, steps: int, widths: tuple[float, float] | None = None) -> Floats:
-        """Take steps in the layout's own dimensions.
-
-        With `widths`, springs yield under the bounded loss, whose width falls from one to the other.
-        """
-        return self._run(self._net.points(y), np.zeros(steps), widths)
+    def relax(self, y: Floats, steps: int, give: Give | None = None) -> Floats:
+        """Take steps in the layout's own dimensions."""
+        return self._run(self._net.points(y), np.zeros(steps), give)
 
     def unfold(
         self,
         y: Floats,
         steps: int,
         rng: np.random.Generator,
-        widths: tuple[float, float] | None = None,
+        give: Give | None = None,
         shake: float = 0.1,
     ) -> Floats:
         """`relax` with spare dimensions, which start `shake` ranges wide and end flat."""
@@ -77,24 +94,29 @@ class Springs:
         spare = shake * net.unit * rng.standard_normal((net.size, SPARE))
         spare[net.n :] = 0.0
         squeezes = np.append(np.zeros(free), np.geomspace(*SQUEEZE, steps - free))
-        return self._run(np.concatenate([net.points(y), spare], axis=1), squeezes, widths)
+        return self._run(np.concatenate([net.points(y), spare], axis=1), squeezes, give)
+
+    def attach(self, points: Floats) -> Floats:
+        """(n, d) a layout (size, d) warped smoothly until its anchors are where they belong."""
+        y = points[: self._net.n]
+        return y + self.integrate(self._differences @ (points - self._net.points(y)))
 
     def integrate(self, changes: Floats) -> Floats:
         """(n, d) the moves that come closest to these changes (m, d) of the link vectors."""
         return self._solve((self._forces @ changes)[: self._net.n], self._factors)
 
-    def _run(self, points: Floats, squeezes: Floats, widths: tuple[float, float] | None) -> Floats:
+    def _run(self, points: Floats, squeezes: Floats, give: Give | None) -> Floats:
         net, n = self._net, self._net.n
         solvers = self._inverses if len(squeezes) > 10 else self._factors
-        schedule = np.geomspace(*widths, len(squeezes)) if widths else None
+        noises = np.geomspace(give.first, give.last, len(squeezes)) if give else squeezes
         points[:n, : net.dim] = net.problem.pin(points[:n, : net.dim])
         last = points[:n].copy()
         for step, squeeze in enumerate(squeezes):
             u = self._differences @ points
             distances = np.sqrt(np.einsum("ed,ed->e", u, u)) + 1e-12 * net.unit
             pull = distances - self._lengths
-            if schedule is not None:
-                pull *= trust(pull * pull, schedule[step])
+            if give is not None:
+                pull *= give.hold(pull / noises[step], early=2 * step < len(squeezes))
             u *= (pull / distances)[:, None]
             moved = points[:n] - self._solve((self._forces @ u)[:n], solvers)
             if squeeze:

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.solver.coldstart.descent import LARGE
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
 from canonloc_ros.solver.coldstart.network import Network, sums
+from canonloc_ros.solver.coldstart.regions import search_regions
 from canonloc_ros.solver.coldstart.search import Search
 from canonloc_ros.solver.coldstart.seat import seat
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.threads import single_thread
 
 DENSE = 10  # mean links per sensor and dimension, from which a calm fit needs no search
 FEW = 0.02  # share of gross misfits that a fold explains as well as wrong links do
 SNUG = 0.05  # in typical ranges; smaller misfits cannot hide a link that changes the basin
-LARGE = 1500  # sensors, from which only the doubtful regions are searched
 
 
 def cold_start(problem: Problem, *, robust: bool = False, seed: int = 0) -> Floats:
@@ -71,7 +71,7 @@ def _solve_lone(fit: Fit, robust: bool) -> Floats:
     fit.robust = True
     for _ in range(4):
         before = fit.noise
-        noise = before * net.typical**0.5
+        noise = 0.5 * before * net.typical**0.5  # too wide a loss would keep a wrong link
         y = seat(net.problem, nowhere, sensors, robust=True, noise=noise).places[:, 0]
         fit.calibrate(y)
         if fit.noise > 0.8 * before:
@@ -81,18 +81,23 @@ def _solve_lone(fit: Fit, robust: bool) -> Floats:
 
 def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator) -> Floats:
     net = fit.net
-    dense = net.degrees[: net.n].mean() >= DENSE * net.dim
-    y = align(net, landmark_layout(net, 3 * net.dim if dense else 12, rng), rng)
+    dense = net.degrees[: net.n].mean() >= min(DENSE * net.dim, 0.5 * net.size) or _anchored(net)
+    points = align(net, landmark_layout(net, 3 * net.dim if dense else 12, rng), rng)
+    y = fit.springs.attach(points)
     y = fit.polish(fit.springs.relax(y, 6 if dense else 30), converge=dense)
     fit.calibrate(y)
-    if (dense or _anchored(net)) and _settled(fit, y) and (not robust or _snug(fit, y)):
-        return y if dense else fit.polish(y, converge=True)
-    return _robust_search(fit, y, rng) if robust else fit.polish(_search(fit, y, rng), True)
-
-
-def _robust_search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
-    """A fold and a wrong link look alike, so try the likelier cause first, then the other."""
+    if dense and _settled(fit, y) and (not robust or _snug(fit, y)):
+        return y
+    if not robust:
+        return fit.polish(_search(fit, y, rng), converge=True)
     yielded = _yield(fit, y)
+    if dense and _settled(fit, yielded):
+        return fit.polish(yielded, converge=True) if fit.gross(yielded).any() else y
+    return _robust_search(fit, y, yielded, rng)
+
+
+def _robust_search(fit: Fit, y: Floats, yielded: Floats, rng: np.random.Generator) -> Floats:
+    """A fold and a wrong link look alike, so try the likelier cause first, then the other."""
     clean_first = fit.gross(yielded).mean() <= FEW
     if not clean_first:
         yielded = _search(fit, yielded, rng)
@@ -113,12 +118,10 @@ def _robust_search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
 def _yield(fit: Fit, y: Floats) -> Floats:
     """Turn to the bounded loss, and let the links that do not fit give way."""
     fit.robust = True
-    for first in (2.0, 0.0, 0.0):
+    for first in (0.4, 0.0, 0.0):
         fit.calibrate(y)
-        y = fit.springs.relax(y, 30 if first else 15, fit.widths(first))
-    y = fit.polish(y)
-    fit.calibrate(y)
-    return y
+        y = fit.springs.relax(y, 30 if first else 15, fit.give(first))
+    return fit.tighten(y)
 
 
 def _snug(fit: Fit, y: Floats) -> bool:
@@ -140,11 +143,15 @@ def _anchored(net: Network) -> bool:
 def _settled(fit: Fit, y: Floats) -> bool:
     """Nothing is strained, and no sensor or part hangs on points so flat that it could flip."""
     net = fit.net
-    if fit.strained(y).any() or fit.noise > SNUG * net.unit:
+    held = fit.trust(y) > TRUSTED
+    degrees = net.at_points(held)
+    if fit.noise > SNUG * net.unit or degrees[: net.n].min() <= net.dim + fit.robust:
+        return False
+    if fit.strained(y).any() or (2 * degrees <= net.degrees).any():
         return False
     points, anchors = net.points(y), np.arange(net.n, net.size)
-    sensor, other = np.append(net.i, net.j), np.append(net.j, net.i)
-    weak = (sensor < net.n) & (net.degrees[sensor] < DENSE * net.dim)
+    sensor, other = np.append(net.i[held], net.j[held]), np.append(net.j[held], net.i[held])
+    weak = (sensor < net.n) & (degrees[sensor] < DENSE * net.dim)
     groups = np.append(net.parts[anchors], net.part_count + sensor[weak])
     return _least_thickness(groups, points[np.append(anchors, other[weak])]) > 10.0 * fit.noise
 
@@ -158,38 +165,4 @@ def _least_thickness(groups: Ints, points: Floats) -> float:
 
 
 def _search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
-    """Search all of a small network, and of a large one the regions round doubtful sensors."""
-    net = fit.net
-    for hops in (2, 3, 5) if net.n > LARGE else ():
-        fit.calibrate(y)
-        fit.listen(y)
-        doubtful = fit.strained(y) | (fit.unheard(y) > 2) | (net.degrees[: net.n] <= net.dim + 1)
-        active = net.around(doubtful, hops)
-        if active.mean() > 0.5 and hops == 2:
-            y = Search(fit, y, rng).run(2)
-        elif active.any():
-            region = _frozen(net.problem, y, active)
-            local = Fit(Network(region, region.parts()))
-            local.robust, before = fit.robust, fit.scores(y).sum()
-            y = y.copy()
-            y[active] = Search(local, y[active], rng).run(4)
-            y = fit.polish(y)
-            if before - fit.scores(y).sum() < 1e-3 * before:
-                break
-    return y if net.n > LARGE else Search(fit, y, rng).run()
-
-
-def _frozen(problem: Problem, y: Floats, active: Bools) -> Problem:
-    """The problem of the active sensors, to which the others are anchors."""
-    free = np.append(active, np.zeros(len(problem.anchors), bool))
-    index = np.where(free, np.cumsum(free), active.sum() + np.cumsum(~free)) - 1
-    kept = problem.with_links(free[problem.i] | free[problem.j])
-    a, b = index[kept.i], index[kept.j]
-    return replace(
-        kept,
-        n=int(active.sum()),
-        anchors=np.concatenate([y, problem.anchors])[~free],
-        i=np.minimum(a, b),
-        j=np.maximum(a, b),
-        heights=None if problem.heights is None else problem.heights[active],
-    )
+    return Search(fit, y, rng).run() if fit.net.n <= LARGE else search_regions(fit, y, rng)
