@@ -33,7 +33,7 @@ sys.path += [str(TESTS), str(TESTS / "ros")]
 from ros_harness import Network, open_network  # noqa: E402
 from site_driver import Site  # noqa: E402
 
-WARM_UP = 6.0  # s, for the cold start and for advertising the per-node topics
+WARM_UP = 3.0  # s after the cold start, for advertising the per-node topics
 EMPTY_SUBSCRIBER = """
 import itertools, sys, rclpy
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -91,46 +91,52 @@ def megabytes(site: Site) -> list[float]:
 
 
 def batches(settings: SiteSettings, rounds_per_second: int, seconds: float) -> str:
-    """Ten clouds a second, which share out the links of each round."""
-    simulation, parts = Simulation(settings), 10 // rounds_per_second
-    ticks = range(round(10 * (WARM_UP + seconds)))
-    clouds = []
-    for tick in ticks:
-        readings = simulation.measure(tick / 10).readings
-        due = (readings.first + readings.second + tick) % parts == 0
-        clouds.append(wire.range_batch(Header(), readings[due]))
+    """Ten clouds a second, which share out the links of each round. Timed after the cold start."""
+    simulation, parts, sizes = Simulation(settings), 10 // rounds_per_second, []
     with network() as ros:
         site = start(ros, simulation)
         publisher = ros.publisher(PointCloud2, "range_batch", 20)
         begin = site.now()
-        for tick, cloud in zip(ticks, clouds, strict=True):
-            if tick == round(10 * WARM_UP):
-                cpu = cpu_seconds(site)
-            cloud.header.stamp = wire.to_stamp(begin + tick / 10)
-            publisher.publish(cloud)
-            ros.spin(begin + (tick + 1) / 10 - site.now())
-        cpu = (cpu_seconds(site) - cpu) / seconds
-        memory = sum(megabytes(site))
+
+        def send_for(duration: float) -> None:
+            for tick in range(len(sizes), len(sizes) + round(10 * duration)):
+                readings = simulation.measure(tick / 10).readings
+                due = readings[(readings.first + readings.second + tick) % parts == 0]
+                ros.spin(max(begin + tick / 10 - site.now(), 0.001))
+                publisher.publish(wire.range_batch(site.header(stamp=begin + tick / 10), due))
+                sizes.append(len(due))
+
+        while not (site.ids and len(site.ids[-1].name) >= 0.9 * settings.sensors):
+            if site.now() > begin + 120:
+                return f"| {settings.sensors:,} | not localized within 120 s |"
+            send_for(0.1)
+        cold = site.now() - begin
+        send_for(WARM_UP)
+        timed, cpu, dropped = site.now(), cpu_seconds(site), site.number("ranges", "dropped")
+        send_for(seconds)
+        cpu, memory = (cpu_seconds(site) - cpu) / seconds, sum(megabytes(site))
+        window = [(arrival, data) for arrival, data in site.poses if arrival >= timed]
         ros.spin(3.0)
-        sent = sum(cloud.width for cloud in clouds)
-        lost = sent - site.number("ranges", "received") + site.number("ranges", "dropped")
-    window = [(t, m) for t, m in site.poses if 0 <= stamp_of(m) - begin - WARM_UP < seconds]
+        lost = sum(sizes) - site.number("ranges", "received")
+        lost += site.number("ranges", "dropped") - dropped
+    if not window:
+        return f"| {settings.sensors:,} | no poses after the cold start |"
     delay = np.median([arrival - stamp_of(data) for arrival, data in window])
-    last = deserialize_message(window[-1][1], PoseArray)
-    names = next(m.name for m in site.ids if m.header.stamp == last.header.stamp)
-    truth = dict(
-        zip(simulation.ids, simulation.truth(stamp_of(window[-1][1]) - begin), strict=True)
-    )
-    errors = [
-        truth[name] - (pose.position.x, pose.position.y)
-        for name, pose in zip(names, last.poses, strict=True)
-    ]
-    rmse = np.sqrt(np.square(errors).sum(axis=1).mean())
+    errors = errors_of(window[-1][1], site, simulation, begin)
     return (
-        f"| {settings.sensors:,} | {10 * sent / len(ticks):,.0f} | {len(window) / seconds:.1f} "
-        f"| {lost:.0f} | {len(names)} | {rmse:.3f} | {1000 * delay:.0f} | {cpu:.0%} "
-        f"| {memory:.0f} |"
+        f"| {settings.sensors:,} | {10 * np.mean(sizes):,.0f} | {len(window) / seconds:.1f} "
+        f"| {lost:.0f} | {len(errors)} | {np.sqrt(np.mean(errors**2)):.3f} | {1000 * delay:.0f} "
+        f"| {cpu:.0%} | {memory:.0f} | {cold:.1f} |"
     )
+
+
+def errors_of(data: bytes, site: Site, simulation: Simulation, begin: float) -> np.ndarray:
+    """Distance from the truth of each pose in a serialized PoseArray."""
+    message = deserialize_message(data, PoseArray)
+    names = next(ids.name for ids in site.ids if ids.header.stamp == message.header.stamp)
+    truth = dict(zip(simulation.ids, simulation.truth(stamp_of(data) - begin), strict=True))
+    points = np.array([(pose.position.x, pose.position.y) for pose in message.poses])
+    return np.linalg.norm(points - [truth[name] for name in names], axis=1)
 
 
 def flood(ros: Network, qos: QoSProfile, rate: int, seconds: float) -> None:
@@ -229,7 +235,7 @@ def main() -> int:
     if "batches" in parts:
         table(
             "Sensors | Ranges/s | Pose rate, Hz | Ranges lost | Localized | RMSE, m | Delay, ms "
-            "| CPU | Memory with workers, MB",
+            "| CPU | Memory with workers, MB | Cold start, s",
             [
                 batches(SiteSettings(sensors=200, anchors=8, size=47), 10, seconds),
                 batches(SiteSettings(sensors=1000, anchors=20), 2, seconds),

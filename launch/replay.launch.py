@@ -2,7 +2,14 @@
 
 from pathlib import Path
 
-from launch.actions import DeclareLaunchArgument, GroupAction, IncludeLaunchDescription, Shutdown
+from launch.actions import (
+    DeclareLaunchArgument,
+    GroupAction,
+    IncludeLaunchDescription,
+    RegisterEventHandler,
+    Shutdown,
+)
+from launch.event_handlers import OnProcessExit
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node, SetRemap
@@ -41,7 +48,6 @@ def generate_launch_description():
             }
         ],
         output="screen",
-        on_exit=Shutdown(),
     )
     # The player has applied the config's sources. Under these names none is applied again.
     remaps = [SetRemap(topic, f"replay/{topic}") for topic in ("ranges", "range_batch", "anchors")]
@@ -49,4 +55,5 @@ def generate_launch_description():
         DeclareLaunchArgument(name, default_value=default, description=description)
         for name, (default, description) in ARGUMENTS.items()
     ]
-    return LaunchDescription([*declared, GroupAction([*remaps, localizer, player])])
+    end = RegisterEventHandler(OnProcessExit(on_exit=[Shutdown()]))  # of either process
+    return LaunchDescription([*declared, end, GroupAction([*remaps, localizer, player])])

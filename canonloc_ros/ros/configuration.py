@@ -13,7 +13,7 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.ros.parameters import declare_settings, given_parameters
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
-from canonloc_ros.sources.config import KEYS, Config, read_parameters
+from canonloc_ros.sources.config import KEYS, VERSION, Config, read_parameters
 from canonloc_ros.sources.names import suggestion
 from canonloc_ros.sources.records import Position
 
@@ -43,7 +43,9 @@ def read_configuration(node: Node, files: Sequence[str]) -> dict[str, Any]:
     for group in (Settings, NodeSettings):
         declare_settings(node, group, values, read_only=False)
     for name, description in KEYS.items():
-        _declare(node, name, values.get(name, ""), description)
+        _declare(
+            node, name, values.get(name, VERSION if name == "config_version" else ""), description
+        )
     for name, value in values.items():
         if (family := name.partition(".")[0]) in FAMILIES:
             _declare(node, name, value, FAMILIES[family])

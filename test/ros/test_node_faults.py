@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2, Range
 from site_driver import ROOM, TAG, Site
 
@@ -63,6 +64,14 @@ def test_malformed_messages_are_counted(ros):
     ros.until(lambda: {key: site.number("ranges", f"dropped_{key}") for key in counts} == counts)
     site.locate()
     assert "Traceback" not in site.process.output
+
+
+def test_bytes_that_are_no_message_do_no_harm(ros):
+    site = Site(ros).start()
+    data = serialize_message(Range(header=site.header("abc:1"), range=1.0))
+    for broken in (data.replace(b"abc", b"\xff\xfe\0"), data[:-8], data[:14]):
+        site.ranges.publish(broken)
+    site.locate()
 
 
 def test_absurd_values_and_ids_spoil_nothing(ros):
