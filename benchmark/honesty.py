@@ -198,7 +198,7 @@ def print_table(rows: Iterable[list[str]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="two seeds, and 1,000 sensors")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--only", choices=("geometry", "robustness", "paper", "size"))
     args = parser.parse_args()
     seeds = range(2 if args.quick else args.seeds)

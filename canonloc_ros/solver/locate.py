@@ -81,7 +81,7 @@ class Search:
         if options.robust:
             fit.tighten()
         for left in reversed(range(IMPROVEMENTS + 1)):
-            found = judge(fit.uncertain(), fit.y, fit.trust, options.side, improve=left > 0)
+            found = judge(fit.uncertain(), fit.y, fit.errors.trust, options.side, improve=left > 0)
             self.geometry, fit.y = self.geometry.updated(self.solved, found), found.positions
             keep = found.statuses != Status.UNLOCALIZABLE
             if not keep.all():
@@ -109,10 +109,10 @@ class Search:
             problem=fit.problem,
             solved=solved,
             links=self.links,
-            trust=fit.trust,
-            noise=fit.noise,
-            scale=fit.scale,
-            freedom=fit.freedom,
+            trust=fit.errors.trust,
+            noise=fit.errors.noise,
+            scale=fit.errors.scale,
+            freedom=fit.errors.freedom,
             dual=self.dual,
         )
 
@@ -123,7 +123,7 @@ def _blame_long_ranges(fit: RobustFit) -> RobustFit:
     A few ranges that seem far too short may be good ones in a layout that blocked links have bent.
     """
     problem, options = fit.problem, fit.options
-    short = np.count_nonzero((fit.trust < TRUSTED) & (problem.misfits(fit.y) > 0.0))
+    short = np.count_nonzero((fit.errors.trust < TRUSTED) & (problem.misfits(fit.y) > 0.0))
     if not 0 < short <= FEW_SHORT or problem.n > REVIEWED:
         return fit
     size = problem.n + len(problem.anchors)

@@ -24,6 +24,7 @@ from canonloc_ros.solver.problem import Problem
 ASSUMED = 0.01  # noise as a share of the typical range, where no link is redundant
 FLOOR = 1e-6  # the least estimate, as a share of the typical range
 LEAST_FREEDOM = 0.5
+POOR = 1e-3  # a chi-square less likely than this refutes the stated noise
 SAMPLE = 20_000  # links that suffice to tell the shape
 
 # The constant part's share of the variance at the typical range, and how likely that is a priori.

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -12,18 +11,21 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.special import chdtri, fdtrc
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.solver import robust
 from canonloc_ros.solver.geometry.covariance import Information
-from canonloc_ros.solver.noise import LEAST_FREEDOM, Noise
-from canonloc_ros.solver.offsets import NO_BASELINES, Baselines, offset_step
+from canonloc_ros.solver.noise import LEAST_FREEDOM, POOR
+from canonloc_ros.solver.offsets import offset_step
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.solver.robust import TRUSTED
-from canonloc_ros.solver.robust_fit import POOR
+from canonloc_ros.solver.robust import TRUSTED, trust
+from canonloc_ros.tracking.advice_fit import (
+    ABSURD,
+    NAMED,
+    Evidence,
+    absurd_noise,
+    judge_fit,
+    listed,
+)
 from canonloc_ros.tracking.estimate import Fit
 
-NAMED = 5  # links or devices that one sentence lists
-MOST_REJECTED = 0.3  # with a larger share of rejected links the fit is poor
-ABSURD = 0.1  # and with an estimated noise over this share of the typical range
 FLAT = 0.15  # with links less steep than this, heights are many times worse than x and y
 DEVICES = 100  # up to which offsets per device are tried
 _UNITS = {
@@ -35,42 +37,6 @@ _UNITS = {
     0.01: "anchors in centimetres against ranges in metres",
     0.001: "anchors in millimetres against ranges in metres",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """A finished fit."""
-
-    problem: Problem
-    y: Floats
-    trust: Floats
-    freedom: float  # trusted links less unknowns
-    noise: Noise  # as stated or estimated
-    estimated: bool
-    names: Sequence[str]  # of the problem's sensors, then its anchors
-    offset: str = "none"
-    baselines: Baselines = NO_BASELINES
-
-
-def judge_fit(evidence: Evidence) -> Fit:
-    """The chi-square test of the trusted links."""
-    problem, trust, freedom = evidence.problem, evidence.trust, evidence.freedom
-    chi_square = float(trust @ (problem.misfits(evidence.y) / problem.sigmas) ** 2)
-    tested = freedom >= LEAST_FREEDOM and not evidence.estimated
-    verdict = "good" if tested else "untested"
-    if tested and chi_square > chdtri(freedom, POOR):
-        verdict = "poor"
-    if (trust < TRUSTED).sum() > MOST_REJECTED * len(trust) or _absurd(evidence):
-        verdict = "poor"
-    noise = evidence.noise
-    return Fit(verdict, chi_square, freedom, noise.sigma, noise.relative, evidence.estimated)
-
-
-def _absurd(evidence: Evidence) -> bool:
-    problem = evidence.problem
-    if not evidence.estimated or evidence.freedom < LEAST_FREEDOM:
-        return False
-    return bool(np.median(problem.sigmas) > ABSURD * np.median(problem.ranges))
 
 
 def advise(evidence: Evidence) -> tuple[Fit, tuple[str, ...]]:
@@ -89,16 +55,10 @@ def advise(evidence: Evidence) -> tuple[Fit, tuple[str, ...]]:
 def other_reading(evidence: Evidence, y: Floats) -> tuple[str, ...]:
     """The anchors that are to blame instead, if the disputed nodes are really at `y`."""
     misfits = evidence.problem.misfits(y)
-    other = replace(evidence, y=y, trust=robust.trust(misfits / evidence.problem.sigmas))
+    other = replace(evidence, y=y, trust=trust(misfits / evidence.problem.sigmas))
     fresh = [line for line in _anchors(other, misfits) if "swapped" in line]
     known = _anchors(evidence, evidence.problem.misfits(evidence.y))
     return tuple(f"Or, as likely: t{line[1:]}" for line in fresh if line not in known)
-
-
-def listed(names: Sequence[str]) -> str:
-    """The first few, and how many more there are."""
-    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
-    return ", ".join(names[:NAMED]) + more
 
 
 def _wrong_unit(problem: Problem, misfits: Floats) -> list[str]:
@@ -246,7 +206,7 @@ def _noise(evidence: Evidence, fit: Fit) -> list[str]:
             f"Poor fit: the residuals are {np.sqrt(fit.chi_square / fit.redundancy):.3g} times the "
             "stated noise. The covariances were widened to match."
         ]
-    if _absurd(evidence):
+    if absurd_noise(evidence):
         return [f"Poor fit: the ranges disagree by {np.median(evidence.problem.sigmas):.3g} m."]
     if fit.estimated and fit.redundancy < 4.5:
         return [

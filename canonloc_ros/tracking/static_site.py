@@ -16,7 +16,7 @@ from canonloc_ros.solver.locate import Options
 from canonloc_ros.solver.noise import ASSUMED, Noise
 from canonloc_ros.solver.offsets import MAX_DEVICES, Baselines
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.advice import listed
+from canonloc_ros.tracking.advice_fit import listed
 from canonloc_ros.tracking.layout import Layout, checked_anchors, checked_heights, dimension
 from canonloc_ros.tracking.readings import LONGEST, SHORTEST, Readings
 from canonloc_ros.tracking.static_links import Fused, fuse, natural_order

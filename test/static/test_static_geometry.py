@@ -56,7 +56,7 @@ def with_annex(ties, **settings):
         (between("st", ANNEX), "ambiguous"),  # it flips about two nodes
         (between("stu", ANNEX), "ambiguous"),  # and about three in a row, within the noise
         ([*between("st", ANNEX), "Ay"], "localized"),
-        (["sw", "tx", "Cy", "Bz"], "localized"),
+        (["sw", "tx", "Cy", "Bz", "Dz"], "localized"),
     ],
 )
 def test_a_patch_is_judged_as_a_whole_and_spoils_nothing(ties, status):
@@ -70,6 +70,12 @@ def test_precise_ranges_fix_a_patch_on_a_nearly_straight_hinge():
     _, statuses, errors = with_annex(between("stu", ANNEX), sigma=1e-3)
     assert having(statuses, "localized") == "stuwxyz"
     assert np.abs(errors).max() < 1e-6
+
+
+def test_one_spare_link_can_leave_a_layout_that_fits_by_chance():
+    ties = ["sw", "tx", "Cy", "Bz"]
+    assert having(with_annex(ties)[1], "ambiguous") == "wxyz"
+    assert having(with_annex(ties, sigma=1e-4)[1], "ambiguous") == ""
 
 
 def test_side_does_not_settle_a_flip_that_no_anchors_hinge():

@@ -264,3 +264,15 @@ def test_a_location_crosses_processes():
 def test_real_sites_from_a_cold_start(shared_data, run):
     _, errors = measure(run, shared_data)
     assert math.sqrt((errors**2).sum(axis=1).mean()) <= run.limit
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_broken_radio_is_not_localized_and_spoils_no_other(seed):
+    scene = make_scene("room", seed, sensors=10)
+    garbage = np.random.default_rng(seed).uniform(1.0, 20.0, len(scene.i))
+    broken = replace(scene, ranges=np.where(scene.i == 0, garbage, scene.ranges))
+    estimate = solve_scene(broken)
+    localized, _, normalised = scored(scene, estimate)
+    assert localized.tolist() == [False] + [True] * 9
+    assert "check" in estimate.reasons[0]
+    assert (normalised[1:] < 25.0).all()

@@ -200,3 +200,7 @@ def _mark_disputed(graph: Graph, geometry: Geometry) -> None:
         tied = (excess < SATURATION / 2) & (distances > 2.0 * APART)
         geometry.reasons[nodes[tied]] = Reason.DISPUTED
         geometry.alternatives[nodes[tied]] = places[tied]
+    kept, total = geometry.links, graph.degrees[: graph.n]
+    few = (3 * kept <= total) | ((2 * kept <= total) & (kept <= graph.freedom[: graph.n] + 2))
+    outvoted = few & (geometry.reasons < Reason.FEW_LINKS)
+    geometry.reasons[outvoted], geometry.structural[outvoted] = Reason.OUTVOTED, True

@@ -30,6 +30,7 @@ class Reason(IntEnum):
     ANCHOR_MIRROR = 12  # either of those, across anchors: `side` can settle it
     DISPUTED = 13  # its links disagree, and another choice among them fits as well
     NOT_UNIQUE = 14  # rigid, but the links allow separate positions whatever the noise
+    OUTVOTED = 15  # so many of its links are rejected that the rest may agree by chance
     FEW_LINKS = 20
     REJECTED_LINKS = 21  # too few links are left without the rejected ones
     LOOSE_NEIGHBOURS = 22  # too few links are left without those to unlocalizable nodes
@@ -44,7 +45,7 @@ class Geometry:
     reasons: Ints  # (n,) of Reason
     alternatives: Floats  # (n, d) another position that fits; NaN where none is known
     links: Ints  # (n,) trusted links
-    structural: Bools  # (n,) ambiguous for want of links, not because of the noise
+    structural: Bools  # (n,) ambiguous for want of trusted links, whatever the noise
     moved: Bools  # (n,) where positions differs from what was given
 
     @classmethod

@@ -120,8 +120,8 @@ def single_mirrors(graph: Graph) -> tuple[list[Flip], list[tuple[Ints, Floats, F
 def disputed(graph: Graph) -> Ints:
     """The sensors that lose so much to the robust loss that other links may be the right ones."""
     problem, n = graph.problem, graph.n
-    lost = 1.0 - graph.trust
-    lost = np.bincount(problem.i, lost, n) + np.bincount(problem.j, lost, n)[:n]
+    doubt = 1.0 - graph.trust
+    lost = np.bincount(problem.i, doubt, n) + np.bincount(problem.j, doubt, n)[:n]
     degrees = graph.degrees[:n]
     return np.flatnonzero(
         (lost > np.maximum(0.5, (degrees - graph.dim) / 5)) & (degrees > graph.dim)
