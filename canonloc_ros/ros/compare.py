@@ -61,7 +61,8 @@ class CompareNode(Node):
             return
         _say(
             f"RMSE {comparison.rmse:.3f} m, worst {comparison.worst:.3f} m, over "
-            f"{comparison.count} poses of {comparison.nodes} nodes in {comparison.elapsed:.0f} s."
+            f"{comparison.count} poses of {comparison.nodes} nodes in {comparison.elapsed:.0f} s; "
+            f"{100 * comparison.coverage:.1f} % localized."
         )
         if settings.picture and comparison.epochs:
             from canonloc_ros.ros.compare_picture import save_picture

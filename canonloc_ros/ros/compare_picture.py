@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -38,6 +39,7 @@ def save_picture(path: str, title: str, comparison: Comparison, view: View) -> N
         _frame(plan, close)
     _draw_errors(figure.add_subplot(grid[1, 1]), comparison)
     heading = f"{comparison.nodes} nodes from ranges alone, RMSE {comparison.rmse:.3f} m"
+    heading += f", {math.floor(100 * comparison.coverage)} % localized"
     heading = f"{drawing.literal(title, 70)}: {heading}" if title else heading
     figure.suptitle(heading, x=0.008, ha="left", color=INK, fontsize=13, weight="bold")
     with replacing(path) as temporary:
@@ -52,6 +54,8 @@ def _tracks(epochs: list[Epoch]) -> tuple[dict[str, Floats], dict[str, Floats]]:
         for name, position, truth in zip(epoch.ids, epoch.positions, epoch.truth, strict=True):
             if name in paths:
                 paths[name][row] = position, truth
+        for name in epoch.missed.keys() & paths.keys():
+            paths[name][row, 1] = epoch.missed[name]
     return {k: path[:, 0] for k, path in paths.items()}, {k: p[:, 1] for k, p in paths.items()}
 
 

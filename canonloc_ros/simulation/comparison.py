@@ -23,6 +23,7 @@ class Epoch:
     ids: list[str]
     positions: Floats  # (n, 3)
     truth: Floats  # (n, 3)
+    missed: dict[str, Floats]  # the truth of the nodes that got no pose
 
     @property
     def errors(self) -> Floats:
@@ -36,7 +37,7 @@ class Comparison:
 
     def __init__(self) -> None:
         self.epochs: deque[Epoch] = deque()  # the latest since the clock last went back
-        self.count = 0
+        self.count = self._missed = 0
         self.worst = 0.0
         self.elapsed = 0.0  # s of truth since the first pose that was scored
         self._squares = 0.0
@@ -47,6 +48,11 @@ class Comparison:
     @property
     def rmse(self) -> float:
         return math.sqrt(self._squares / self.count) if self.count else math.nan
+
+    @property
+    def coverage(self) -> float:
+        """The share of the nodes with truth that had a pose, over the epochs that had any."""
+        return self.count / (self.count + self._missed) if self.count else math.nan
 
     @property
     def nodes(self) -> int:
@@ -80,15 +86,18 @@ class Comparison:
             known = np.isfinite(truth).all(axis=1)
             if known.any():
                 names = [name for name, kept in zip(ids, known, strict=True) if kept]
-                self._record(Epoch(time, names, positions[known], truth[known]))
+                others = {name: self._truth_at(name, time) for name in self._truth.keys() - ids}
+                missed = {name: at for name, at in others.items() if np.isfinite(at).all()}
+                self._record(Epoch(time, names, positions[known], truth[known], missed))
 
     def _record(self, epoch: Epoch) -> None:
         errors = epoch.errors
         self.count += len(errors)
+        self._missed += len(epoch.missed)
         self._squares += float(errors @ errors)
         self.worst = max(self.worst, float(errors.max()))
         self.epochs.append(epoch)
-        while len(self.epochs) > min(_KEPT_EPOCHS, _KEPT_POSES // len(errors) + 1):
+        while len(self.epochs) > min(_KEPT_EPOCHS, _KEPT_POSES // self.nodes + 1):
             self.epochs.popleft()
 
     def _truth_at(self, name: str, time: float) -> Floats:

@@ -32,10 +32,11 @@ def session(ros):
         ros.start("canonloc_ros.ros.radio", {"world": str(WORLD)}, arguments=CONFIG),
         ros.start("canonloc_ros.ros.compare"),
     ]
-    ros.until(
-        lambda: ros.probe.count_subscribers("/ranges") and ros.probe.count_publishers("/clock")
-    )
-    ros.run("gzserver", WORLD)
+    # Paused until all are listening, so that the load on the machine does not change the run.
+    ros.run("gzserver", "--pause", WORLD)
+    ros.until(lambda: clock and ros.probe.count_subscribers("/ranges"))
+    ros.until(lambda: ros.probe.count_subscribers("/truth"))
+    gz("world", "--pause", "0")
 
     def stamps(first=0):
         return [from_stamp(message.header.stamp) for message in poses[first:]]
@@ -48,7 +49,7 @@ def session(ros):
         ros.spin(1.5)
         return len(poses) == count and len({from_stamp(tick.clock) for tick in clock[-3:]}) == 1
 
-    run_for(20.0, 0)
+    run_for(30.0, 0)
     gz("world", "--pause", "1")
     ros.until(quiet)
     marks = {"paused": len(poses)}
@@ -62,7 +63,7 @@ def session(ros):
     marks["reset"] = next(
         k for k, stamp in enumerate(stamps()) if k >= marks["resumed"] and stamp < paused_at
     )
-    run_for(10.0, marks["reset"])
+    run_for(15.0, marks["reset"])
     statuses = [node.interrupt() for node in nodes]
     names = {from_stamp(message.header.stamp): list(message.name) for message in ids[::-1]}
     names_since = {from_stamp(message.header.stamp): list(message.name) for message in ids}

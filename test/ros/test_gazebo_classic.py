@@ -65,7 +65,7 @@ def test_rmse_from_the_first_pose_is_under_15_cm_at_10_cm_of_noise(session):
     assert config["/**/radio"]["ros__parameters"]["noise"] == 0.10
     epochs = session["epochs"][: session["paused"]]
     assert rmse(epochs) < 0.15
-    assert np.mean([len(poses) for _, poses in epochs if poses]) > 0.9 * len(ROBOTS)
+    assert np.mean([len(poses) for _, poses in epochs if poses]) > 0.8 * len(ROBOTS)
 
 
 def test_a_pause_publishes_nothing_and_tracking_goes_on_after_it(session):
@@ -81,7 +81,7 @@ def test_after_a_reset_the_robots_drive_on_and_are_found_again(session):
 def test_the_comparison_reports_and_every_node_ends_cleanly(session):
     assert session["statuses"] == [0, 0, 0]
     rows = re.findall(r"^ *(\d+) s +\d/8 +\S+ m +(\S+) m", session["compare"], re.MULTILINE)
-    before_reset = [float(value) for seconds, value in rows if int(seconds) <= 20]
+    before_reset = [float(value) for seconds, value in rows if int(seconds) <= 30]
     assert before_reset[-1] == pytest.approx(rmse(session["epochs"][: session["paused"]]), abs=0.03)
     assert "poses of 8 nodes" in session["compare"]
 

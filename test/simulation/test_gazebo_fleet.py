@@ -124,6 +124,15 @@ def test_poses_wait_for_their_truth_which_is_interpolated():
     assert (comparison.count, comparison.rmse) == (1, pytest.approx(0.5))
 
 
+def test_a_node_without_a_pose_counts_against_the_coverage():
+    comparison = Comparison()
+    comparison.add_truth(1.0, "lost", (5.0, 5.0, 1.0))
+    comparison.add_poses(1.0, ["a"], np.array([[1.0, 0.0, 1.0]]))
+    feed_truth(comparison, [1.0, 1.1])
+    assert comparison.coverage == 0.5
+    assert comparison.epochs[0].missed["lost"].tolist() == [5, 5, 1]
+
+
 def test_planar_poses_are_compared_from_above():
     comparison = Comparison()
     comparison.add_poses(1.0, ["a"], np.array([[1.0, 0.3, 0.0]]))
