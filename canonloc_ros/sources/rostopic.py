@@ -74,6 +74,8 @@ class _File:
             raise document.no_header("%time,field.range")
         self._grid = grid
         self._names = [cell.strip() for cell in grid.header if cell.strip()]
+        if "".join(self._names).isupper():
+            self._names = [name.lower() for name in self._names]
         self._trees: dict[int, _Tree | None] = {}
         self._last = document.text.count("\n") + 1  # a line with this number has no end
         self.start, self.end, count = 2**63, 0, 0

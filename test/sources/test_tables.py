@@ -200,7 +200,13 @@ def test_a_table_may_come_from_a_pipe():
 
 @pytest.mark.parametrize(
     ("module", "limit", "value"),
-    [(grid, "MAX_BYTES", 100), (grid, "MAX_ROWS", 10), (columns, "MAX_DEVICES", 400)],
+    [
+        (grid, "MAX_BYTES", 100),
+        (grid, "MAX_ROWS", 10),
+        (grid, "MAX_COLUMNS", 2),
+        (grid, "MAX_CELLS", 99),
+        (columns, "MAX_DEVICES", 400),
+    ],
 )
 def test_limits(save, monkeypatch, module, limit, value):
     monkeypatch.setattr(module, limit, value)

@@ -15,6 +15,8 @@ from canonloc_ros.sources.records import Warn
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 3_000_000
+MAX_COLUMNS = 4000
+MAX_CELLS = 25_000_000
 FORMAT_VERSION = 1
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 200
@@ -63,7 +65,11 @@ class Document:
         for number, line in plain + commented[::-1]:
             for separator in _SEPARATORS:
                 cells = _split(line, separator)
+                if len(cells) > MAX_COLUMNS:
+                    raise self.error(number, f"more than the limit of {MAX_COLUMNS:,} columns")
                 if len(cells) > 1 and is_header(cells):
+                    if len(cells) * self.text.count("\n") > MAX_CELLS:
+                        raise self.error(number, f"more than the limit of {MAX_CELLS:,} cells")
                     return Grid(self, number, separator, cells)
         return None
 

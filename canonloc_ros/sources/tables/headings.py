@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 from typing import NamedTuple
@@ -44,6 +45,7 @@ def unit_of(text: str) -> str:
     return _UNITS.get(text.removesuffix("2").removesuffix("^"), "")
 
 
+@functools.lru_cache(maxsize=8192)
 def parse_heading(cell: str) -> Heading:
     cell = cell.strip()
     if len(cell) > 200:
