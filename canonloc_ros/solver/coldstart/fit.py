@@ -95,9 +95,9 @@ class Fit:
             return np.ones(len(self.net.i))
         return trust(self.net.precision * self.net.problem.misfits(y) / self.noise)
 
-    def gross(self, y: Floats) -> Bools:
+    def gross(self, y: Floats, severity: float = 1.0) -> Bools:
         """(m,) links whose misfit the noise cannot explain."""
-        return self._squares(y) > (GROSS * self.noise) ** 2
+        return self._squares(y) > (severity * GROSS * self.noise) ** 2
 
     def strained(self, y: Floats, severity: float = 1.0) -> Bools:
         """(n,) sensors whose links misfit more than chance allows, as they do along a fold."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from canonloc_ros.arrays import Floats
+from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.coldstart.network import Network, greatest, sums
 
 
@@ -15,7 +15,8 @@ def landmark_layout(net: Network, count: int, rng: np.random.Generator) -> Float
     Cheap and right for convex sites. Paths that go round corners straighten and twist the rest.
     """
     parts, dim = net.parts, net.dim
-    marks, paths = [], []
+    marks: list[Ints] = []
+    paths: list[Floats] = []
     nearest = np.full(net.size, np.inf)
     for _ in range(count):
         marks.append(greatest(parts, nearest if paths else rng.random(net.size)))

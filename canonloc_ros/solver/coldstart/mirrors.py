@@ -155,7 +155,8 @@ def _levels(net: Network, rng: np.random.Generator) -> Iterator[tuple[Ints, Bool
         yield labels, new
         low, high = np.minimum(merged[a], merged[b]), np.maximum(merged[a], merged[b])
         pairs, places = np.unique((low * count + high)[low < high], return_inverse=True)
-        (a, b), ties = np.divmod(pairs, count), np.bincount(places, ties[low < high])
+        a, b = np.divmod(pairs, count)
+        ties = sums(places, ties[low < high], len(pairs))
 
 
 def _sweeps(net: Network, rng: np.random.Generator) -> Iterator[tuple[Ints, Bools]]:

@@ -43,7 +43,10 @@ class Search:
         self._adopt(y)
 
     def run(self, cycles: int = CYCLES) -> Floats:
-        """Search until enough cycles in a row are idle; more of them if something is strained."""
+        """Search until enough cycles in a row are idle; more of them if something is strained.
+
+        An idle cycle counts twice if its fresh layout arrived at the best one by itself.
+        """
         fit, idle = self.fit, 0
         for cycle in range(cycles):
             self._gained = 0.0
@@ -57,7 +60,8 @@ class Search:
             if cycle % 2 and not fit.robust:
                 self.offer(fit.springs.unfold(self.y, 90, self.rng, shake=0.5))
             tense = self._swing()
-            idle = 0 if self._gained > PROGRESS else idle + 1 + (agreed and not tense)
+            progress = self._gained > max(PROGRESS, 2e-4 * len(self.net.i))
+            idle = 0 if progress else idle + 1 + (agreed and not tense)
             if idle >= (PATIENT if tense or fit.strained(self.y).any() else IDLE[fit.robust]):
                 break
         return self.y
@@ -110,11 +114,12 @@ class Search:
     def _fresh(self, cycle: int) -> Floats:
         """A layout that owes nothing to the best one."""
         fit, net, rng = self.fit, self.net, self.rng
-        points = (
-            landmark_layout(net, 12, rng) if cycle % 4 == 2 else patch_layout(net, rng, fit.robust)
-        )
         if cycle % 2 and net.n < ARMS * net.part_count:
-            points = net.unit * rng.standard_normal(points.shape)
+            points = net.unit * rng.standard_normal((net.size, net.dim))
+        elif cycle % 4 == 2:
+            points = landmark_layout(net, 12, rng)
+        else:
+            points = patch_layout(net, rng, fit.robust)
         y = fit.springs.attach(align(net, points, rng))
         cut = np.flatnonzero(rng.random(len(net.i)) < 0.2 * (cycle > 1))
         if cycle % 4 != 3:
@@ -126,16 +131,17 @@ class Search:
         return Swings(self.fit)
 
     def _swing(self) -> bool:
-        """Try arms the other way round if the anchors strain the layout, and say if they do."""
+        """Try arms the other way round if the anchors strain the layout; say if any were tried."""
         net, fit = self.net, self.fit
         if net.size - net.n < 2 or net.n < ARMS * net.part_count or net.part_count > 10:
             return False
         if not self._swings.release(self.y):
             return False
-        for points in self._swings.draw(SWINGS, self.rng):
+        layouts = self._swings.draw(SWINGS, self.rng)
+        for points in layouts:
             y = self._braced.relax(fit.springs.attach(points), 40, fit.give(0.6, 0.2))
             self.offer(fit.springs.relax(y, 25, fit.give(0.2)))
-        return True
+        return bool(layouts)
 
     def _mirror(self) -> None:
         start = self.y

@@ -98,10 +98,10 @@ def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator) -> Floats:
 
 def _robust_search(fit: Fit, y: Floats, yielded: Floats, rng: np.random.Generator) -> Floats:
     """A fold and a wrong link look alike, so try the likelier cause first, then the other."""
-    clean_first = fit.gross(yielded).mean() <= FEW
+    clean_first = not _has_wrong_links(fit, yielded)
     if not clean_first:
         yielded = _search(fit, yielded, rng)
-        if fit.gross(yielded).mean() > FEW / 2:
+        if _has_wrong_links(fit, yielded):
             return fit.polish(yielded, converge=True)
     fit.robust = False
     plain = fit.polish(_search(fit, y if clean_first else fit.polish(yielded), rng), converge=True)
@@ -113,6 +113,14 @@ def _robust_search(fit: Fit, y: Floats, yielded: Floats, rng: np.random.Generato
     if clean_first:
         return fit.polish(_search(fit, again, rng), converge=True)
     return fit.polish(min(again, yielded, key=lambda z: fit.scores(z).sum()), converge=True)
+
+
+def _has_wrong_links(fit: Fit, y: Floats) -> bool:
+    """Gross misfits are too many for a fold, or one stands alone between well-held points."""
+    net = fit.net
+    firm = (net.at_points(fit.trust(y) < TRUSTED) == 1) & (net.degrees > 4 * net.dim)
+    alone = fit.gross(y, severity=1.5) & firm[net.i] & firm[net.j]
+    return bool(fit.gross(y).mean() > FEW or alone.any())
 
 
 def _yield(fit: Fit, y: Floats) -> Floats:

@@ -19,6 +19,9 @@ from canonloc_ros.solver.coldstart.mirrors import find_mirrors
 from canonloc_ros.solver.coldstart.network import Network
 
 DRAWS = 16
+SLIGHT = 0.004  # chi-square per link, which is not worth a search
+SHORTEST = 8  # points of an arm; plain mirrors serve for fewer
+HOPELESS = 0.75  # a miss of the anchors by this share of their own spread
 ODDS = 30.0  # of the mirrors at necks that are drawn from
 
 
@@ -44,7 +47,7 @@ class Swings:
         relief = 2.0 * float(free.scores(held).sum() - free.scores(self._points).sum())
         anchors = np.bincount(net.parts[net.n :], minlength=net.part_count)
         freedoms = np.maximum(net.dim * (anchors - (net.dim + 1) / 2), 0).sum()
-        chance = freedoms + math.sqrt(2.0 * freedoms) + 1.0
+        chance = freedoms + max(math.sqrt(2.0 * freedoms) + 1.0, SLIGHT * len(net.i))
         self._tense = bool(relief > chance * (3.0 if free.robust else 1.0))
         return self._tense
 
@@ -53,7 +56,7 @@ class Swings:
         net, mirrors = self._held.net, find_mirrors(self._free, self._points, rng)
         fixed = np.arange(net.size) >= net.n
         sizes = np.diff(mirrors.members.indptr)
-        arms = (mirrors.odds < ODDS) & (mirrors.members @ fixed > 0)
+        arms = (mirrors.odds < ODDS) & (sizes >= SHORTEST) & (mirrors.members @ fixed > 0)
         arms = np.flatnonzero(arms & (np.diff(mirrors.rims.indptr) > 0))
         chances = np.sqrt(sizes[arms]) / (1.0 + mirrors.odds[arms])
         goals, layouts = net.points(self._points[: net.n]), {}
@@ -63,8 +66,10 @@ class Swings:
             points = self._points
             for arm in chosen[np.argsort(sizes[chosen])]:
                 points = mirrors.apply(points, np.array([arm]))
-            for parity in (1.0, -1.0)[not flips :]:
+            for parity in (1.0, -1.0) if flips else (-1.0,):
                 laid = rigid_fit(net, points, goals, fixed + 1e-15, parity)
                 layouts[float(np.linalg.norm((laid - goals)[fixed]))] = laid
-        ranks = sorted(layouts, key=lambda miss: (miss + net.unit) * rng.lognormal(0.0, 0.3))
+        spread = np.linalg.norm(goals[fixed] - goals[fixed].mean(axis=0))
+        hopeful = [miss for miss in layouts if miss < HOPELESS * spread]
+        ranks = sorted(hopeful, key=lambda miss: (miss + net.unit) * rng.lognormal(0.0, 0.3))
         return [layouts[miss] for miss in ranks[:count]]
