@@ -21,7 +21,8 @@ from canonloc_ros.sources.files import replacing
 _COLOURS = [colour for colour in drawing.TRACK_COLOURS if colour != REJECTED]
 _PALE = "#e3e6eb"
 _MOST_TRACKS = 200
-_CLOSE_UP = 25  # poses
+_CLOSE_UP = 2.5  # s
+_ELLIPSES = 6
 
 
 def save_picture(path: str, title: str, comparison: Comparison, view: View) -> None:
@@ -90,15 +91,17 @@ def _draw_map(
 
 def _draw_close_up(axes: Axes, view: View, epochs: list[Epoch], colour: str) -> None:
     poses = [pose for pose in view.poses if pose[0] <= epochs[-1].time] or list(view.poses)
-    times, positions, covariances = map(np.array, zip(*poses[-_CLOSE_UP:], strict=True))
+    poses = [pose for pose in poses if pose[0] > poses[-1][0] - _CLOSE_UP]
+    times, positions, covariances = map(np.array, zip(*poses, strict=True))
     shown = [e for e in epochs if e.time >= times[0] and view.followed in e.ids]
     truth = np.array([e.truth[e.ids.index(view.followed)] for e in shown]).reshape(-1, 3)
     axes.plot(*truth[:, :2].T, color=INK, lw=0.9, label="truth", zorder=4)
     axes.plot(*positions[:, :2].T, "o", ms=3.5, color=colour, zorder=5)
     axes.lines[-1].set_label(drawing.literal(view.followed, 12))
-    drawing.draw_ellipses(axes, positions[::-3], covariances[::-3], colour)
+    some = slice(None, None, -math.ceil(len(poses) / _ELLIPSES))
+    drawing.draw_ellipses(axes, positions[some], covariances[some], colour)
     drawing.finish_map(axes)
-    axes.margins(0.18)
+    axes.margins(0.25)
 
 
 def _frame(plan: Axes, close: Axes) -> None:

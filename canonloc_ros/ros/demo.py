@@ -15,8 +15,8 @@ _MOST_TRUTH = 500  # messages a second
 
 def main() -> int:
     parser = option_parser("demo", "Localize a simulated network live, and draw the run.", 20.0)
-    add_options(parser, SiteSettings(walls=2))
-    add_options(parser, RadioSettings(dropout=0.05, outliers=0.02))
+    add_options(parser, SiteSettings(sensors=9))
+    add_options(parser, RadioSettings(dropout=0.05, outliers=0.03, report_sigma=True))
     options = vars(parser.parse_args())
     site = SiteSettings(**SiteSettings.pick(options))
     radio = RadioSettings(**RadioSettings.pick(options))

@@ -80,7 +80,7 @@ def alive(pids):
 
 
 def start_demo(ros, *options):
-    demo = ros.run(*DEMO, "--sensors", 4, "--size", 10, "--walls", 0, *options)
+    demo = ros.run(*DEMO, "--sensors", 4, "--size", 10, *options)
     ros.until(lambda: len(children_of(demo)) == 3)
     return demo, children_of(demo)
 
