@@ -56,20 +56,30 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     moves = np.zeros(len(both), bool)
     if not len(problem.i):
         return moves
-    losses = []
+    losses, scores = [], []
     for points in (y, other):
         # Fit both to the same links, or the motion prior's share of `y` would count against it.
         trust = robust.trust(problem.misfits(points) / problem.sigmas) if bounded else 1.0
         trusted = replace(problem, weights=problem.weights * trust)
         points = minimize(trusted, points, tolerance=1e-4, max_iterations=5, verify=False).positions
         z = problem.misfits(points) / problem.sigmas
+        scores.append(z)
         losses.append(_loss(z) if bounded else z * z)
     apart = np.linalg.norm(other - y, axis=1) > 3.0 * np.median(problem.sigmas)
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))
     groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
     owners = np.where(inner[problem.j], problem.j, problem.i)
     gains = np.bincount(groups[owners], losses[0] - losses[1], problem.n)
-    moves[both] = apart & (gains[groups] > MARGIN)
+    # Where enough links hold a group and the rest only read long, blocked paths explain it too.
+    touching = inner[problem.i] | inner[problem.j]
+    fitting, short = (
+        np.bincount(groups[owners], touching & marked, problem.n)
+        for marked in (np.abs(scores[0]) < robust.KNEE, scores[0] > 1.5 * robust.KNEE)
+    )
+    held = (
+        bounded & (short == 0) & (fitting > problem.dim * np.bincount(groups, minlength=problem.n))
+    )
+    moves[both] = apart & (gains > np.where(held, 4.0 * MARGIN, MARGIN))[groups]
     return moves
 
 
@@ -105,7 +115,7 @@ class Searcher:
     def start(
         self, time: float, troubled: Ints, problem: Problem, job: Callable[[], Finding]
     ) -> None:
-        self._last, self._pause = time, min(2.0 * self._pause, LATEST)
+        self._last, self._pause = time, min(4.0 * self._pause, LATEST)
         self._excused, self._links = frozenset(troubled.tolist()), len(problem.i)
         if self._background is not None and problem.n > INLINE:
             with suppress(RuntimeError):  # an executor that is broken or shut down

@@ -9,6 +9,7 @@ others is taken to be that much worse.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtri
@@ -16,8 +17,7 @@ from scipy.special import chdtri
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver import robust
-from canonloc_ros.solver.noise import ASSUMED, Noise, estimate_noise, redundancies
-from canonloc_ros.solver.robust_fit import POOR
+from canonloc_ros.solver.noise import ASSUMED, POOR, Noise, estimate_noise, redundancies
 from canonloc_ros.tracking.graph import Graph
 from canonloc_ros.tracking.observed import Observed
 from canonloc_ros.tracking.persistence import Persistence
@@ -25,7 +25,7 @@ from canonloc_ros.tracking.persistence import Persistence
 POOL = 2000  # links' readings remembered
 PER_STEP = 200  # of which one step gives at most this many
 RENEWAL = 0.2  # share of the pool that is new when the estimate is made again
-LEAST_FREEDOM = 3.0
+LEAST_FREEDOM = 5.0
 ENOUGH = 20.0  # degrees of freedom that lasting errors leave a pool at least
 TOLERATED = 1.15  # stated noise stands while the readings show less than this multiple of it
 CALM = 1.8  # a link's scatter may be this multiple of the usual variance before it counts
@@ -59,11 +59,15 @@ class NoiseLevel:
         variances = lasting * _unrest(graph.jitters[rows]) * (graph.stated[rows] + usual)
         return self.excess.sigma * np.sqrt(variances)
 
-    def suggest(self, noise: Noise, scale: float) -> None:
-        """Start over from what a static solve found."""
+    def suggest(self, noise: Noise, scale: float, length: float) -> None:
+        """Start over from what a static solve found on links of about this length."""
         self._pool = self._pool[:, :0]
         if self.estimated:
-            self.noise = noise
+            # A few misfits can be tiny by chance, so the usual noise has a say too.
+            least = ASSUMED * length * math.sqrt(2.0 / (noise.freedom + 2.0))
+            self.noise = replace(
+                noise, sigma=max(noise.sigma, least if noise.freedom < ENOUGH else 0.0)
+            )
         elif scale > TOLERATED:
             self.excess = Noise(self.excess.sigma * scale)
 
@@ -84,7 +88,8 @@ class NoiseLevel:
         scatter[acceleration * graph.gaps[rows] ** 2 > np.maximum(noises, 0.02 * acceleration)] = (
             np.nan
         )
-        jumps = np.minimum((scatter / self._white) ** 2, 6.0 * np.maximum(jitters, 1.0))
+        jumps = (scatter / self._white) ** 2
+        jumps[jumps > 12.0 * np.maximum(jitters, 1.0)] = np.nan  # an outlier, not unrest
         graph.jitters[rows] = jitters + JITTER_MEMORY * np.nan_to_num(jumps - jitters)
 
         some = (
@@ -144,4 +149,9 @@ def _unrest(jitters: Floats) -> Floats:
 
 
 def _robust_scale(values: Floats) -> float:
-    return 1.48 * float(np.median(np.abs(values)))
+    """The standard deviation of the normal core, by trimming at 2.5 of it."""
+    squares = values * values
+    variance = float(np.median(squares)) / 0.455
+    for _ in range(3 if len(values) > 30 else 0):
+        variance = float(squares[squares <= 6.25 * variance].mean()) / 0.911
+    return math.sqrt(variance)

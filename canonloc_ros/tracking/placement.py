@@ -96,7 +96,8 @@ class Placer:
         finding, self._proposal = self._searcher.collect() or self._proposal, None
         if finding is None:
             return Places(places)
-        return self._adopt(finding, places, snapshot, motion, level)
+        length = float(np.median(whole.problem.ranges)) if len(whole.rows) else 0.0
+        return self._adopt(finding, places, snapshot, motion, level, length)
 
     def _adopt(
         self,
@@ -105,6 +106,7 @@ class Placer:
         snapshot: Snapshot,
         motion: Motion,
         level: NoiseLevel,
+        length: float,
     ) -> Places:
         index = {name: k for k, name in enumerate(snapshot.ids + snapshot.anchor_ids)}
         points = np.array([index.get(name, -1) for name in finding.names], np.intp)
@@ -116,7 +118,7 @@ class Placer:
             motion.offsets[:] = np.median(finding.offsets)
             motion.offsets[snapshot.slots[points[points >= 0]]] = finding.offsets[points >= 0]
         if first and moved.any() and finding.noise is not None:
-            level.suggest(finding.noise, finding.scale)
+            level.suggest(finding.noise, finding.scale, length)
         return Places(places, snapshot.time - self._searcher.started if moved.any() else 0.0, first)
 
 

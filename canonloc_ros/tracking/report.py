@@ -13,7 +13,8 @@ from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.geometry import Status
 from canonloc_ros.solver.noise import Noise
-from canonloc_ros.tracking.advice import Evidence, advise, judge_fit
+from canonloc_ros.tracking.advice import advise
+from canonloc_ros.tracking.advice_fit import Evidence, judge_fit
 from canonloc_ros.tracking.advice_reasons import describe
 from canonloc_ros.tracking.estimate import Estimate, Fit, Links
 from canonloc_ros.tracking.network import Network

@@ -53,7 +53,7 @@ class Standing:
         side: Floats | None,
         inflation: float,
     ) -> Geometry:
-        """Of the motion's nodes. `doubted` (n,) marks those with a link that keeps disagreeing."""
+        """Of the motion's nodes. `doubted` (n,) marks those with a link that keeps reading short."""
         problem, slots, y = observed.problem, motion.slots, motion.positions
         problem = replace(problem, sigmas=inflation * problem.sigmas)
         geometry = assess(problem, y, observed.trust, side).given(motion.covariances)

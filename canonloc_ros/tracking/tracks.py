@@ -162,10 +162,9 @@ class Tracks:
         links = replace(whole, unused=graph.unused[whole.rows]).with_sensors(has)
         if isinstance(motion, JointMotion):
             motion.model_errors(links, level.persistence)
-            if self._network.settings.offset != "none":
-                motion.reweigh_offsets(links)
-                if (heard := baselines(graph, snapshot, level)) is not None:
-                    motion.hear_baselines(*heard)
+            offsets = self._network.settings.offset != "none"
+            if offsets and (heard := baselines(graph, snapshot, level)) is not None:
+                motion.hear_baselines(*heard)
             links = links.with_links(links.unused)
         self._kept = None
         if not len(links.rows):
@@ -184,7 +183,8 @@ class Tracks:
     def _judge(self, snapshot: Snapshot, whole: Observed) -> Floats:
         """Drop the nodes that the links no longer hold. Returns the places that `side` chose."""
         motion, links = self._motion, self._links(snapshot, whole)
-        doubted = links.count(self._network.graph.strikes[links.rows] >= STRIKES) > 0
+        short = links.problem.misfits(motion.positions) > 0.0  # no blocked path explains these
+        doubted = links.count(short & (self._network.graph.strikes[links.rows] >= STRIKES)) > 0
         inflation, side = self._level.doubt.inflation, snapshot.layout.side
         geometry = self._standing.assess(snapshot.time, motion, links, doubted, side, inflation)
         moved = np.full((len(snapshot.ids), motion.positions.shape[1]), np.nan)

@@ -26,7 +26,6 @@ from canonloc_ros.tracking.persistence import Persistence
 TOLERANCE = 1e-6  # share of the cost that a step may leave: far below the noise
 FADING = 2.0
 LONGEST_MEMORY = 600.0  # s; offsets drift with temperature
-PRIOR_RATE = 0.5  # share of the way to new prior variances of offsets that a step goes
 
 
 class JointMotion(Motion):
@@ -59,20 +58,28 @@ class JointMotion(Motion):
         super()._add(slots, positions, spread)
 
     def model_errors(self, links: Observed, persistence: Persistence) -> None:
-        """Keep the nuisance terms that these live links call for, and no others."""
+        """Keep the nuisance terms that these live links call for, and renew their priors."""
         self._share, self._duration = persistence.share, persistence.duration
         old, new = self._nuisance, Nuisance.wanted(links, self._mode, self._share, self.offsets)
-        known, size = np.isin(new.keys, old.keys), 2 * self.positions.size
-        places = np.searchsorted(old.keys, new.keys[known])
-        if not np.array_equal(old.keys, new.keys):
-            states = np.full(len(known), -1)
-            states[known] = size + places
+        size, before = 2 * self.positions.size, new.variances.copy()
+        if np.array_equal(old.keys, new.keys):
+            new.values[:], before = old.values, old.variances
+        else:
+            known, states = np.isin(new.keys, old.keys), np.full(len(new.keys), -1)
+            places = np.searchsorted(old.keys, new.keys[known])
+            states[known], new.values[known], before[known] = (
+                size + places,
+                old.values[places],
+                old.variances[places],
+            )
             self._rearrange(np.append(np.arange(size), states), new.variances[~known])
-        new.values[known] = old.values[places]
-        offsets = new.keys[known] <= COMMON
-        new.variances[np.flatnonzero(known)[offsets]] = old.variances[places[offsets]]
         self._nuisance = new
-        new.write_offsets(self.offsets)
+        if len(new.keys):
+            wanted = new.reweighed(self._covariance.diagonal()[size:])
+            new.variances[:] = before * np.clip(wanted / before, 0.7, 4.0)
+            self._add_prior(1.0 / new.variances - 1.0 / before)
+        if self._mode != "none" and len(new.keys):
+            self._fade_offsets()
 
     def hear_baselines(self, first: Ints, second: Ints, excess: Floats, variances: Floats) -> None:
         """Ranges between anchors, less their distances, tell offsets directly."""
@@ -80,10 +87,11 @@ class JointMotion(Motion):
         rows = nuisance.design(first, second)
         cross = self._covariance[:, size:] @ rows.T
         surprise, spread = excess - rows @ nuisance.values, rows @ cross[size:]
-        trust = robust.trust(surprise / np.sqrt(spread.diagonal() + variances))
+        trust = robust.trust(0.5 * surprise / np.sqrt(spread.diagonal() + variances))
         # Without a state of its own, a lasting error makes all its readings count as one.
         repeats = 1.0 + 2.0 * self._share * self._duration / max(self._dt, 1e-3)
-        self._correct(cross, spread + np.diag(repeats * variances / trust), surprise)
+        spread += np.diag(repeats * variances / np.maximum(trust, 1e-12))
+        self._apply(np.linalg.solve(spread, cross.T).T, cross, surprise)
 
     def predict(self, dt: float) -> None:
         size, covariance, q = self.positions.size, self._covariance, self.densities.ravel()
@@ -154,34 +162,27 @@ class JointMotion(Motion):
         self._adapt(correction, learnt.diagonal().reshape(positions.shape))
         self._changed()
 
-    def reweigh_offsets(self, links: Observed) -> None:
-        """Let old evidence on the offsets fade, and renew their prior as a reading of zero would.
+    def _fade_offsets(self) -> None:
+        """Let old evidence on the offsets fade, but not their prior.
 
         Evidence weighs by a power of the filter's age when it came, since the first seconds are
         judged with a noise estimate that is still poor.
         """
-        nuisance, size = self._nuisance, 2 * self.positions.size
-        offsets = size + np.flatnonzero(nuisance.keys <= COMMON)
-        if not len(offsets) or not len(links.rows):
-            return
+        marked = self._nuisance.keys <= COMMON
+        offsets = 2 * self.positions.size + np.flatnonzero(marked)
         self._age = min(self._age + self._dt, LONGEST_MEMORY)
         kept = max(1.0 - self._dt / (self._age + 1e-9), 0.5) ** FADING
         cross = self._covariance[:, offsets]
         faded = cross @ np.linalg.solve(cross[offsets], cross.T)
         self._covariance += 0.5 * (1.0 / kept - 1.0) * (faded + faded.T)
-        devices = offsets - size
-        old, posterior = nuisance.variances[devices], self._covariance.diagonal()[size:]
-        wanted = np.append(nuisance.reweighed(posterior, links)[devices[:-1]], old[-1])
-        new = old * np.clip(wanted / old, 0.5, 2.0) ** PRIOR_RATE
-        added = 1.0 / new - kept / old
-        cross = self._covariance[:, size + devices]
-        spread = np.eye(len(devices)) + cross[size + devices] * added
-        gain = np.linalg.solve(spread.T, (cross * added).T).T
-        nuisance.variances[devices] = new
-        self._apply(gain, cross, -nuisance.values[devices])
+        self._add_prior(marked * (1.0 - kept) / self._nuisance.variances)
 
-    def _correct(self, cross: Floats, spread: Floats, surprise: Floats) -> None:
-        self._apply(np.linalg.solve(spread, cross.T).T, cross, surprise)
+    def _add_prior(self, information: Floats) -> None:
+        """Act as readings of zero would on the nuisance terms; negative `information` takes back."""
+        cross = self._covariance[:, 2 * self.positions.size :]
+        spread = np.eye(len(information)) + cross[2 * self.positions.size :] * information
+        gain = np.linalg.solve(spread.T, (cross * information).T).T
+        self._apply(gain, cross, -self._nuisance.values)
 
     def _apply(self, gain: Floats, cross: Floats, surprise: Floats) -> None:
         size, shape, change = self.positions.size, self.positions.shape, gain @ surprise

@@ -12,9 +12,10 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.tracking.observed import Observed
 
 FIRST_SPEED = 8.0  # s of the set acceleration: the spread of a new node's velocity
-AGILITY = (0.05, 100.0)  # least and greatest multiple of the set acceleration's variance
+AGILITY = (0.05, 400.0)  # least and greatest multiple of the set acceleration's variance
 VERTICAL = 0.1  # agility of z at first: most things that carry a radio move on floors
 MEMORY = 0.2  # share of a velocity correction that enters the running mean of them
+SWERVE = 0.1  # and on top of that, once the mean is beyond three of its sigmas
 ADAPTATION = 0.02  # change of log agility per unit of excess in that mean's square
 
 
@@ -95,9 +96,8 @@ class Motion(ABC):
         scaled = np.clip(corrections / np.sqrt(np.where(seen, variances, 1.0)), -4.0, 4.0) * seen
         self._trend += MEMORY * seen * (scaled - self._trend)
         excess = seen * (self._trend**2 * (2.0 - MEMORY) / MEMORY - 1.0)
-        self._agility = np.clip(
-            self._agility * np.exp(ADAPTATION * np.minimum(excess, 20.0)), *AGILITY
-        )
+        change = ADAPTATION * excess + SWERVE * np.maximum(excess - 8.0, 0.0)
+        self._agility = np.clip(self._agility * np.exp(np.minimum(change, 1.5)), *AGILITY)
 
     @property
     @abstractmethod

@@ -12,7 +12,7 @@ from canonloc_ros.tracking.graph import link_keys
 from canonloc_ros.tracking.observed import Observed
 
 COMMON = -1  # the key of the offset that every link has; device k has the key -2 - k
-DEVICE_SPREAD = 0.35  # of a usual device's offset, as a share of the range noise
+DEVICE_SPREAD = 0.35  # the least spread of device offsets, as a share of the range noise
 FREEDOM = 2.0  # of the Student prior on device offsets: a few devices are far off
 
 
@@ -33,12 +33,13 @@ class Nuisance:
         """The states that these links call for, as they are before any reading."""
         if not len(links.rows) or (mode == "none" and not share):
             return cls.none()
-        length = float(np.median(links.problem.ranges))
         parts = []
         if mode == "device":
+            least = DEVICE_SPREAD * float(np.median(links.noises))
             devices = np.union1d(links.first, links.second)[::-1]
-            parts.append((-2 - devices, 0.0 * devices, 0.0 * devices + _usual(links)))
+            parts.append((-2 - devices, 0.0 * devices, np.full(len(devices), least**2)))
         if mode != "none":
+            length = float(np.median(links.problem.ranges))
             common = 2.0 * float(np.median(first_offsets[links.first]))
             parts.append(([COMMON], [common], [(offsets.COMMON * length) ** 2]))
         if share:
@@ -61,10 +62,10 @@ class Nuisance:
             by_slot[:] = 0.5 * self.values[self.keys == COMMON]
             by_slot[-2 - self.keys[self.keys < COMMON]] += self.values[self.keys < COMMON]
 
-    def reweighed(self, posterior: Floats, links: Observed) -> Floats:
-        """Devices' prior variances, given the posterior ones: a step of expectation-maximisation."""
-        return (FREEDOM * _usual(links) + self.values**2 + posterior) / (FREEDOM + 1.0)
-
-
-def _usual(links: Observed) -> float:
-    return (DEVICE_SPREAD * float(np.median(links.noises))) ** 2
+    def reweighed(self, posterior: Floats) -> Floats:
+        """The prior variances, with the devices' moved by a step of expectation-maximisation."""
+        devices, squares = self.keys < COMMON, self.values**2 + posterior
+        if not devices.any():
+            return self.variances
+        usual = np.maximum(self.variances, np.median(squares[devices]))
+        return np.where(devices, (FREEDOM * usual + squares) / (FREEDOM + 1.0), self.variances)
