@@ -20,7 +20,7 @@ from canonloc_ros.evaluation.text import Table, counted
 from canonloc_ros.simulation.scenes import SCENES, make_scene
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Round, Simulation
-from canonloc_ros.sources.tables import TableWriter, write_anchors
+from canonloc_ros.sources.tables import TableWriter, write_table
 from canonloc_ros.tracking.readings import Readings
 
 _START = 1.0  # s; to ROS, a stamp of 0 is no stamp
@@ -132,7 +132,8 @@ def _write_tables(scene: _Scene, rounds: Iterable[Round], folder: Path) -> None:
             for name, position in zip(scene.ids, one.truth.tolist(), strict=True):
                 truth.write([one.time, name, *position][first:])
         if scene.anchors:
-            write_anchors(anchors_path, {k: v.tolist() for k, v in scene.anchors.items()})
+            rows = ([name, *position] for name, position in scene.anchors.items())
+            write_table(anchors_path, ["id", *"xyz"[: scene.dim]], rows)
 
 
 def _write_bag(scene: _Scene, rounds: Iterable[Round], path: Path, form: str) -> None:

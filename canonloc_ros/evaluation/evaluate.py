@@ -6,7 +6,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -21,8 +20,9 @@ from canonloc_ros.evaluation.truth import Truth
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.files import PathLike
-from canonloc_ros.sources.recording import Recording, open_recording, read_network
+from canonloc_ros.sources.recording import Recording, open_recording
 from canonloc_ros.sources.records import Batch, Track, Warn, default_warn
+from canonloc_ros.tracking.readings import Readings
 from canonloc_ros.tracking.static import solve
 from canonloc_ros.tracking.tracker import Tracker
 
@@ -53,7 +53,6 @@ def evaluate(
 
     A table without time, and any recording if `static`, is solved once instead.
     """
-    warn = cache(warn)  # a recording may be read twice, and one warning is enough
     with open_spool() as spool:
         with open_recording(path, config, warn) as recording:
             settings = recording.config.settings
@@ -62,8 +61,8 @@ def evaluate(
                 reference.add_tracks(recording.align(dict(truth)) if truth else {})
                 dropped = _track(recording, journal, None if truth else reference, progress)
             else:
-                reference.add_tracks(_standing(truth or _recorded_truth(recording), warn))
-                dropped = _solve_once(path, config, journal, warn)
+                dropped, recorded = _solve_once(recording, journal)
+                reference.add_tracks(_standing(truth or recorded, warn))
         if not journal.readings:
             raise InputError(f"{path} holds no range readings; `canonloc inspect` says what it has")
         spool.index("poses", "node")
@@ -98,23 +97,23 @@ def _track(
     return Counter(recording.dropped) + Counter(tracker.dropped)
 
 
-def _solve_once(path: PathLike, config: Config, journal: Journal, warn: Warn) -> Counter[str]:
-    """All readings as one epoch. A time budget would make the result vary, so it has none."""
-    readings, anchors = read_network(path, config, warn)
-    settings = replace(config.settings, certify_budget=0.0)
-    estimate = solve(readings, anchors, settings, config.heights)
-    journal.anchors.update(anchors)
-    journal.add(Epoch(0, estimate.time, readings, estimate))
-    return Counter(estimate.dropped)
-
-
-def _recorded_truth(recording: Recording) -> dict[str, Track]:
-    rows = defaultdict(list)
-    for batch in recording if recording.timed else ():
+def _solve_once(recording: Recording, journal: Journal) -> tuple[Counter[str], dict[str, Track]]:
+    """All readings as one epoch. Returns what was dropped, and the recording's truth."""
+    parts, samples = [], defaultdict(list)
+    for batch in recording:
+        parts += [batch.readings] if batch.readings else []
+        journal.anchors.update((anchor.id, anchor.position) for anchor in batch.anchors)
         for place in batch.truth:
-            rows[place.id].append((place.time, *place.position, 0.0)[:4])
-    tables = {name: np.array(samples) for name, samples in rows.items()}
-    return {name: Track(table[:, 0], table[:, 1:]) for name, table in tables.items()}
+            samples[place.id].append((place.time, *place.position, 0.0)[:4])
+    if not parts:
+        return Counter(), {}
+    config, readings = recording.config, Readings.join(parts)
+    settings = replace(config.settings, certify_budget=0.0)  # a budget would make results vary
+    estimate = solve(readings, journal.anchors, settings, config.heights)
+    journal.add(Epoch(0, estimate.time, readings, estimate))
+    tables = {name: np.array(rows) for name, rows in samples.items()}
+    truth = {name: Track(table[:, 0], table[:, 1:]) for name, table in tables.items()}
+    return Counter(recording.dropped) + Counter(estimate.dropped), truth
 
 
 def _standing(truth: Mapping[str, Track], warn: Warn) -> dict[str, Track]:
