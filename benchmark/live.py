@@ -215,6 +215,7 @@ def soak(minutes: int) -> tuple[list[str], bool]:
                     f"| {len(topics)} | {node:.1f} | {tracker:.1f} | {sum(workers):.1f} "
                     f"| {site.value('solver', 'failures')} |"
                 )
+                print(f"soak: {rows[-1]}", file=sys.stderr)
     (memory, topics), (last_memory, last_topics) = samples[1], samples[-1]
     return rows, last_memory <= 1.05 * memory and last_topics <= topics + 3
 

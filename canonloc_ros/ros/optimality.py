@@ -40,7 +40,7 @@ def optimality_statuses(
 def _step(estimate: Estimate) -> Part:
     dual = estimate.dual
     optimal = bool(dual and dual.definite)
-    message = "optimal" if optimal else "not proved optimal"
+    message = f"This step is {'' if optimal else 'not proved '}optimal given the motion prior"
     values = {
         **_identity(estimate),
         "step_optimal": optimal,
@@ -53,7 +53,9 @@ def _step(estimate: Estimate) -> Part:
         "stop": dual.stop if dual else "nothing to solve",
         "solve_time": estimate.seconds,
     }
-    return optimal, f"This step is {message} given the motion prior", values
+    if dual is None:
+        return True, "There was nothing new to solve", values
+    return optimal, message, values
 
 
 def _optimum(estimate: Estimate, settings: Settings) -> Part:

@@ -38,8 +38,9 @@ def test_ranges_in_and_every_topic_out(ros):
         assert (np.diag(covariance)[2:] >= 1e6).all()
     assert markers[-1].markers
 
-    stamp = site.poses[-1].header.stamp
-    report = values(ros.until(lambda: [m for m in site.optimality if m.header.stamp == stamp])[0])
+    solved = [m for m in site.optimality if values(m)["stop"] != "nothing to solve"][-1]
+    stamp, report = solved.header.stamp, values(solved)
+    ros.until(lambda: any(message.header.stamp == stamp for message in site.poses))
     assert len({tuple(values(message)) for message in site.optimality}) == 1
     assert (report["step_optimal"], report["verdict"]) == ("true", "certified")
     assert (report["fit"], report["unambiguous"]) == ("good", "true")
