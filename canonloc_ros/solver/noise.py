@@ -59,16 +59,23 @@ class Noise:
 
 
 def estimate_noise(
-    misfits: Floats, lengths: Floats, redundancy: Floats, trust: Floats | float = 1.0
+    misfits: Floats,
+    lengths: Floats,
+    redundancy: Floats,
+    trust: Floats | float = 1.0,
+    share: float | None = None,
 ) -> Noise:
-    """One update from (m,) arrays. With `trust`, alternate the two until they agree."""
+    """One update from (m,) arrays. With `trust`, alternate the two until they agree.
+
+    `share` is the constant part's share of the variance at the typical range, if that is known.
+    """
     typical = float(np.median(lengths)) if len(lengths) else 1.0
     squares, counts = (trust * misfits) ** 2, trust * trust * redundancy
     freedom = float(counts.sum())
     if freedom < LEAST_FREEDOM:
         return Noise(ASSUMED * typical, 0.0, 0.0)
     growth = (lengths / typical) ** 2
-    share = _constant_share(squares, counts, growth)
+    share = _constant_share(squares, counts, growth) if share is None else share
     variance = float((squares / (share + (1.0 - share) * growth)).sum()) / freedom
     if np.ndim(trust):
         variance /= trimmed_share(counts)
@@ -92,8 +99,35 @@ def _constant_share(squares: Floats, counts: Floats, growth: Floats) -> float:
     squares, counts, growth = squares[sample], counts[sample], growth[sample]
     shapes = _SHARES[:, None] + (1.0 - _SHARES[:, None]) * growth
     totals = np.maximum((squares / shapes).sum(axis=1), np.finfo(float).tiny)
-    evidence = _PRIOR - 0.5 * (counts.sum() * np.log(totals) + np.log(shapes) @ counts)
-    odds = np.exp(evidence - evidence.max())
+    return _average(-0.5 * (counts.sum() * np.log(totals) + np.log(shapes) @ counts))
+
+
+def exact_share(problem: Problem, y: Floats, weights: Floats) -> float:
+    """The constant part's share, with the positions fitted anew under each shape. It is dense.
+
+    Misfits favour the shape that they were fitted under, which matters where there are few.
+    `weights` (m,) are trust over the variance that each link has at the typical range.
+    """
+    misfits, sensors = problem.misfits(y), np.arange(problem.n)
+    lengths = np.maximum(problem.ranges + misfits, 0.5 * problem.ranges)
+    incidence = 1.0 * (problem.i[:, None] == sensors) - (problem.j[:, None] == sensors)
+    slopes = incidence[:, :, None] * (problem.differences(y) / lengths[:, None])[:, None]
+    slopes[:, problem.pinned, -1] = 0.0
+    columns = np.column_stack([slopes.reshape(len(misfits), -1), misfits])
+    shapes = _SHARES[:, None] + (1.0 - _SHARES[:, None]) * (lengths / np.median(lengths)) ** 2
+    normal = (columns.T * (weights / shapes)[:, None]) @ columns
+    ridge = np.append(np.full(y.size, 1e-9), 1e-9 * misfits @ misfits + 1e-200)
+    roots = np.linalg.cholesky(normal + np.diag(ridge))
+    logs = np.log(np.einsum("kaa->ka", roots))  # the last is that of the misfits left over
+    seen = (logs[0, :-1] > -6.0) & (logs[-1, :-1] > -6.0)
+    counts = np.minimum(weights, 1.0)
+    freedom = max(float(counts.sum()) - seen.sum(), 0.0)
+    spreads = logs[:, :-1][:, seen].sum(axis=1) + 0.5 * np.log(shapes) @ counts
+    return _average(-freedom * logs[:, -1] - spreads)
+
+
+def _average(evidence: Floats) -> float:
+    odds = np.exp(_PRIOR + evidence - evidence.max())
     return min(float(odds @ np.sqrt(_SHARES) / odds.sum()) ** 2, 1.0)
 
 

@@ -17,7 +17,7 @@ from canonloc_ros.solver.dual import DualResult, Workspace, minimize
 from canonloc_ros.solver.geometry.covariance import Held, Information
 from canonloc_ros.solver.geometry.graph import Graph
 from canonloc_ros.solver.geometry.seats import disputed, rivals
-from canonloc_ros.solver.noise import FLOOR, POOR, Noise  # noqa: F401
+from canonloc_ros.solver.noise import FLOOR, Noise
 from canonloc_ros.solver.offsets import NO_BASELINES, Baselines, OffsetStep, offset_step
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust_tail import tightness

@@ -16,15 +16,20 @@ from scipy.special import chdtri
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.noise import (
+    ASSUMED,
     LEAST_FREEDOM,
     POOR,
     Noise,
     estimate_noise,
+    exact_share,
     redundancies,
     trimmed_share,
 )
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights
+
+DENSE = 150  # links up to which the shape of the noise is found exactly
+FEW = 8.0  # degrees of freedom below which a subset of the links often agrees closely by chance
 
 
 class Weighing:
@@ -35,6 +40,8 @@ class Weighing:
         self.trust, self.redundancy = np.ones((2, len(problem.i)))
         self.excess = Noise()  # the noise that the misfits show, in units of the problem's sigmas
         self.tightness = 1.0  # the knee for long ranges, as a share of the usual one
+        self._share: float | None = None
+        self._lenience = 1.0
         self._factors = problem.sigmas / noise.at(problem.ranges)
         if estimate and len(problem.i):
             self._factors = self._factors / np.median(self._factors)
@@ -51,7 +58,7 @@ class Weighing:
     @property
     def width(self) -> float:
         """The factor on the problem's sigmas that the outlier test uses."""
-        return self.excess.sigma * self.excess.leeway
+        return self.excess.sigma * max(self.excess.leeway, self._lenience)
 
     def keep(self, links: Ints) -> None:
         self.trust, self.redundancy = self.trust[links], self.redundancy[links]
@@ -61,6 +68,8 @@ class Weighing:
         """Renew the redundancies. Offsets have `taken` some of the degrees of freedom."""
         shares = redundancies(problem, y, self.trust / problem.sigmas**2)
         self.redundancy = shares * max(1.0 - taken / max(float(self.trust @ shares), 1e-9), 0.0)
+        if self._estimate and len(shares) <= DENSE:
+            self._share = exact_share(problem, y, self.trust / self._factors**2)
 
     def reweighed(self, problem: Problem, misfits: Floats) -> Problem:
         """Update the noise and the trust, and return the problem with their sigmas and weights.
@@ -71,7 +80,10 @@ class Weighing:
         lengths = np.maximum(problem.ranges + misfits, 0.5 * problem.ranges)
         if self._estimate and self.tightness == 1.0:
             trust = self.trust if self._doubt else 1.0
-            self.noise = estimate_noise(misfits / self._factors, lengths, self.redundancy, trust)
+            errors, typical = misfits / self._factors, np.median(lengths)
+            self.noise = estimate_noise(errors, lengths, self.redundancy, trust, self._share)
+            usual = ASSUMED * typical * math.exp(-((self.noise.freedom / FEW) ** 2))
+            self._lenience = float(usual / self.noise.at(typical))
         sigmas = self._factors * self.noise.at(lengths)
         if self.tightness == 1.0:
             self.excess = self._excess(misfits / sigmas)

@@ -276,3 +276,11 @@ def test_a_broken_radio_is_not_localized_and_spoils_no_other(seed):
     assert localized.tolist() == [False] + [True] * 9
     assert "check" in estimate.reasons[0]
     assert (normalised[1:] < 25.0).all()
+
+
+def test_a_lone_tag_with_no_stated_noise_keeps_its_good_links():
+    scenes = [make_scene("room", seed, sensors=1) for seed in range(70)]
+    estimates = [solve_scene(scene) for scene in scenes]
+    normalised = [scored(s, e)[2][0] for s, e in zip(scenes, estimates, strict=True)]
+    assert not any(estimate.links.rejected.any() for estimate in estimates)
+    assert 0.6 < np.mean(normalised) / 2 < 1.4
