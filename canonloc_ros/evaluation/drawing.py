@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -74,8 +75,8 @@ def draw_tracks(
 ) -> dict[str, str]:
     """Paths, each (k, 2 or 3) and broken at rows of NaN. Returns the colour of each track."""
     for points in (truth or {}).values():
-        still = not np.nan_to_num(np.abs(points - points[0])).any()
-        style = "+" if still else "--"
+        known = points[np.isfinite(points).all(axis=1)]
+        points, style = (points, "--") if (known != known[:1]).any() else (known[:1], "+")
         axes.plot(*points[:, :2].T, style, color=INK, lw=0.8, ms=8, label="truth", zorder=4.5)
     colours = {name: TRACK_COLOURS[k % len(TRACK_COLOURS)] for k, name in enumerate(tracks)}
     for name, points in tracks.items():
@@ -108,9 +109,11 @@ def draw_labels(axes: Axes, names: Sequence[str], points: Floats, **style: Any) 
         return
     halo = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.7}
     style = {"fontsize": 8, "color": INK, "zorder": 7, "bbox": halo, **style}
+    stacks = defaultdict(list)  # anchors on one mast share a place on the map
     for name, point in zip(names, points, strict=True):
-        place = (point[0], point[1])
-        axes.annotate(literal(name), place, xytext=(6, 6), textcoords="offset points", **style)
+        stacks[point[0], point[1]].append(literal(name))
+    for place, stack in stacks.items():
+        axes.annotate(", ".join(stack), place, xytext=(6, 6), textcoords="offset points", **style)
 
 
 def finish_map(axes: Axes) -> None:

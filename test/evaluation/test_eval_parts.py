@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 from canonloc_ros.evaluation.alignment import Moments
+from canonloc_ros.evaluation.drawing import draw_anchors, draw_tracks
 from canonloc_ros.evaluation.spool import CHUNK, open_spool, quantiles
 from canonloc_ros.evaluation.tallies import Remarks, Sample
 from canonloc_ros.evaluation.text import number, percent, printable
@@ -82,6 +84,15 @@ def test_remarks_merge_figures_but_not_ids_and_are_bounded():
     for k in range(50):
         remarks.add(f"node {k} is new")
     assert len(remarks.commonest()) == 3 and remarks.commonest()[0][1] == 2
+
+
+def test_a_map_tells_moving_truth_from_still_and_stacks_labels():
+    axes = Figure().add_subplot()
+    late = np.array([[np.nan, np.nan], [0.0, 0.0], [1.0, 0.0]])
+    draw_tracks(axes, {}, {"moves": late, "stands": 0 * late})
+    assert [line.get_marker() == "+" for line in axes.lines] == [False, True]
+    draw_anchors(axes, {"low": (1, 2, 0.5), "high": (1, 2, 2.0)})
+    assert [text.get_text() for text in axes.texts] == ["low, high"]
 
 
 def test_figures_as_text():
