@@ -21,8 +21,9 @@ MARGIN = robust.SATURATION / 2  # the fall in chi-square that a move must bring:
 INLINE = 3  # nodes up to which a search is too short to be worth sending away
 SOONEST = 0.4  # s between two searches
 LATEST = 60.0
-FEW_LINKS = 500
-PATIENCE = 2.0  # s that a search waits while more links than that are still coming in
+PATIENCE = 2.0  # s that a search waits while links are still coming in: sparse graphs are slow
+FEW_LINKS = 200  # unless there are fewer links than this,
+AMPLE = 7  # or more than this many per node
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +101,11 @@ class Searcher:
         self._links = self._latest = 0  # at the last search, and at the last step
         self._steady = -math.inf
 
-    def due(self, time: float, troubled: Ints, links: int) -> bool:
+    def due(self, time: float, troubled: Ints, problem: Problem) -> bool:
         """`troubled` holds slots."""
-        growing, self._latest = links > max(1.05 * self._latest, FEW_LINKS), links
+        links = len(problem.i)
+        growing = max(1.05 * self._latest, FEW_LINKS) < links < AMPLE * problem.n
+        self._latest = links
         self._steady = self._steady if growing and math.isfinite(self._steady) else time
         if self._running is not None or (growing and time - self._steady < PATIENCE):
             return False

@@ -116,7 +116,7 @@ class NoiseLevel:
         if len(scatter) >= 2.0 * LEAST_FREEDOM:
             noise = noise or Noise(self.doubt.sigma, self.doubt.relative, 0.0)
             white = _robust_scale(scatter / noise.at(lengths))
-            if white > 1.0 or (not noise.freedom and white > 1e-3):
+            if white > 1.0 or (self._pool[3].max() <= 0.02 and white > 1e-3):
                 freedom = max(noise.freedom, 0.5 * len(scatter))
                 noise = Noise(white * noise.sigma, white * noise.relative, freedom)
         if noise is None:

@@ -19,11 +19,12 @@ from canonloc_ros.tracking.graph import Graph
 
 SPAN = 0.7  # s; the time constant of a link's running mean
 DURATION = (1.0, 30.0)  # s; shortest and longest correlation time
-SHARE = (0.15, 0.9)  # less counts as none, and more is not believed
+SHARE = (0.15, 0.7)  # less counts as none; the rest is left for errors that change faster
 EVIDENCE = 1000.0  # degrees of freedom that the sums remember
-FIRST = (3.0, 3.0, 2.7, 2.4)  # the sums before any misfit: those of a real radio
+PER_STEP = 4.0  # and that one step counts for, since a step's misfits share its errors
+FIRST = (8.0, 8.0, 7.2, 7.0)  # the sums before any misfit: those of a real radio
 WORST = 6.0  # sigmas at which a misfit enters the running mean, however large it is
-LONG = 1.3  # a lasting excess of range counts this much more: a blocked path reads long
+LONG = 1.5  # a lasting excess of range counts this much more: a blocked path reads long
 MEAN_VARIANCE = 0.2  # the share of white noise that is allowed for in a running mean
 
 
@@ -42,9 +43,11 @@ class Persistence:
         last, mean = graph.last_misfits[rows], graph.mean_misfits[rows]
         z = np.clip(z, -WORST, WORST)
         blend = np.minimum(-np.expm1(-np.nan_to_num(graph.gaps[rows], nan=SPAN) / SPAN), 0.25)
+        blend[np.isnan(last)] = max(self.share, 0.25)
         graph.mean_misfits[rows], graph.last_misfits[rows] = mean + blend * (z - mean), z
         paired = (np.abs(z) < robust.KNEE) & (np.abs(last) < robust.KNEE)
         z, last, mean, weights = (column[paired] for column in (z, last, mean, trust))
+        weights = weights * min(PER_STEP / (float(weights @ shares[paired]) + 1e-9), 1.0)
         self._sums *= max(1.0 - float(weights @ shares[paired]) / EVIDENCE, 0.5)
         self._sums += (
             np.array([shares[paired], 0.5 * (z * z + last * last), z * last, z * mean]) @ weights

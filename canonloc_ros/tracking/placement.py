@@ -7,7 +7,7 @@ such as a folded patch or a network with no node placed, is left to a search fro
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,7 @@ from canonloc_ros.tracking.network import Snapshot
 from canonloc_ros.tracking.noise_level import NoiseLevel
 from canonloc_ros.tracking.observed import Observed
 from canonloc_ros.tracking.standing import Standing
+from canonloc_ros.tracking.update import baselines
 
 STRIKES = 2  # rejections in a row after which a link counts against its node's place
 TROUBLED = 0.3  # the share of such links that puts the place in doubt
@@ -87,10 +88,11 @@ class Placer:
                 places[strays & ~better(problem, y, other, bounded)] = np.nan
         troubled = slots[(waiting | strays) & np.isnan(places[:, 0])]
         busy = len(motion.slots) > 0 or len(troubled) > 0
-        if busy and self._searcher.due(time, troubled, len(whole.rows)):
+        if busy and self._searcher.due(time, troubled, whole.problem):
             names, offsets = snapshot.ids + snapshot.anchor_ids, motion.offsets[snapshot.slots]
             y = np.where(np.isnan(places), y, places)
             options = _options(snapshot, level, settings, afresh=not len(motion.slots))
+            options = replace(options, baselines=baselines(graph, snapshot)[0])
             job = partial(search, whole.problem, names, y, offsets, options)
             self._searcher.start(time, troubled, whole.problem, job)
         finding, self._proposal = self._searcher.collect() or self._proposal, None

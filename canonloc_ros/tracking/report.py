@@ -19,6 +19,7 @@ from canonloc_ros.tracking.advice_reasons import describe
 from canonloc_ros.tracking.estimate import Estimate, Fit, Links
 from canonloc_ros.tracking.network import Network
 from canonloc_ros.tracking.tracks import Step
+from canonloc_ros.tracking.update import baselines
 
 ADVICE_PERIOD = 1.0  # s
 OVERDUE = 1.5  # of a node's usual time between readings: it is carried forward no longer
@@ -99,7 +100,8 @@ class Reporter:
         )
         fit = judge_fit(evidence)
         if step.snapshot.time - self._advised >= ADVICE_PERIOD - 1e-6 or not len(trust):
-            advised, self._advice = advise(evidence)
+            between = baselines(network.graph, step.snapshot)[0]
+            advised, self._advice = advise(replace(evidence, baselines=between))
             self._pattern = advised.verdict == "poor" and fit.verdict != "poor"
             self._advised = step.snapshot.time if len(trust) else -math.inf
         return replace(fit, verdict="poor") if self._pattern else fit

@@ -162,9 +162,8 @@ class Tracks:
         links = replace(whole, unused=graph.unused[whole.rows]).with_sensors(has)
         if isinstance(motion, JointMotion):
             motion.model_errors(links, level.persistence)
-            offsets = self._network.settings.offset != "none"
-            if offsets and (heard := baselines(graph, snapshot, level)) is not None:
-                motion.hear_baselines(*heard)
+            if self._network.settings.offset != "none":
+                self._hear_baselines(motion, snapshot)
             links = links.with_links(links.unused)
         self._kept = None
         if not len(links.rows):
@@ -179,6 +178,15 @@ class Tracks:
         graph.trust[rows], graph.unused[rows] = trust, False
         graph.strikes[rows] = (graph.strikes[rows] + links.unused) * (trust < TRUSTED)
         return dual
+
+    def _hear_baselines(self, motion: JointMotion, snapshot: Snapshot) -> None:
+        graph, slots = self._network.graph, snapshot.slots[len(snapshot.ids) :]
+        found, rows = baselines(graph, snapshot)
+        new = graph.unused[rows]
+        if new.any():
+            variances, graph.unused[rows] = self._level.sigmas(graph, rows[new]) ** 2, False
+            ends = slots[found.first[new]], slots[found.second[new]]
+            motion.hear_baselines(*ends, found.excess[new], variances)
 
     def _judge(self, snapshot: Snapshot, whole: Observed) -> Floats:
         """Drop the nodes that the links no longer hold. Returns the places that `side` chose."""

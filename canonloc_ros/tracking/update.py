@@ -7,6 +7,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult
+from canonloc_ros.solver.offsets import Baselines
 from canonloc_ros.tracking.graph import Graph
 from canonloc_ros.tracking.motion import Motion
 from canonloc_ros.tracking.network import Snapshot
@@ -52,20 +53,16 @@ def observe(graph: Graph, snapshot: Snapshot, motion: Motion, level: NoiseLevel)
     return Observed(problem, rows, *ends, ages, noises, graph.unused[rows], graph.trust[rows])
 
 
-def baselines(
-    graph: Graph, snapshot: Snapshot, level: NoiseLevel
-) -> tuple[Ints, Ints, Floats, Floats] | None:
-    """The new ranges between anchors: their slots, their excess over the distance, its variance."""
-    anchors = snapshot.slots[len(snapshot.ids) :]
-    first, second = graph.ends()
-    rows = np.flatnonzero(graph.unused & np.isin(first, anchors) & np.isin(second, anchors))
-    if not len(rows):
-        return None
-    places = np.zeros((int(anchors.max()) + 1, 3))
-    places[anchors] = snapshot.layout.places
-    first, second, graph.unused[rows] = first[rows], second[rows], False
-    excess = graph.ranges[rows] - np.linalg.norm(places[first] - places[second], axis=1)
-    return first, second, excess, level.sigmas(graph, rows) ** 2
+def baselines(graph: Graph, snapshot: Snapshot) -> tuple[Baselines, Ints]:
+    """The live ranges between anchors, and their rows in the graph."""
+    anchors, places = snapshot.slots[len(snapshot.ids) :], snapshot.layout.places
+    index = np.full(int(snapshot.slots.max(initial=0)) + 1, -1)
+    index[anchors] = np.arange(len(anchors))
+    first, second = (index[end] for end in graph.ends())
+    rows = np.flatnonzero((first >= 0) & (second >= 0))
+    first, second = first[rows], second[rows]
+    distances = np.linalg.norm(places[first] - places[second], axis=1)
+    return Baselines(first, second, graph.ranges[rows] - distances), rows
 
 
 def update(
