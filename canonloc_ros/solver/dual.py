@@ -20,10 +20,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
-from canonloc_ros.solver.newton import Iterate, Workspace, descend
-from canonloc_ros.solver.perturbation import Perturbation
+from canonloc_ros.solver.iterate import Iterate
+from canonloc_ros.solver.newton import descend
+from canonloc_ros.solver.perturbation import Perturbation, scalar_blocks
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.threads import single_thread
+from canonloc_ros.solver.workspace import Workspace
 
 __all__ = ["DualResult", "Workspace", "minimize", "solve_perturbed"]
 
@@ -74,7 +76,7 @@ def solve_perturbed(
         first = problem.pin(centre if start is None else _positions(problem, start, "start"))
         point = Iterate(problem, perturbation, first)
         point, steps, stop = descend(point, workspace, tolerance, max_iterations)
-        primal = point.cost + perturbation.value(point.y)
+        primal = point.value
         gap = _gap(point, workspace)
         if mu is not None and not _feasible(point, workspace, mu):
             gap = math.inf
@@ -108,7 +110,7 @@ def minimize(
         point, steps, stop = descend(
             point, workspace or Workspace(problem), tolerance, max_iterations
         )
-    primal = point.cost + perturbation.value(point.y)
+    primal = point.value
     if not verify or not problem.n:
         return DualResult(point.y, point.stresses, primal, -math.inf, False, 0.0, 0.0, steps, stop)
     typical = 8.0 * float(problem.weights @ np.abs(problem.targets)) / problem.n
@@ -129,7 +131,7 @@ def _gap(point: Iterate, workspace: Workspace) -> float:
     """Primal minus dual, 1/2 g' (G + R)^-1 g; inf unless G + R is positive definite."""
     problem, perturbation = point.problem, point.perturbation
     block = 1 if perturbation.isotropic and problem.heights is None else problem.dim
-    links = 2.0 * point.stresses[:, None, None] * np.eye(block)
+    links = scalar_blocks(2.0 * point.stresses, block)
     margin = -MARGIN * (point.at_nodes(np.abs(point.stresses)))
     factor = point.factor(workspace.pattern(problem, block), links, margin)
     if factor is None:

@@ -7,112 +7,37 @@ With J = dr/dy, a quadratic perturbation R about y_k and a linear one delta, a s
 where rho is a further proximal term about the current point, which adapts by itself. Along dy
 the cost is a quartic, so the step length is exact. That lets an old factor stand in for the
 matrix, with conjugate directions making up for its age; it is renewed when progress slows.
+
+Short links can weigh a million times more than most, and they turn as their ends move, which no
+linear step follows. While they carry much of the cost, the descent first runs with their weights
+capped. That eased cost lies below the true one, so its minimum also bounds what is left to gain.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import SolverError
-from canonloc_ros.solver.linear import Factor, Pattern
-from canonloc_ros.solver.perturbation import Perturbation
-from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver import stragglers
+from canonloc_ros.solver.iterate import Iterate
+from canonloc_ros.solver.linear import Factor
+from canonloc_ros.solver.workspace import Workspace
 
 EPSILON = float(np.finfo(float).eps)
 ALWAYS_FACTOR = 80  # unknowns up to which a new factor costs no more than a step
 DAMPING = (1e-12, 1e-6, 1e6)  # least, first and greatest rho, as shares of a node's stiffness
 SLOW = 0.3  # a step that leaves this share of the predicted decrease is slow
-PINNED = 1e14  # stiffness of a known height, relative to its node's
+ASTRAY = 2.0  # a factor whose predicted decrease grows by this much no longer fits
+STIFF = 1000.0  # the cap on the eased weights, in median weights
+STRAINED = 0.1  # share of the eased cost that the cap must save to be worth a factor
+ROUGH = 1.0  # the eased descent needs no finer tolerance, since the true one follows
+ASIDE = 15  # most factors that stragglers get at a time
 
-
-class Workspace:
-    """What solves of one network share. Links may come and go; the sensors must stay."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.factor: Factor | None = None
-        self._shape = (problem.n, problem.dim)
-        self._links: tuple[Ints, Ints] = (problem.i, problem.j)
-        self._patterns: dict[int, Pattern] = {}
-
-    def pattern(self, problem: Problem, block: int) -> Pattern:
-        """The pattern of the problem's links, for blocks of this size."""
-        self.adopt(problem)
-        links = (problem.i, problem.j)
-        if not all(a is b or np.array_equal(a, b) for a, b in zip(links, self._links, strict=True)):
-            self._patterns = {}
-        self._links = links
-        if block not in self._patterns:
-            self._patterns[block] = Pattern(problem.n, *links, block)
-        return self._patterns[block]
-
-    def adopt(self, problem: Problem) -> None:
-        """Forget everything if the problem has another number of unknowns."""
-        if self._shape != (problem.n, problem.dim):
-            self.factor, self._shape, self._patterns = None, (problem.n, problem.dim), {}
-
-
-@dataclass(eq=False)
-class Iterate:
-    """A point with its link differences (d, m), residuals and stresses W r."""
-
-    problem: Problem
-    perturbation: Perturbation
-    y: Floats
-
-    def __post_init__(self) -> None:
-        self.u = self.along_links(self.y, self.problem.anchors)
-        self.r = np.einsum("de,de->e", self.u, self.u) - self.problem.targets
-        self.stresses = self.problem.weights * self.r
-        self.cost = 0.5 * float(self.stresses @ self.r)
-
-    def along_links(self, y: Floats, anchors: Floats) -> Floats:
-        points = np.concatenate([y.T, anchors.T], axis=1)
-        return points.take(self.problem.i, axis=1) - points.take(self.problem.j, axis=1)
-
-    def at_nodes(self, values: Floats) -> Floats:
-        """(n,) the sum of a value per link over each sensor's links."""
-        n = self.problem.n
-        return np.bincount(self.problem.i, values, n) + np.bincount(self.problem.j, values, n)[:n]
-
-    @cached_property
-    def gradient(self) -> Floats:
-        """(n, d) of the perturbed cost, and equally of Xi at these stresses."""
-        problem, n = self.problem, self.problem.n
-        gradient = np.empty(self.y.shape)
-        for axis, force in enumerate(self.u * self.stresses):
-            pushed = np.bincount(problem.i, force, n) - np.bincount(problem.j, force, n)[:n]
-            gradient[:, axis] = 2.0 * pushed
-        gradient += self.perturbation.gradient(self.y)
-        if problem.heights is not None:
-            gradient[problem.pinned, -1] = 0.0
-        return gradient
-
-    @cached_property
-    def stiffness(self) -> Floats:
-        """(n,) the positive scale of each sensor's curvature."""
-        spans = np.maximum(self.r, 0.0) + np.abs(self.problem.targets)
-        stiffness = 4.0 * self.at_nodes(self.problem.weights * spans)
-        return np.where(stiffness > 0, stiffness, float(stiffness.max(initial=0.0)) * 1e-6 or 1.0)
-
-    def link_blocks(self, stresses: Floats | None) -> Floats:
-        """(m, d, d) each link's share of G(s) (x) I + J' W J."""
-        blocks = (4.0 * self.problem.weights * self.u)[:, None] * self.u
-        if stresses is not None:
-            for axis in range(len(blocks)):
-                blocks[axis, axis] += 2.0 * stresses
-        return blocks.transpose(2, 0, 1)
-
-    def factor(self, pattern: Pattern, link_blocks: Floats, shift: Floats) -> Factor | None:
-        """Of the links' matrix plus R and a shift (n,), with known heights held still."""
-        node_blocks = shift[:, None, None] * np.eye(pattern.block)
-        if self.problem.heights is not None and pattern.block == self.problem.dim:
-            node_blocks[:, -1, -1] += PINNED * self.stiffness * self.problem.pinned
-        return self.perturbation.factor(pattern, link_blocks, node_blocks)
+CONVERGED, LIMIT = "converged", "iteration limit"
 
 
 def descend(
@@ -123,91 +48,136 @@ def descend(
     Returns the last point, the steps taken and why they stopped. Only steps with a new factor
     count against `max_iterations`.
     """
-    problem, perturbation = point.problem, point.perturbation
-    workspace.adopt(problem)
+    workspace.adopt(point.problem)
     if not math.isfinite(point.cost):
         raise SolverError("the cost is not finite at the starting point")
     if not point.y.size:
-        return point, 0, "converged"
-    fixed = np.zeros_like(problem.anchors)
-    resolution = 8.0 * EPSILON * max(np.abs(point.y).max(), np.abs(problem.anchors).max(initial=0))
-    damping, stresses, factors, steps, slow = DAMPING[1], None, 0, 0, 0
-    patience = 0 if point.y.size <= ALWAYS_FACTOR else 2 if point.y.size < 5000 else 4
-    last: tuple[Floats, Floats, float] | None = None
-    while True:
-        renew = workspace.factor is None or slow >= patience
-        if renew:
-            if factors == max_iterations:
-                return point, steps, "iteration limit"
-            workspace.factor = None
-            workspace.factor, damping = _renew(point, workspace, stresses, damping)
-            factors, slow, last = factors + 1, 0, None
-        assert workspace.factor is not None
-        gradient = point.gradient
-        newton = -workspace.factor.solve(gradient)
+        return point, 0, CONVERGED
+    eased = _eased(point) if max_iterations > 1 else None
+    if eased is None:
+        return _Descent(point, workspace).run(tolerance, max_iterations)
+    workspace.factor = None
+    rough = _Descent(eased, workspace)
+    eased, steps, stop = rough.run(max(tolerance, ROUGH), max_iterations // 2)
+    workspace.factor = None
+    near = point.moved(eased.y)
+    if near.value > point.value:
+        near = point
+    elif stop == CONVERGED and near.cost - eased.cost + rough.left <= tolerance * eased.scale:
+        return near, steps, stop
+    point, more, stop = _Descent(near, workspace).run(tolerance, max_iterations - rough.factors)
+    return point, steps + more, stop
+
+
+def _eased(point: Iterate) -> Iterate | None:
+    """The same point with the greatest weights capped, if their links are strained."""
+    weights = point.problem.weights
+    if point.y.size <= ALWAYS_FACTOR or not len(weights):
+        return None
+    sample = np.sort(weights[:: len(weights) // 200 + 1])
+    cap = STIFF * sample[(len(sample) + sample.searchsorted(0.0, "right") - 1) // 2]
+    capped = np.minimum(weights, cap)
+    cost = 0.5 * float((capped * point.r).dot(point.r))
+    if not 0.0 < (1.0 + STRAINED) * cost < point.cost:
+        return None
+    problem = replace(point.problem, weights=capped)
+    return Iterate(problem, point.perturbation, point.y, point.incidence)
+
+
+class _Descent:
+    """Steps on one cost."""
+
+    def __init__(self, point: Iterate, workspace: Workspace) -> None:
+        self.point, self._workspace = point, workspace
+        self.factors, self.left = 0, 0.0  # new factors made, and the last predicted decrease
+        self._damping = DAMPING[1]
+        self._stresses: Floats | None = None
+        self._last: tuple[Floats, Floats, float] | None = None  # direction, gradient, decrease
+
+    def run(self, tolerance: float, max_factors: int) -> tuple[Iterate, int, str]:
+        size, anchors = self.point.y.size, self.point.problem.anchors
+        resolution = 8.0 * EPSILON * max(abs(self.point.y).max(), abs(anchors).max(initial=0.0))
+        patience = 0 if size <= ALWAYS_FACTOR else 2 if size < 5000 else 4  # slow steps per factor
+        steps = slow = 0
+        while True:
+            fresh = self._workspace.factor is None or slow >= patience
+            if fresh:
+                if self.factors == max_factors:
+                    return self.point, steps, LIMIT
+                self._renew()
+                slow = 0
+            newton, decrease = self._newton()
+            if decrease <= 0.0 or abs(newton).max() <= resolution:
+                self.left = 0.0
+                return self.point, steps, CONVERGED
+            rate = decrease / self._last[2] if self._last else 0.0
+            if rate > SLOW:
+                settled = not slow and self._settle_stragglers(newton, tolerance, decrease)
+                slow = patience if rate > ASTRAY else slow + 1
+                if settled or rate > ASTRAY:
+                    continue
+            length = self._step(newton, decrease)
+            steps, self.left = steps + 1, 0.5 * decrease * max(length, 1.0)
+            if self.left <= tolerance * self.point.scale:
+                return self.point, steps, CONVERGED
+            if fresh:
+                change = 0.1 if length > 0.6 else 10.0 if length < 0.3 else 1.0
+                self._damping = min(max(self._damping * change, DAMPING[0]), DAMPING[2])
+
+    def _newton(self) -> tuple[Floats, float]:
+        """The step by the kept factor, and twice the decrease that it predicts."""
+        problem, gradient = self.point.problem, self.point.gradient
+        assert self._workspace.factor is not None
+        newton = -self._workspace.factor.solve(gradient)
         if problem.heights is not None:
             newton[problem.pinned, -1] = 0.0
         decrease = -float(np.vdot(gradient, newton))
         if not math.isfinite(decrease):
-            workspace.factor = None
+            self._workspace.factor = None
             raise SolverError("the Newton step is not finite")
-        if decrease <= 0.0 or np.abs(newton).max() <= resolution:
-            return point, steps, "converged"
-        direction = newton
-        if last is not None:
-            beta = (decrease + float(np.vdot(last[1], newton))) / last[2]
-            direction = newton + max(beta, 0.0) * last[0]
-            slow += decrease > SLOW * last[2]
-        last = direction, gradient, decrease
-        slope = float(np.vdot(gradient, direction))
-        length, change = _line_search(point, direction, point.along_links(direction, fixed), slope)
-        stresses = point.stresses + length * change
-        point = Iterate(problem, perturbation, point.y + length * direction)
-        steps += 1
-        scale = point.cost + perturbation.size(point.y)
-        if 0.5 * decrease * max(length, 1.0) <= tolerance * scale:
-            return point, steps, "converged"
-        if renew:
-            damping = damping * 0.1 if length > 0.6 else damping * 10 if length < 0.3 else damping
-            damping = min(max(damping, DAMPING[0]), DAMPING[2])
+        return newton, decrease
 
+    def _step(self, newton: Floats, decrease: float) -> float:
+        """Move along the conjugate direction, and return the step length."""
+        point, direction = self.point, newton
+        if self._last:
+            before, gradient, then = self._last
+            beta = (decrease + float(np.vdot(gradient, newton))) / then
+            direction = newton + max(beta, 0.0) * before
+        self._last = direction, point.gradient, decrease
+        length, self._stresses = point.line_search(direction)
+        self.point = point.moved(point.y + length * direction)
+        return length
 
-def _renew(
-    point: Iterate, workspace: Workspace, stresses: Floats | None, damping: float
-) -> tuple[Factor, float]:
-    """Factor at these stresses; where they are not dual feasible, at zero stress."""
-    pattern = workspace.pattern(point.problem, point.problem.dim)
-    while damping <= DAMPING[2]:
-        factor = point.factor(pattern, point.link_blocks(stresses), damping * point.stiffness)
-        if factor is not None:
-            return factor, damping
-        damping *= 100.0 if stresses is None else 1.0
-        stresses = None
-    raise SolverError("no rho makes the Newton matrix positive definite")
+    def _settle_stragglers(self, newton: Floats, tolerance: float, decrease: float) -> bool:
+        point, sensors = self.point, stragglers.find(self.point, newton)
+        if sensors is None:
+            return False
+        part, links = stragglers.isolate(point, sensors)
+        enough = max(tolerance * point.scale, 1e-3 * min(self.left, decrease))
+        descent = _Descent(part, Workspace(part.problem))
+        part = descent.run(enough / part.scale if part.scale else tolerance, ASIDE)[0]
+        y = point.y.copy()
+        y[sensors] = part.y
+        self.point, self._last = point.moved(y), None
+        if self._stresses is not None:
+            self._stresses[links] = part.stresses
+        return True
 
+    def _renew(self) -> None:
+        """Factor at the last stresses; where they are not dual feasible, at their positive part."""
+        workspace, stresses = self._workspace, self._stresses
+        workspace.factor, self._last = None, None
+        if stresses is not None:
+            workspace.factor = self._factor(stresses) or self._factor(np.maximum(stresses, 0.0))
+        while workspace.factor is None:
+            if self._damping > DAMPING[2]:
+                raise SolverError("no rho makes the Newton matrix positive definite")
+            workspace.factor = self._factor(None)
+            self._damping *= 1.0 if workspace.factor else 100.0
+        self.factors += 1
 
-def _line_search(
-    point: Iterate, direction: Floats, moves: Floats, slope: float
-) -> tuple[float, Floats]:
-    """The nearest minimum along the direction, where r(t) = r + a t + q t^2; and W a."""
-    a = 2.0 * np.einsum("de,de->e", point.u, moves)
-    q = np.einsum("de,de->e", moves, moves)
-    change = point.problem.weights * a
-    linear = float(change @ a + 2.0 * (point.stresses @ q)) + point.perturbation.curve(direction)
-    square, cube = 3.0 * float(change @ q), 2.0 * float((point.problem.weights * q) @ q)
-    sign = -1.0 if slope > 0.0 else 1.0
-    return sign * _first_root(sign * slope, linear, sign * square, cube), change
-
-
-def _first_root(c0: float, c1: float, c2: float, c3: float) -> float:
-    """Where c0 + c1 t + c2 t^2 + c3 t^3 rises through zero, from c0 <= 0, searching from t = 1."""
-    low, high, t = 0.0, math.inf, 1.0
-    for _ in range(100):
-        value = c0 + t * (c1 + t * (c2 + t * c3))
-        low, high = (t, high) if value < 0.0 else (low, t)
-        rise = c1 + t * (2.0 * c2 + 3.0 * t * c3)
-        guess = t - value / rise if rise > 0.0 else -1.0
-        if abs(guess - t) <= 1e-9 * t:
-            return guess
-        t = guess if low < guess < min(high, 4.0 * t) else min(0.5 * (low + high), 2.0 * t)
-    return low
+    def _factor(self, stresses: Floats | None) -> Factor | None:
+        point = self.point
+        pattern = self._workspace.pattern(point.problem, point.problem.dim)
+        return point.factor(pattern, point.link_blocks(stresses), self._damping * point.stiffness)

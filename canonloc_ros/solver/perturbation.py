@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats
+from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.linear import Factor, Pattern
 
 
@@ -21,6 +22,10 @@ class Perturbation:
     @property
     def isotropic(self) -> bool:
         return self.rho is None or self.rho.ndim == 1
+
+    @property
+    def full(self) -> bool:
+        return self.rho is not None and self.rho.ndim == 2
 
     def size(self, y: Floats) -> float:
         """The quadratic term."""
@@ -43,13 +48,18 @@ class Perturbation:
             return 0.0
         return float((self.rho if self.isotropic else np.linalg.eigvalsh(self.rho)).min())
 
+    def of(self, sensors: Ints) -> Perturbation:
+        """The terms of some sensors. R must not be full."""
+        rho, delta = (None if part is None else part[sensors] for part in (self.rho, self.delta))
+        return Perturbation(self.centre[sensors], rho, delta)
+
     def factor(self, pattern: Pattern, link_blocks: Floats, node_blocks: Floats) -> Factor | None:
         """`pattern.factor` with R added."""
         if self.rho is None:
             return pattern.factor(link_blocks, node_blocks)
         if self.rho.ndim == 2:
             return pattern.factor_with(link_blocks, node_blocks, self.rho)
-        blocks = self.rho[:, None, None] * np.eye(pattern.block) if self.isotropic else self.rho
+        blocks = scalar_blocks(self.rho, pattern.block) if self.isotropic else self.rho
         return pattern.factor(link_blocks, node_blocks + blocks)
 
     def _times(self, move: Floats) -> Floats:
@@ -59,3 +69,13 @@ class Perturbation:
         if self.rho.ndim == 2:
             return (self.rho @ move.ravel()).reshape(move.shape)
         return np.einsum("nab,nb->na", self.rho, move)
+
+
+def scalar_blocks(values: Floats, block: int) -> Floats:
+    """(k, b, b) each value times the identity."""
+    return values[:, None, None] * _identity(block)
+
+
+@cache
+def _identity(size: int) -> Floats:
+    return np.eye(size)

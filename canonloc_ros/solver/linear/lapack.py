@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.linear.factor import Cholesky
-from canonloc_ros.solver.linear.inverse import selected_inverse
 
-PANEL = 48  # columns of a band that are inverted at a time
+PANEL = 32  # columns of a band that are inverted at a time
 
 
 class Dense:
@@ -27,7 +28,7 @@ def factor_dense(matrix: Floats) -> Cholesky | None:
     if not matrix.size:
         return _DenseCholesky(matrix)
     lower, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
-    return _DenseCholesky(lower) if info == 0 and np.isfinite(lower[-1, -1]) else None
+    return _DenseCholesky(lower) if info == 0 and math.isfinite(lower.trace()) else None
 
 
 class _DenseCholesky(Cholesky):
@@ -47,23 +48,25 @@ class _DenseCholesky(Cholesky):
 
 class Band:
     def __init__(self, order: Ints, rows: Ints, columns: Ints) -> None:
-        self._order, self._place = order, np.argsort(order)
-        rows, columns = self._place[rows], self._place[columns]
+        self.order, self.place = order, np.argsort(order)
+        self.inverted = False  # whether a factor has been asked for its inverse
+        rows, columns = self.place.take(rows), self.place.take(columns)
         below = np.abs(rows - columns)
         self._height = int(below.max()) + 1
         self._places = np.minimum(rows, columns) * self._height + below
 
     def factor(self, values: Floats) -> Cholesky | None:
-        size, height = len(self._order), self._height
+        size, height = len(self.order), self._height
         band = np.bincount(self._places, values, size * height).reshape(size, height).T
         band, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         definite = info == 0 and np.isfinite(band[0]).all()
-        return _BandCholesky(band, self._order, self._place) if definite else None
+        return _BandCholesky(band, self) if definite else None
 
 
 class _BandCholesky(Cholesky):
-    def __init__(self, band: Floats, order: Ints, place: Ints) -> None:
-        self._band, self._order, self._place = band, order, place
+    def __init__(self, band: Floats, storage: Band) -> None:
+        self._band, self._storage = band, storage
+        self._order, self._place = storage.order, storage.place
 
     def solve(self, rhs: Floats) -> Floats:
         solution = lapack.dpbtrs(self._band, rhs.take(self._order, axis=0), lower=1)[0]
@@ -73,17 +76,26 @@ class _BandCholesky(Cholesky):
         return 2.0 * float(np.log(self._band[0]).sum())
 
     def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
+        """Takahashi's recursion (see `inverse`), in a window that slides up the diagonal."""
+        self._storage.inverted = True
         height, size = self._band.shape
         width, step = height - 1, self._band.itemsize
-        bounds = np.append(np.arange(0, size, PANEL), size)
-        fronts = [np.arange(start, min(start + PANEL + width, size)) for start in bounds[:-1]]
         # L[r, c] lies at c * width + r. Outside the band this view shows other entries.
-        square = as_strided(self._band, (size, size), (step, step * width), writeable=False)
-        below = np.arange(PANEL + width)[:, None] - np.arange(PANEL)
-        inside = (below >= 0) & (below <= width)
-
-        def panel(k: int) -> Floats:
-            view = square[bounds[k] : fronts[k][-1] + 1, bounds[k] : bounds[k + 1]]
-            return view * inside[: view.shape[0], : view.shape[1]]
-
-        return selected_inverse(bounds, fronts, panel, self._place[rows], self._place[columns])
+        upper = as_strided(self._band, (size, size), (step * width, step), writeable=False)
+        inside = np.triu(np.tri(PANEL, PANEL + width, width))
+        # The rows of Z overlap in memory, a window apart. An entry above the diagonal is
+        # overwritten by one below it only once the window has left it, so the lower ones last.
+        window = PANEL + width
+        store = np.empty(size * (window + 1))
+        z = as_strided(store, (size, size), (step * window, step))
+        for start in reversed(range(0, size, PANEL)):
+            own = slice(start, min(start + PANEL, size))
+            count, rest = own.stop - start, slice(own.stop, min(start + window, size))
+            panel = upper[own, start : rest.stop] * inside[:count, : rest.stop - start]
+            root = lapack.dtrtri(panel[:, :count].T, lower=1)[0]
+            x = root.T @ -panel[:, count:]
+            side = x @ z[rest, rest]
+            z[own, rest], z[rest, own] = side, side.T
+            z[own, own] = root.T @ root + side @ x.T
+        rows, columns = self._place[rows], self._place[columns]
+        return store.take(np.maximum(rows, columns) * window + np.minimum(rows, columns))

@@ -26,9 +26,13 @@ PERMUTE = 7  # CHOLMOD's number for the system that only applies its ordering
 
 def _compress(size: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Ints]:
     """Rows and columns of the distinct entries, by column, and where each given entry goes."""
-    keys, places = np.unique(columns * size + rows, return_inverse=True)
-    columns, rows = np.divmod(keys, size)
-    return rows, columns, places
+    keys = columns * size + rows
+    order = np.argsort(keys, kind="stable")  # fast, since the entries come in sorted runs
+    new = np.diff(keys.take(order), prepend=-1) > 0
+    places = np.empty(len(keys), np.intp)
+    places[order] = np.cumsum(new) - 1
+    firsts = order[new]
+    return rows.take(firsts), columns.take(firsts), places
 
 
 class Cholmod:
