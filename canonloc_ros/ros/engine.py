@@ -46,7 +46,7 @@ def start(settings: Settings, heights: Mapping[str, float]) -> None:
     global _tracker
     searches = Worker()
     _tracker = Tracker(settings, heights, searches)
-    searches.submit(preload, Tracker.__module__)
+    searches.submit(preload, Tracker.__module__).result()  # the first poses depend on a search
 
 
 def solve(job: Job, settings: Settings, time: float) -> Outcome | None:
