@@ -1,6 +1,7 @@
 """Finds a solver's best settings for a row, then measures it in a process of its own.
 
-One rule picks the settings of every solver: the most successes, then the least time.
+One rule picks the settings of every solver: the most successes, then the least time. Where no
+setting succeeds, the least error.
 """
 
 from __future__ import annotations
@@ -64,7 +65,7 @@ class Outcome:
 
     @property
     def rank(self) -> tuple[int, float]:
-        return -self.successes, self.time
+        return -self.successes, self.time if self.successes else float(np.median(self.errors))
 
 
 def _solver(job: Job) -> type[Solver]:
@@ -102,7 +103,7 @@ def search(job: Job) -> list[Ladder]:
     """The best ladders on a sample of the work, each from its best rung on, best first."""
     n = next(job.cases[0].networks()).n
     ladders = _solver(job).ladders(job.task, n)
-    if len(ladders) == 1:
+    if len(ladders) == 1 and job.task != "warm":
         return ladders
     sample = job.cases[:1] if job.task == "warm" or n > 500 else job.cases[: 3 if n > 50 else None]
     length = 2 if n > 5000 else 4
@@ -122,7 +123,7 @@ def search(job: Job) -> list[Ladder]:
 
 def _beats(best: Outcome, other: Outcome) -> bool:
     """Whether more effort than `other` spent cannot pay."""
-    return other.time > best.time * (1.0 if best.perfect else HOPELESS)
+    return best.successes > 0 and other.time > best.time * (1.0 if best.perfect else HOPELESS)
 
 
 def compete(job: Job, limit: float) -> Outcome:

@@ -17,7 +17,7 @@ Options = dict[str, Any]
 Ladder = list[Options]  # one method at rising effort
 
 CAPS = (1, 2, 3, 4, 6, 10, 20)  # iterations of a warm update
-TOLERANCES = (0.3, 0.1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-6)  # on the relative fall of the cost
+TOLERANCES = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6)  # on the relative fall of the cost
 CAUCHY = 3.0  # the scale of the peers' robust loss, in sigmas
 
 

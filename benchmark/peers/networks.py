@@ -18,16 +18,27 @@ from canonloc_ros.solver.dual import minimize
 from canonloc_ros.sources.tables import read_anchors, read_ranges, read_truth
 
 STRIDE = 0.01  # of the radio range, per step
+DRIFT = 0.5  # the mean of a heading's components, in their standard deviations
+SPREAD = 0.25  # what a scored sensor's link directions must add up to across their weakest axis
 REAL_SIGMA = 0.1  # m, for the peers, which cannot estimate it
 
 
 def _held(scene: Scene) -> Bools:
-    """Sensors with at least d + 2 good links to others like them, or to anchors."""
+    """Sensors with d + 2 good links, not nearly in line, to others like them or to anchors.
+
+    Whether the others flip is luck, and one flip outweighs the errors of all the rest.
+    """
     (n, dim), i, j = scene.truth.shape, scene.i[~scene.outliers], scene.j[~scene.outliers]
-    held = np.ones(n + len(scene.anchors), bool)
+    points = np.concatenate([scene.truth, scene.anchors])
+    u = points[i] - points[j]
+    u /= np.linalg.norm(u, axis=1, keepdims=True)
+    ends, outer = np.append(i, j), np.tile(u[:, :, None] * u[:, None], (2, 1, 1))
+    held = np.ones(len(points), bool)
     while True:
-        good = held[i] & held[j]
-        enough = np.bincount(np.append(i[good], j[good]), minlength=n)[:n] >= dim + 2
+        good, spans = np.tile(held[i] & held[j], 2), np.zeros((len(points), dim, dim))
+        np.add.at(spans, ends[good], outer[good])
+        enough = np.bincount(ends[good], minlength=n)[:n] >= dim + 2
+        enough &= np.linalg.eigvalsh(spans[:n])[:, 0] >= SPREAD
         if np.array_equal(enough, held[:n]):
             return enough
         held[:n] = enough
@@ -47,12 +58,14 @@ def still(name: str, seed: int, **changes: Any) -> Iterator[Network]:
 def moving(name: str, seed: int, steps: int, churn: float, noise: float) -> Iterator[Network]:
     """Every sensor keeps its own heading, and every step has new noise.
 
+    The headings lean one way, or a solver that never moves the network as a whole would win.
     In each step a share `churn` of the links goes, the longest first, and as many come.
     """
     scene, rng = make_scene(name, seed, noise), np.random.default_rng([seed, 2])
-    headings = rng.normal(size=scene.truth.shape)
+    headings = rng.normal(size=scene.truth.shape) + DRIFT
     headings *= STRIDE * scene.radio_range / np.linalg.norm(headings, axis=1, keepdims=True)
-    yield _network(scene)
+    network = _network(scene)
+    yield network
     for _ in range(steps):
         scene = replace(scene, truth=scene.truth + headings)
         i, j = _relinked(scene, round(churn * len(scene.i))) if churn else (scene.i, scene.j)
@@ -60,7 +73,9 @@ def moving(name: str, seed: int, steps: int, churn: float, noise: float) -> Iter
         lengths = np.linalg.norm(points[i] - points[j], axis=1)
         ranges = lengths * (1.0 + noise * rng.standard_normal(len(i)))
         scene = replace(scene, i=i, j=j, ranges=ranges, sigmas=noise * lengths)
-        yield _network(scene)
+        before, network = network.scored, _network(scene)
+        network = replace(network, scored=network.scored & before)  # a flip would last
+        yield network
 
 
 def _relinked(scene: Scene, count: int) -> tuple[Ints, Ints]:

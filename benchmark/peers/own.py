@@ -6,7 +6,7 @@ from time import process_time
 
 import numpy as np
 
-from benchmark.peers.contract import Ladder, Network, Options, Solver, efforts
+from benchmark.peers.contract import TOLERANCES, Ladder, Network, Options, Solver
 from canonloc_ros.arrays import Floats
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify import certify
@@ -38,7 +38,8 @@ class Warm(Solver):
 
     @staticmethod
     def ladders(task: str, n: int) -> list[Ladder]:
-        return efforts(task, [{}])[1:]
+        # The peers' tolerances are shares of the cost before a step, this one of the cost after it.
+        return [[{"tolerance": tolerance} for tolerance in (30.0, 10.0, 3.0, *TOLERANCES)]]
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         problem = _problem(network)
@@ -49,7 +50,6 @@ class Warm(Solver):
             start,
             workspace=self._workspace,
             tolerance=self.options["tolerance"],
-            max_iterations=self.options["cap"],
             verify=False,
         )
         return result.positions, process_time() - began

@@ -16,6 +16,14 @@ GTSAM = Entry("GTSAM", "gtsam_peer.Local")
 GNC = Entry("GTSAM GNC", "gtsam_peer.Gnc")
 SCIPY = Entry("SciPy", "scipy_peer.LeastSquares")
 STATIC = Entry("canonloc", "own.Static")
+CONVERGED = [  # to one tolerance, with no search
+    Entry("canonloc, converged", "own.Warm", options={"tolerance": 1e-4}),
+    Entry(
+        "Ceres, converged",
+        "ceres_peer.Ceres",
+        options={"linear": "eigen", "strategy": "lm-wide", "cap": 50, "tolerance": 1e-4},
+    ),
+]
 SIZES = {  # scene, noise, seeds, steps
     "200": ("paper200", 0.001, 5, 20),
     "1000": ("sparse1000", 0.01, 3, 20),
@@ -47,7 +55,7 @@ def _helped(*entries: Entry) -> list[Entry]:
 
 def _warm(kind: str, churn: float, quick: bool) -> Iterator[Row]:
     for size, (scene, noise, seeds, steps) in SIZES.items():
-        entries = [*_both("own.Warm"), CERES, GTSAM, SCIPY]
+        entries = [*_both("own.Warm"), CERES, GTSAM, SCIPY, *CONVERGED]
         if size == "200":
             entries.insert(2, Entry("canonloc, whole tracker step", "own.Tracking"))
         if size == "10000" and quick:

@@ -12,8 +12,8 @@ from scipy.stats import ortho_group
 from canonloc_ros.errors import InputError
 from canonloc_ros.simulation.scenes import make_scene
 from canonloc_ros.solver.dual import Workspace, minimize, solve_perturbed
-from canonloc_ros.solver.linear import Pattern
 from canonloc_ros.solver.iterate import Iterate
+from canonloc_ros.solver.linear import Pattern
 from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.solver.problem import Problem
 

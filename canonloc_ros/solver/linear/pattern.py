@@ -61,12 +61,12 @@ class Pattern:
         else:
             values = self._values(link_blocks, node_blocks)
             cholesky = self._next_storage().factor(values) if np.isfinite(values).all() else None
-        return cholesky and Factor(cholesky, self.n, self.i, self.j, self.block)
+        return Factor(cholesky, self.n, self.i, self.j, self.block) if cholesky else None
 
     def factor_with(self, link_blocks: Floats, node_blocks: Floats, extra: Floats) -> Factor | None:
         """`factor` with a dense symmetric matrix (n b, n b) added."""
         cholesky = lapack.factor_dense(self.dense(link_blocks, node_blocks) + extra)
-        return cholesky and Factor(cholesky, self.n, self.i, self.j, self.block)
+        return Factor(cholesky, self.n, self.i, self.j, self.block) if cholesky else None
 
     def dense(self, link_blocks: Floats, node_blocks: Floats) -> Floats:
         """The matrix itself, (n b, n b)."""
