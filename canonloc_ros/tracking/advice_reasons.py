@@ -26,6 +26,8 @@ _SENTENCES = {
     "check them, or add a link",
     Reason.NOT_UNIQUE: "it and its neighbours hang on too few links to have only one place; "
     "add a link from them to the rest of the network, or an anchor among them",
+    Reason.HELD: "its {links} alone would not fix it; its track so far does",
+    Reason.VAGUE: "its error is as large as its links are long; add a link from another direction",
     Reason.OUTVOTED: "most of its ranges do not fit, and the other {links} may agree by chance; "
     "check the radio, its id and its line of sight",
     Reason.FEW_LINKS: "it has {links}; it takes {needed} for a position and {unique} for a "

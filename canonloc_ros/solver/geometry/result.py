@@ -25,12 +25,14 @@ class Reason(IntEnum):
     NONE = 0
     NO_REDUNDANCY = 1  # too few links to single out a wrong one
     BY_SIDE = 2  # a mirror image fits too, and `side` chose
+    HELD = 3  # while tracking: its links alone do not fix it, but its track does
     MIRROR = 10  # its own mirror image fits
     PATCH = 11  # the mirror image of a patch that it belongs to fits
     ANCHOR_MIRROR = 12  # either of those, across anchors: `side` can settle it
     DISPUTED = 13  # its links disagree, and another choice among them fits as well
     NOT_UNIQUE = 14  # rigid, but the links allow separate positions whatever the noise
     OUTVOTED = 15  # so many of its links are rejected that the rest may agree by chance
+    VAGUE = 16  # while tracking: its error is as large as its links are long
     FEW_LINKS = 20
     REJECTED_LINKS = 21  # too few links are left without the rejected ones
     LOOSE_NEIGHBOURS = 22  # too few links are left without those to unlocalizable nodes
