@@ -10,6 +10,7 @@ import importlib
 import math
 import os
 import pickle
+import resource
 import signal
 import subprocess
 import sys
@@ -23,6 +24,7 @@ import numpy as np
 from benchmark.peers.contract import Case, Ladder, Options, Solver, Unavailable
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+QUICK = 0.04  # s; a warm update this fast is also measured with the runner-up's settings
 HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
 
 
@@ -105,15 +107,16 @@ def search(job: Job) -> list[Ladder]:
     ladders = _solver(job).ladders(job.task, n)
     if len(ladders) == 1 and job.task != "warm":
         return ladders
-    sample = job.cases[:1] if job.task == "warm" or n > 500 else job.cases[: 3 if n > 50 else None]
+    sample = job.cases[: None if n <= 50 else 3 if job.task == "cold" and n <= 500 else 1]
     length = 2 if n > 5000 else 4
-    job = replace(job, cases=tuple(replace(case, files=case.files[:length]) for case in sample))
+    sample = tuple(replace(case, files=case.files[:length]) for case in sample)
+    final, job = sample == job.cases, replace(job, cases=sample)
     found: list[tuple[Outcome, Ladder]] = []
     for ladder in ladders:
         tried = []
         for rung, options in enumerate(ladder):
             outcome = measure(job, options)
-            tried.append((outcome, ladder[rung:]))
+            tried.append((outcome, [options] if final else ladder[rung:]))
             if outcome.perfect or any(_beats(other, outcome) for other, _ in found):
                 break
         found.append(min(tried, key=lambda pair: pair[0].rank))
@@ -126,51 +129,47 @@ def _beats(best: Outcome, other: Outcome) -> bool:
     return best.successes > 0 and other.time > best.time * (1.0 if best.perfect else HOPELESS)
 
 
-def compete(job: Job, limit: float) -> Outcome:
-    """Raises Unavailable if the solver is missing, fails, or a process outlasts `limit` seconds."""
+def compete(job: Job, limit: int) -> Outcome:
+    """Raises Unavailable if the solver is missing, fails, or outlasts `limit` CPU seconds."""
     fixed = job.entry.options
     best: Outcome | None = None
     for ladder in _apart(job, None, limit) if fixed is None else [[fixed]]:
         for options in ladder:
             outcome = _apart(job, options, limit)
             best = min(best or outcome, outcome, key=lambda tried: tried.rank)
-            if outcome.perfect or (best.perfect and outcome.time > best.time):
+            if outcome.perfect or _beats(best, outcome):
                 break
         assert best is not None
-        if job.task != "warm" or (best.perfect and best.time > 0.05):
-            break  # the runner-up gets its turn where the sample was too short to tell
+        if job.task != "warm" or best.time > QUICK:
+            break
     assert best is not None
     return best
 
 
-def _apart(job: Job, options: Options | None, limit: float) -> Any:
+def _apart(job: Job, options: Options | None, limit: int) -> Any:
     """`measure`, or without options `search`, in a new process."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job"
         path.write_bytes(pickle.dumps((job, options)))
-        with subprocess.Popen(
-            [sys.executable, "-c", f"import {__name__} as m; m.serve()", str(path)],
+        process = subprocess.run(
+            [sys.executable, "-c", f"import {__name__} as m; m.serve()", str(path), str(limit)],
             cwd=Path(__file__).parents[2],
             env=os.environ | ONE_THREAD | job.entry.environment,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
+            capture_output=True,
             text=True,
-            start_new_session=True,
-        ) as process:
-            try:
-                complaint = process.communicate(timeout=limit)[1].strip().rpartition("\n")[2]
-            except subprocess.TimeoutExpired:
-                raise Unavailable(f"not finished after {limit:.0f} s") from None
-            finally:
-                if process.poll() is None:
-                    os.killpg(process.pid, signal.SIGKILL)
+        )
+        if process.returncode == -signal.SIGXCPU:
+            raise Unavailable(f"not finished after {limit} s")
         if process.returncode:
+            complaint = process.stderr.strip().rpartition("\n")[2]
             raise Unavailable(complaint or f"ended with status {process.returncode}")
         return pickle.loads(path.read_bytes())
 
 
 def serve() -> None:
-    path = Path(sys.argv[1])
+    path, limit = Path(sys.argv[1]), int(sys.argv[2])
+    for kind, value in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_CPU, limit)):
+        resource.setrlimit(kind, (value, resource.getrlimit(kind)[1]))
     job, options = pickle.loads(path.read_bytes())
     try:
         path.write_bytes(pickle.dumps(search(job) if options is None else measure(job, options)))

@@ -41,7 +41,7 @@ class Row:
     seeds: int
     entries: list[Entry]  # the first is the one that the others are compared with
     margin: float = 1.05
-    limit: float = 120.0  # s for one process
+    limit: int = 120  # CPU seconds for one process
 
 
 def _both(solver: str) -> list[Entry]:

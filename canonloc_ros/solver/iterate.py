@@ -30,8 +30,19 @@ class Iterate:
         self.incidence = incidence or Incidence(problem.n, problem.i, problem.j)
         self.u = self.incidence.along(y, problem.anchors)
         self.r = _dot(self.u, self.u) - problem.targets
-        self.stresses = problem.weights * self.r
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self.stresses = self.problem.weights * self.r
         self.cost = 0.5 * float(self.stresses.dot(self.r))
+
+    def reweighted(self, problem: Problem) -> Iterate:
+        """The same point in a problem that differs in its weights alone."""
+        point = Iterate.__new__(Iterate)
+        point.problem, point.perturbation, point.y = problem, self.perturbation, self.y
+        point.incidence, point.u, point.r = self.incidence, self.u, self.r
+        point._weigh()
+        return point
 
     def moved(self, y: Floats) -> Iterate:
         return Iterate(self.problem, self.perturbation, y, self.incidence)

@@ -60,7 +60,7 @@ def descend(
     rough = _Descent(eased, workspace)
     eased, steps, stop = rough.run(max(tolerance, ROUGH), max_iterations // 2)
     workspace.factor = None
-    near = point.moved(eased.y)
+    near = eased.reweighted(point.problem)
     if near.value > point.value:
         near = point
     elif stop == CONVERGED and near.cost - eased.cost + rough.left <= tolerance * eased.scale:
@@ -76,12 +76,8 @@ def _eased(point: Iterate) -> Iterate | None:
         return None
     sample = np.sort(weights[:: len(weights) // 200 + 1])
     cap = STIFF * sample[(len(sample) + sample.searchsorted(0.0, "right") - 1) // 2]
-    capped = np.minimum(weights, cap)
-    cost = 0.5 * float((capped * point.r).dot(point.r))
-    if not 0.0 < (1.0 + STRAINED) * cost < point.cost:
-        return None
-    problem = replace(point.problem, weights=capped)
-    return Iterate(problem, point.perturbation, point.y, point.incidence)
+    eased = point.reweighted(replace(point.problem, weights=np.minimum(weights, cap)))
+    return eased if 0.0 < (1.0 + STRAINED) * eased.cost < point.cost else None
 
 
 class _Descent:

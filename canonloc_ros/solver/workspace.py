@@ -20,10 +20,8 @@ class Workspace:
         """The pattern of the problem's links, for blocks of this size."""
         self.adopt(problem)
         kept = self._patterns.get(block)
-        if kept is None:
+        if kept is None or not _same_links(kept, problem):
             self._patterns[block] = Pattern(problem.n, problem.i, problem.j, block)
-        elif not _same_links(kept, problem):
-            self._patterns[block] = kept.relinked(problem.i, problem.j)
         return self._patterns[block]
 
     def adopt(self, problem: Problem) -> None:

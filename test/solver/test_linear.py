@@ -61,21 +61,6 @@ def test_only_positive_definite_matrices_get_a_factor(backend):
     assert np.allclose(matrix @ kept.solve(np.ones(300)), 1)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_relinked_pattern_factors_the_new_links(seed):
-    # Seed 0 drops links, so the order still fits. Seed 1 is another graph altogether.
-    i, j, links, nodes, _, _ = laplacian(300, 2)
-    old = Pattern(300, i[::2], j[::2], 2) if seed else Pattern(300, i, j, 2)
-    kept = old.factor(links[::2] if seed else links, nodes)
-    before = kept.diagonal_blocks()
-    i, j, links, nodes, _, _ = laplacian(300, 2, seed)
-    i, j, links = i[5:], j[5:], links[5:]
-    expected = Pattern(300, i, j, 2, "dense").factor(links, nodes).diagonal_blocks()
-
-    assert np.allclose(old.relinked(i, j).factor(links, nodes).diagonal_blocks(), expected)
-    assert np.array_equal(kept.diagonal_blocks(), before)
-
-
 @pytest.mark.parametrize("cholmod", ["0", "1"])
 def test_factors_agree_when_a_much_used_pattern_changes_its_back_end(cholmod, monkeypatch):
     monkeypatch.setenv("CANONLOC_CHOLMOD", cholmod)

@@ -21,7 +21,7 @@ CHEAP_BAND = 2e7  # CHOLMOD is no faster below this
 BRIEF_BAND = 2e8  # its analysis and its inverse cost more than it saves on a few factors
 DEAR_BAND = 2e9  # even SuperLU is faster above this
 BRIEF = 4  # factors
-WIDENING = 1.2  # by how much new links may widen a band before it is ordered afresh
+LARGE = 10_000  # unknowns, from which CHOLMOD is taken without a look at the band
 
 
 class Pattern:
@@ -34,7 +34,6 @@ class Pattern:
     def __init__(self, n: int, i: Ints, j: Ints, block: int, backend: str = "") -> None:
         self.n, self.i, self.j, self.block = n, i, j, block
         self._backend = backend
-        self._order: tuple[Ints, Ints, int] | None = None  # nodes, their places, the first width
         self._storage: Storage | None = None
         self._trial = math.inf  # factors left before a band gives way to CHOLMOD
         self._incidence = Incidence(n, i, j)
@@ -44,12 +43,6 @@ class Pattern:
     @cached_property
     def _inner(self) -> Ints:
         return np.flatnonzero(self.j < self.n)
-
-    def relinked(self, i: Ints, j: Ints) -> Pattern:
-        """The pattern of other links among the same sensors. It starts from this one's order."""
-        pattern = Pattern(self.n, i, j, self.block, self._backend)
-        pattern._order = self._order
-        return pattern
 
     def factor(self, link_blocks: Floats, node_blocks: Floats) -> Factor | None:
         """The Cholesky factor for symmetric blocks K (m, b, b) and N (n, b, b).
@@ -120,7 +113,7 @@ class Pattern:
         if backend == "band":
             return lapack.Band(self._band_order()[0], *self._entries)
         cholmod = sparse.HAS_CHOLMOD and os.environ.get("CANONLOC_CHOLMOD") != "0"
-        if not backend:
+        if not backend and not (cholmod and size >= LARGE):
             order, width = self._band_order()
             work = size * width**2
             if width > 0.7 * size and size <= 4000:
@@ -135,16 +128,9 @@ class Pattern:
     def _band_order(self) -> tuple[Ints, int]:
         """A scalar ordering of small bandwidth, and that bandwidth."""
         n, b, i, j = self.n, self.block, self.i[self._inner], self.j[self._inner]
-        width = 0 if self._order is None else _width(self._order[1], i, j)
-        if self._order is None or width > WIDENING * self._order[2]:
-            ends = (np.concatenate([i, j]), np.concatenate([j, i]))
-            graph = csr_matrix((np.ones(2 * len(i), bool), ends), shape=(n, n))
-            order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
-            place = np.argsort(order)
-            width = _width(place, i, j)
-            self._order = order, place, width
-        return (self._order[0][:, None] * b + np.arange(b)).ravel(), width * b
-
-
-def _width(place: Ints, i: Ints, j: Ints) -> int:
-    return int(np.abs(place.take(i) - place.take(j)).max(initial=0)) + 1
+        ends = (np.concatenate([i, j]), np.concatenate([j, i]))
+        graph = csr_matrix((np.ones(2 * len(i), bool), ends), shape=(n, n))
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
+        place = np.argsort(order)
+        width = (int(np.abs(place.take(i) - place.take(j)).max(initial=0)) + 1) * b
+        return (order[:, None] * b + np.arange(b)).ravel(), width
