@@ -58,11 +58,13 @@ def solve_perturbed(
     workspace: Workspace | None = None,
     tolerance: float = 1e-12,
     max_iterations: int = 100,
+    anchored: bool = False,
 ) -> DualResult:
     """Solve one saddle problem about `centre`, which is y_k.
 
     `rho` is a number, one per sensor (n,), a block per sensor (n, d, d) or a matrix (nd, nd).
     The test is on G(s) + mu I where `mu` is given, and else on G(s) + rho, all but a margin.
+    If `anchored`, a failure of the latter is tried again with the curvature that anchors give.
     """
     centre = _positions(problem, centre, "centre")
     perturbation = Perturbation(centre, _rho(problem, rho), _delta(problem, delta))
@@ -78,6 +80,8 @@ def solve_perturbed(
         point, steps, stop = descend(point, workspace, tolerance, max_iterations)
         primal = point.value
         gap = _gap(point, workspace)
+        if anchored and mu is None and math.isinf(gap):
+            gap = _anchored_gap(point, workspace)
         if mu is not None and not _feasible(point, workspace, mu):
             gap = math.inf
     definite = math.isfinite(gap)
@@ -132,8 +136,32 @@ def _gap(point: Iterate, workspace: Workspace) -> float:
     problem, perturbation = point.problem, point.perturbation
     block = 1 if perturbation.isotropic and problem.heights is None else problem.dim
     links = scalar_blocks(2.0 * point.stresses, block)
-    margin = -MARGIN * (point.at_nodes(np.abs(point.stresses)))
-    factor = point.factor(workspace.pattern(problem, block), links, margin)
+    return _fall(point, workspace, links, np.abs(point.stresses))
+
+
+def _anchored_gap(point: Iterate, workspace: Workspace) -> float:
+    """`_gap` for A + G + R, with A_i = 4 sum_k w_k (a_k - mean)(a_k - mean)' over i's anchors.
+
+    A sensor's anchor residuals differ from their weighted mean by affine functions, so this much
+    of the quartic is a convex quadratic, at any point.
+    """
+    problem = point.problem
+    weights = problem.weights * (problem.j >= problem.n)
+    totals = point.at_nodes(weights)
+    if not totals.any() or (point.perturbation.isotropic and not totals.all()):
+        return math.inf
+    means = point.incidence.net(point.u * weights) / np.where(totals > 0, totals, 1.0)[:, None]
+    centred = point.u - means.T.take(problem.i, axis=1)
+    links = ((4.0 * weights * centred)[:, None] * centred).transpose(2, 0, 1)
+    links += scalar_blocks(2.0 * point.stresses, problem.dim)
+    sizes = np.abs(point.stresses) + 4.0 * weights * (point.u * point.u).sum(axis=0)
+    return _fall(point, workspace, links, sizes)
+
+
+def _fall(point: Iterate, workspace: Workspace, links: Floats, sizes: Floats) -> float:
+    """How far a quadratic of these link blocks and R falls; inf unless it is positive definite."""
+    pattern = workspace.pattern(point.problem, links.shape[1])
+    factor = point.factor(pattern, links, -MARGIN * point.at_nodes(sizes))
     if factor is None:
         return math.inf
     return 0.5 * float(np.vdot(point.gradient, factor.solve(point.gradient)))

@@ -166,3 +166,29 @@ def test_bad_arguments_are_named(arguments, cause):
     problem, truth, _ = network(0, 2)
     with pytest.raises(InputError, match=cause):
         solve_perturbed(problem, truth, **arguments)
+
+
+@given(seeds, dims, st.sampled_from(["number", "block", "full"]), st.integers(0, 8), st.booleans())
+def test_weak_duality_with_the_anchors_curvature(seed, dim, kind, iterations, pinned):
+    problem, truth, rng = network(seed, dim)
+    heights = np.where(np.arange(problem.n) < 2, truth[:, -1], np.nan) if pinned else None
+    problem = replace(problem.with_links(rng.random(len(problem.i)) < 0.9), heights=heights)
+    centre, rho = truth + rng.normal(0, 0.05, truth.shape), 1e-3 * rho_of(kind, problem.n, dim, rng)
+    starts = [centre, *(rng.uniform(-8, 8, truth.shape) for _ in range(4))]
+    ends = [solve_perturbed(problem, centre, rho, start=y, anchored=True) for y in starts]
+    early = solve_perturbed(problem, centre, rho, max_iterations=iterations, anchored=True)
+
+    assert max(r.dual for r in [early, *ends]) <= min(r.primal for r in ends) + 1e-9
+
+
+def test_anchors_prove_a_step_that_rho_cannot_but_not_its_mirror():
+    anchors = np.array([[0.0, 0.0], [10.0, 0.0], [5.0, 1.0]])
+    ranges = np.linalg.norm(anchors - [5.0, 5.0], axis=1) + np.array([-0.1, -0.1, 0.0])
+    problem = Problem.build(1, anchors, [0, 0, 0], [1, 2, 3], ranges, 0.1)
+    flat = replace(problem, anchors=anchors * [1.0, 0.0])
+    right = solve_perturbed(problem, [[5.0, 5.0]], 1e-3, anchored=True)
+
+    assert not solve_perturbed(problem, [[5.0, 5.0]], 1e-3).definite
+    assert right.definite and right.dual == pytest.approx(right.primal)
+    assert not solve_perturbed(problem, [[5.0, -4.0]], 1e-3, anchored=True).definite
+    assert not solve_perturbed(flat, [[5.0, 5.0]], 0.0, anchored=True).definite
