@@ -47,7 +47,8 @@ def search(
         ranges = np.maximum(problem.ranges - offsets[problem.i] - offsets[problem.j], 0.0)
         moves = better(replace(problem, ranges=ranges), y, found.positions, options.robust)
         after[moves] = found.positions[moves]
-    return Finding(names, after, found.offsets, found.noise, found.scale)
+    noise = found.noise if options.estimate_noise else None
+    return Finding(names, after, found.offsets, noise, found.scale)
 
 
 def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:

@@ -47,6 +47,10 @@ class NoiseLevel:
         """The estimate in use, for its leeway and inflation."""
         return self.noise if self.estimated and self.noise else self.excess
 
+    @property
+    def mature(self) -> bool:
+        return bool(self._pool[3].sum() >= ENOUGH)
+
     def sigmas(self, graph: Graph, rows: Ints | slice) -> Floats:
         ranges, shares = graph.ranges[rows], graph.shares[rows]
         estimated = not self._given and bool(shares.any()) if len(ranges) else self.estimated
@@ -59,16 +63,17 @@ class NoiseLevel:
         variances = lasting * _unrest(graph.jitters[rows]) * (graph.stated[rows] + usual)
         return self.excess.sigma * np.sqrt(variances)
 
-    def suggest(self, noise: Noise, scale: float, length: float) -> None:
+    def suggest(self, noise: Noise | None, scale: float, length: float) -> None:
         """Start over from what a static solve found on links of about this length."""
-        self._pool = self._pool[:, :0]
-        if self.estimated:
+        if self.estimated and noise is not None:
+            self._pool = self._pool[:, :0]
             # A few misfits can be tiny by chance, so the usual noise has a say too.
             least = ASSUMED * length * math.sqrt(2.0 / (noise.freedom + 2.0))
             self.noise = replace(
                 noise, sigma=max(noise.sigma, least if noise.freedom < ENOUGH else 0.0)
             )
-        elif scale > TOLERATED:
+        elif not self.estimated and scale > TOLERATED:
+            self._pool = self._pool[:, :0]
             self.excess = Noise(self.excess.sigma * scale)
 
     def learn(self, graph: Graph, observed: Observed, y: Floats, acceleration: float) -> None:

@@ -24,7 +24,7 @@ EVIDENCE = 1000.0  # degrees of freedom that the sums remember
 PER_STEP = 4.0  # and that one step counts for, since a step's misfits share its errors
 FIRST = (8.0, 8.0, 7.2, 7.0)  # the sums before any misfit: those of a real radio
 WORST = 6.0  # sigmas at which a misfit enters the running mean, however large it is
-LONG = 1.5  # a lasting excess of range counts this much more: a blocked path reads long
+LONG = 1.7  # a lasting excess of range counts this much more: a blocked path reads long
 MEAN_VARIANCE = 0.2  # the share of white noise that is allowed for in a running mean
 
 
@@ -48,6 +48,9 @@ class Persistence:
         paired = (np.abs(z) < robust.KNEE) & (np.abs(last) < robust.KNEE)
         z, last, mean, weights = (column[paired] for column in (z, last, mean, trust))
         weights = weights * min(PER_STEP / (float(weights @ shares[paired]) + 1e-9), 1.0)
+        weights = weights / max(
+            float(z @ z + last @ last) / (2.0 * float(shares[paired].sum()) + 1e-9), 1.0
+        )
         self._sums *= max(1.0 - float(weights @ shares[paired]) / EVIDENCE, 0.5)
         self._sums += (
             np.array([shares[paired], 0.5 * (z * z + last * last), z * last, z * mean]) @ weights

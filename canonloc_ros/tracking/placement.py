@@ -48,6 +48,7 @@ class Placer:
         self._searcher = Searcher(background)
         self._proposal: Finding | None = None
         self._seated = -np.inf
+        self._attempts = 0  # searches in a row that began with no node placed
 
     def propose(
         self, names: tuple[str, ...], problem: Problem, y: Floats, other: Floats, settings: Settings
@@ -91,7 +92,7 @@ class Placer:
         if busy and self._searcher.due(time, troubled, whole.problem):
             names, offsets = snapshot.ids + snapshot.anchor_ids, motion.offsets[snapshot.slots]
             y = np.where(np.isnan(places), y, places)
-            options = _options(snapshot, level, settings, afresh=not len(motion.slots))
+            options = _options(snapshot, level, settings, afresh=self._doubts_noise(motion, level))
             options = replace(options, baselines=baselines(graph, snapshot)[0])
             job = partial(search, whole.problem, names, y, offsets, options)
             self._searcher.start(time, troubled, whole.problem, job)
@@ -100,6 +101,11 @@ class Placer:
             return Places(places)
         length = float(np.median(whole.problem.ranges)) if len(whole.rows) else 0.0
         return self._adopt(finding, places, snapshot, motion, level, length)
+
+    def _doubts_noise(self, motion: Motion, level: NoiseLevel) -> bool:
+        """Whether a search should estimate the noise itself: at first, and when the last failed."""
+        self._attempts = 0 if len(motion.slots) else self._attempts + 1
+        return self._attempts > level.mature
 
     def _adopt(
         self,
@@ -119,7 +125,7 @@ class Placer:
         if finding.offsets is not None and (first or motion.reuses_links):
             motion.offsets[:] = np.median(finding.offsets)
             motion.offsets[snapshot.slots[points[points >= 0]]] = finding.offsets[points >= 0]
-        if first and moved.any() and finding.noise is not None:
+        if first and moved.any():
             level.suggest(finding.noise, finding.scale, length)
         return Places(places, snapshot.time - self._searcher.started if moved.any() else 0.0, first)
 

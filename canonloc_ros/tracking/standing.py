@@ -18,6 +18,7 @@ from canonloc_ros.tracking.observed import Observed
 
 PERIOD = 0.5  # s between assessments while nothing calls for one
 GRACE = 0.25  # s for which rejected readings alone do not cost a node its status
+PATIENCE = 2.0  # s for which they do not cost it its track
 FAR = 36.0  # squared Mahalanobis distance of a mirror image that continuity rules out
 
 
@@ -58,22 +59,27 @@ class Standing:
         problem = replace(problem, sigmas=inflation * problem.sigmas)
         geometry = assess(problem, y, observed.trust, side).given(motion.covariances)
         gaps, elapsed = geometry.alternatives - y, time - self._sure[slots]
-        localized = geometry.statuses == Status.LOCALIZED
+        trusted, links = (
+            observed.count(observed.trust >= TRUSTED),
+            observed.count(observed.trust >= 0.0),
+        )
+        reasons = geometry.reasons.copy()
+        # A track outlasts a burst of bad readings: its growing spread lets good ones back in.
+        reasons[(reasons == Reason.REJECTED_LINKS) & (elapsed <= PATIENCE)] = Reason.OUTVOTED
+        reasons[(reasons < Reason.MIRROR) & _too_vague(motion, observed, links, inflation)] = (
+            Reason.VAGUE
+        )
+        localized = reasons < Reason.MIRROR
         held = ~localized & (self._reasons[slots] < Reason.MIRROR) & ~geometry.moved
-        graced = np.zeros(len(y), bool)
+        graced = held & (trusted < links) & (elapsed <= GRACE)
+        held &= ~doubted & (geometry.statuses == Status.AMBIGUOUS)
         if held.any():
-            rejecting = observed.count(observed.trust < TRUSTED)
-            graced = held & (rejecting > 0) & (elapsed <= GRACE)
-            held &= ~doubted & (geometry.statuses == Status.AMBIGUOUS)
             held[held] = _out_of_reach(gaps[held], motion, held, elapsed[held])
         self._sure[slots[localized | held]] = time
-        reasons = np.where(held | graced, Reason.NO_REDUNDANCY, geometry.reasons)
-        self._reasons[slots], self._links[slots] = (
-            reasons,
-            observed.count(observed.trust >= TRUSTED),
-        )
+        reasons[held | graced] = Reason.HELD
+        self._reasons[slots], self._links[slots] = reasons, trusted
         self._gaps[slots, : problem.dim] = gaps
-        self._assessed, self._holding = time, bool(graced.any())
+        self._assessed, self._holding = time, bool(np.any(graced | (reasons == Reason.VAGUE)))
         return replace(geometry, reasons=reasons)
 
     def geometry(self, slots: Ints, y: Floats) -> Geometry:
@@ -91,6 +97,17 @@ class Standing:
         enough = (reasons == Reason.FEW_LINKS) & (links >= 3)
         reasons[enough] = Reason.FLEX
         self._reasons[slots], self._links[slots] = reasons, links
+
+
+def _too_vague(motion: Motion, observed: Observed, links: Ints, inflation: float) -> Bools:
+    """Whether a node's error is so large against its links that no ellipse describes it."""
+    problem, n = observed.problem, observed.problem.n
+    totals = (
+        np.bincount(problem.i, problem.ranges, n) + np.bincount(problem.j, problem.ranges, n)[:n]
+    )
+    variances = np.einsum("naa->na", motion.covariances).copy()
+    variances[problem.pinned, -1] = 0.0
+    return inflation * np.sqrt(variances.sum(axis=1)) * links > 0.5 * totals
 
 
 def _out_of_reach(gaps: Floats, motion: Motion, rows: Bools, elapsed: Floats) -> Bools:

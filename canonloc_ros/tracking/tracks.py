@@ -161,7 +161,7 @@ class Tracks:
         has = motion.has(snapshot.nodes)
         links = replace(whole, unused=graph.unused[whole.rows]).with_sensors(has)
         if isinstance(motion, JointMotion):
-            motion.model_errors(links, level.persistence)
+            motion.model_errors(graph, level.sigmas(graph, slice(None)), level.persistence)
             if self._network.settings.offset != "none":
                 self._hear_baselines(motion, snapshot)
             links = links.with_links(links.unused)

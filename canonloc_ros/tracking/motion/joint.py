@@ -18,13 +18,15 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, solve_perturbed
+from canonloc_ros.tracking.graph import Graph
 from canonloc_ros.tracking.motion.model import Motion
 from canonloc_ros.tracking.motion.nuisance import COMMON, Nuisance
 from canonloc_ros.tracking.observed import Observed
 from canonloc_ros.tracking.persistence import Persistence
 
 TOLERANCE = 1e-6  # share of the cost that a step may leave: far below the noise
-FADING = 2.0
+MOST_TAKEN = 0.8  # of the information in any direction, when a prior is widened
+FADING = 2.0  # the power of age by which evidence on offsets weighs
 LONGEST_MEMORY = 600.0  # s; offsets drift with temperature
 
 
@@ -57,10 +59,11 @@ class JointMotion(Motion):
         self._rearrange(states, np.repeat([spread**2, self.first_speed**2], count))
         super()._add(slots, positions, spread)
 
-    def model_errors(self, links: Observed, persistence: Persistence) -> None:
+    def model_errors(self, links: Graph, noises: Floats, persistence: Persistence) -> None:
         """Keep the nuisance terms that these live links call for, and renew their priors."""
         self._share, self._duration = persistence.share, persistence.duration
-        old, new = self._nuisance, Nuisance.wanted(links, self._mode, self._share, self.offsets)
+        common = 0.0 if self._mode == "none" else 2.0 * float(self.offsets[-1])
+        old, new = self._nuisance, Nuisance.wanted(links, noises, self._mode, self._share, common)
         size, before = 2 * self.positions.size, new.variances.copy()
         if np.array_equal(old.keys, new.keys):
             new.values[:], before = old.values, old.variances
@@ -88,9 +91,7 @@ class JointMotion(Motion):
         cross = self._covariance[:, size:] @ rows.T
         surprise, spread = excess - rows @ nuisance.values, rows @ cross[size:]
         trust = robust.trust(0.5 * surprise / np.sqrt(spread.diagonal() + variances))
-        # Without a state of its own, a lasting error makes all its readings count as one.
-        repeats = 1.0 + 2.0 * self._share * self._duration / max(self._dt, 1e-3)
-        spread += np.diag(repeats * variances / np.maximum(trust, 1e-12))
+        spread += np.diag(variances * (1.0 / np.maximum(trust, 1e-12) - self._share))
         self._apply(np.linalg.solve(spread, cross.T).T, cross, surprise)
 
     def predict(self, dt: float) -> None:
@@ -136,7 +137,13 @@ class JointMotion(Motion):
             problem = replace(problem, ranges=np.maximum(net - terms @ shift, 0.0), weights=weights)
         workspace = self.workspace(problem)
         dual = solve_perturbed(
-            problem, centre, rho, start=start, workspace=workspace, tolerance=TOLERANCE
+            problem,
+            centre,
+            rho,
+            start=start,
+            workspace=workspace,
+            tolerance=TOLERANCE,
+            anchored=True,
         )
         return dual, problem.misfits(dual.positions) + problem.ranges - ranges
 
@@ -180,9 +187,15 @@ class JointMotion(Motion):
     def _add_prior(self, information: Floats) -> None:
         """Act as readings of zero would on the nuisance terms; negative `information` takes back."""
         cross = self._covariance[:, 2 * self.positions.size :]
+        roots = np.sqrt(np.maximum(-information, 0.0))
+        taken = roots[:, None] * cross[2 * self.positions.size :] * roots
+        if np.abs(taken).sum(axis=1).max() > MOST_TAKEN:  # fading may have left less to take
+            share = MOST_TAKEN / max(float(np.linalg.eigvalsh(taken)[-1]), MOST_TAKEN)
+            information = np.where(information < 0.0, share * information, information)
         spread = np.eye(len(information)) + cross[2 * self.positions.size :] * information
         gain = np.linalg.solve(spread.T, (cross * information).T).T
-        self._apply(gain, cross, -self._nuisance.values)
+        # A wider prior moves nothing by itself: the readings that follow do that.
+        self._apply(gain, cross, np.where(information > 0.0, -self._nuisance.values, 0.0))
 
     def _apply(self, gain: Floats, cross: Floats, surprise: Floats) -> None:
         size, shape, change = self.positions.size, self.positions.shape, gain @ surprise

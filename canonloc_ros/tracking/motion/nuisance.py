@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver import offsets
-from canonloc_ros.tracking.graph import link_keys
-from canonloc_ros.tracking.observed import Observed
+from canonloc_ros.tracking.graph import Graph, link_keys
 
 COMMON = -1  # the key of the offset that every link has; device k has the key -2 - k
 DEVICE_SPREAD = 0.35  # the least spread of device offsets, as a share of the range noise
@@ -29,22 +29,20 @@ class Nuisance:
         return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
     @classmethod
-    def wanted(cls, links: Observed, mode: str, share: float, first_offsets: Floats) -> Nuisance:
+    def wanted(
+        cls, links: Graph, noises: Floats, mode: str, share: float, common: float
+    ) -> Nuisance:
         """The states that these links call for, as they are before any reading."""
-        if not len(links.rows) or (mode == "none" and not share):
-            return cls.none()
-        parts = []
-        if mode == "device":
-            least = DEVICE_SPREAD * float(np.median(links.noises))
-            devices = np.union1d(links.first, links.second)[::-1]
-            parts.append((-2 - devices, 0.0 * devices, np.full(len(devices), least**2)))
-        if mode != "none":
-            length = float(np.median(links.problem.ranges))
-            common = 2.0 * float(np.median(first_offsets[links.first]))
-            parts.append(([COMMON], [common], [(offsets.COMMON * length) ** 2]))
+        parts: list[tuple[Any, Any, Any]] = []
+        if mode == "device" and len(links):
+            devices, least = np.union1d(*links.ends())[::-1], DEVICE_SPREAD * np.median(noises)
+            parts.append((-2 - devices, np.zeros(len(devices)), np.full(len(devices), least**2)))
+        if mode != "none" and len(links):
+            parts.append(([COMMON], [common], [(offsets.COMMON * np.median(links.ranges)) ** 2]))
         if share:
-            keys = link_keys(links.first, links.second)
-            parts.append((keys, 0.0 * keys, share * links.noises**2))
+            parts.append((links.keys, np.zeros(len(links)), share * noises**2))
+        if not parts:
+            return cls.none()
         return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def design(self, first: Ints, second: Ints) -> Floats:
@@ -68,4 +66,6 @@ class Nuisance:
         if not devices.any():
             return self.variances
         usual = np.maximum(self.variances, np.median(squares[devices]))
-        return np.where(devices, (FREEDOM * usual + squares) / (FREEDOM + 1.0), self.variances)
+        widest = self.variances[self.keys == COMMON] / 4.0
+        wanted = np.minimum((FREEDOM * usual + squares) / (FREEDOM + 1.0), widest)
+        return np.where(devices, wanted, self.variances)

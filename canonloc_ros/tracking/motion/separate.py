@@ -12,7 +12,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver.dual import DualResult, solve_perturbed
-from canonloc_ros.solver.newton import Iterate
+from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.tracking.motion.model import Motion
 from canonloc_ros.tracking.observed import Observed, drift_variances
@@ -62,6 +62,7 @@ class SeparateMotion(Motion):
             start=start,
             workspace=self.workspace(problem),
             tolerance=TOLERANCE,
+            anchored=True,
         )
         return dual, problem.misfits(dual.positions)
 
