@@ -86,14 +86,17 @@ class Solver(ABC):
         return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def efforts(task: str, methods: list[Options]) -> list[Ladder]:
-    """Each method under iteration caps and under tolerances; from afar, tolerances only."""
+def efforts(task: str, methods: list[Options], brief: bool = False) -> list[Ladder]:
+    """Each method under iteration caps and under tolerances; from afar, tolerances only.
+
+    `brief` leaves out the tolerances of a warm update, which cost an iteration more than a cap.
+    """
     if task != "warm":
-        rungs = [[{"cap": 200, "tolerance": tolerance} for tolerance in (1e-2, 1e-3, 1e-5)]]
+        rungs = [[{"cap": 200, "tolerance": tolerance} for tolerance in (1e-2, 1e-4)]]
     else:
         rungs = [
             [{"cap": cap, "tolerance": 1e-9} for cap in CAPS],
             [{"cap": 50, "tolerance": tolerance} for tolerance in TOLERANCES],
-        ]
+        ][: 1 if brief else 2]
     loss = {"cauchy": CAUCHY} if task == "robust" else {}
     return [[method | loss | rung for rung in ladder] for ladder in rungs for method in methods]

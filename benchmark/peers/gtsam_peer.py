@@ -44,13 +44,13 @@ class Local(Solver):
     def ladders(task: str, n: int) -> list[Ladder]:
         methods = [
             ("LevenbergMarquardt", "Metis", "MULTIFRONTAL_CHOLESKY"),
-            ("LevenbergMarquardt", "Colamd", "MULTIFRONTAL_SOLVER"),
             ("GaussNewton" if task == "warm" else "Dogleg", "Metis", "MULTIFRONTAL_CHOLESKY"),
         ]
         if task == "warm":
             methods.insert(0, ("GaussNewton", "Colamd", "MULTIFRONTAL_CHOLESKY"))
+            methods.append(("GaussNewton", "Metis", "MULTIFRONTAL_SOLVER"))
         keys = ("method", "order", "linear")
-        return efforts(task, [dict(zip(keys, method, strict=True)) for method in methods])
+        return efforts(task, [dict(zip(keys, way, strict=True)) for way in methods], n > 500)
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         graph, values = _graph(network, start, self.options.get("cauchy", 0.0))
@@ -77,8 +77,8 @@ class Local(Solver):
 class Gnc(Local):
     @staticmethod
     def ladders(task: str, n: int) -> list[Ladder]:
-        inner = Local.ladders("cold", n)[0][1]
-        steps = (4.0, 1.4)
+        inner = Local.ladders("cold", n)[0][0]
+        steps = (4.0, 2.0)
         return [[inner | {"loss": loss, "step": step} for step in steps] for loss in ("TLS", "GM")]
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:

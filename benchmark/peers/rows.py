@@ -27,7 +27,7 @@ CONVERGED = [  # to one tolerance, with no search
 SIZES = {  # scene, noise, seeds, steps
     "200": ("paper200", 0.001, 5, 20),
     "1000": ("sparse1000", 0.01, 3, 20),
-    "10000": ("sparse10000", 0.01, 1, 10),
+    "10000": ("sparse10000", 0.01, 1, 8),
 }
 REAL = {"trento_plant": {"dim": 2}, "cloves_hall": {}, "uib_sport": {}, "ghent_iiot19": {}}
 
@@ -75,7 +75,9 @@ def _cold(quick: bool) -> Iterator[Row]:
     yield Row("cold200", "Cold start", "cold", make, 10, entries + relaxations)
     if quick:
         return
-    yield Row("cold1000", "Cold start", "cold", partial(networks.still, "sparse1000"), 3, entries)
+    yield Row(
+        "cold1000", "Cold start", "cold", partial(networks.still, "sparse1000"), 3, entries[:3]
+    )
     for n, solvers in ((10_000, entries[:2]), (100_000, entries[:1])):
         make = partial(networks.still, "uniform", sensors=n)
         yield Row(f"scale{n}", "Cold start at mean degree 16", "cold", make, 1, solvers, limit=600)

@@ -17,7 +17,8 @@ class LeastSquares(Solver):
     def ladders(task: str, n: int) -> list[Ladder]:
         if n <= 50:
             return efforts(task, [{"linear": "exact"}])
-        return efforts(task, [{"linear": "lsmr", "inner": inner} for inner in (100, 20, 500)])
+        inner = (100, 400, 25) if task == "warm" else (100,)
+        return efforts(task, [{"linear": "lsmr", "inner": count} for count in inner], n > 500)
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         options, dim = self.options, start.shape[1]
