@@ -32,7 +32,7 @@ HOPELESS = 3.0  # a method is dropped once it is this many times slower than a s
 class Entry:
     label: str
     solver: str  # module.Class in this folder
-    start: str = "random"  # or truth
+    guided: bool = False  # starts from a good guess, and not at random
     environment: dict[str, str] = field(default_factory=dict)
     cases: int | None = None  # only the first so many, for a slow solver
     options: Options | None = None  # fixed, in place of the search
@@ -83,8 +83,8 @@ def _run_case(job: Job, case: Case, options: Options) -> tuple[float, float, flo
     solver, figures, positions = _solver(job)(options), [], None
     for network in case.networks():
         if positions is None:
-            known = job.entry.start == "truth" or job.task == "warm"
-            positions = network.truth if known else network.random_start(case.seed)
+            draw = network.good_guess if job.entry.guided else network.random_start
+            positions = network.reference if job.task == "warm" else draw(case.seed)
         found, seconds = solver.solve(network, positions)
         positions = np.where(np.isfinite(found), found, positions)
         errors = network.square_error(found), network.square_error(network.reference)

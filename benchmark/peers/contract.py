@@ -18,6 +18,7 @@ Ladder = list[Options]  # one method at rising effort
 
 CAPS = (1, 2, 3, 4, 6, 10, 20)  # iterations of a warm update
 TOLERANCES = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6)  # on the relative fall of the cost
+GUESS = 0.05  # the error of a good guess per axis, in median ranges
 CAUCHY = 3.0  # the scale of the peers' robust loss, in sigmas
 
 
@@ -46,6 +47,11 @@ class Network:
 
     def square_error(self, positions: Floats) -> float:
         return float(((positions - self.truth)[self.scored] ** 2).sum(axis=1).mean())
+
+    def good_guess(self, seed: int) -> Floats:
+        """Near the truth. From the truth itself, the solver that does least would win."""
+        spread = GUESS * float(np.median(self.ranges))
+        return np.random.default_rng([seed, 3]).normal(self.truth, spread)
 
     def random_start(self, seed: int) -> Floats:
         """Uniform over the box that holds the network."""

@@ -39,7 +39,7 @@ class Warm(Solver):
     @staticmethod
     def ladders(task: str, n: int) -> list[Ladder]:
         # The peers' tolerances are shares of the cost before a step, this one of the cost after it.
-        return [[{"tolerance": tolerance} for tolerance in (30.0, 10.0, 3.0, *TOLERANCES)]]
+        return [[{"tolerance": tolerance} for tolerance in (1000.0, 30.0, 10.0, 3.0, *TOLERANCES)]]
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         problem = _problem(network)

@@ -16,14 +16,6 @@ GTSAM = Entry("GTSAM", "gtsam_peer.Local")
 GNC = Entry("GTSAM GNC", "gtsam_peer.Gnc")
 SCIPY = Entry("SciPy", "scipy_peer.LeastSquares")
 STATIC = Entry("canonloc", "own.Static")
-CONVERGED = [  # to one tolerance, with no search
-    Entry("canonloc, converged", "own.Warm", options={"tolerance": 1e-4}),
-    Entry(
-        "Ceres, converged",
-        "ceres_peer.Ceres",
-        options={"linear": "eigen", "strategy": "lm-wide", "cap": 50, "tolerance": 1e-4},
-    ),
-]
 SIZES = {  # scene, noise, seeds, steps
     "200": ("paper200", 0.001, 5, 20),
     "1000": ("sparse1000", 0.01, 3, 20),
@@ -50,12 +42,21 @@ def _both(solver: str) -> list[Entry]:
 
 
 def _helped(*entries: Entry) -> list[Entry]:
-    return [replace(e, label=f"{e.label}, from the truth", start="truth") for e in entries]
+    return [replace(e, label=f"{e.label}, from a good guess", guided=True) for e in entries]
+
+
+def _converged(n: int) -> list[Entry]:
+    """To the tracker's tolerance, with Ceres on its faster back end for this size."""
+    options = {"linear": "eigen" if n < 5000 else "cholmod", "strategy": "lm-wide", "cap": 50}
+    return [
+        Entry("canonloc, converged", "own.Warm", options={"tolerance": 1e-4}),
+        Entry("Ceres, converged", CERES.solver, options=options | {"tolerance": 1e-4}),
+    ]
 
 
 def _warm(kind: str, churn: float, quick: bool) -> Iterator[Row]:
     for size, (scene, noise, seeds, steps) in SIZES.items():
-        entries = [*_both("own.Warm"), CERES, GTSAM, SCIPY, *CONVERGED]
+        entries = [*_both("own.Warm"), CERES, GTSAM, SCIPY, *_converged(int(size))]
         if size == "200":
             entries.insert(2, Entry("canonloc, whole tracker step", "own.Tracking"))
         if size == "10000" and quick:
