@@ -27,6 +27,12 @@ class Links:
     residuals: Floats  # distance minus range, m
     counts: Ints  # readings fused into the link
 
+    @classmethod
+    def of(cls, problem: Problem, y: Floats, points: Ints, trust: Floats, counts: Ints) -> Links:
+        """`points` holds the index into Estimate.names of each of the problem's points."""
+        ends, terms = (points[problem.i], points[problem.j]), (problem.ranges, problem.sigmas)
+        return cls(*ends, *terms, problem.weights, trust, problem.misfits(y), counts)
+
     @property
     def rejected(self) -> Bools:
         return self.trust < REJECTED_BELOW

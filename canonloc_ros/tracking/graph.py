@@ -103,7 +103,9 @@ class Graph:
         variances, stated = variances[order], stated[order]
         first = np.append(True, keys[1:] != keys[:-1])
         links = keys[first]
-        own, shares, counts = variances * stated, 1.0 - stated, np.ones(len(keys), np.intp)
+        own: Floats = variances * stated
+        shares: Floats = 1.0 - stated
+        counts: Ints = np.ones(len(keys), np.intp)
         if len(links) < len(keys):
             group, spread = np.cumsum(first) - 1, variances + drifts[order]
             weights = self._agreeing(links, group, ranges, spread) / spread

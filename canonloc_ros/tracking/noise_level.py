@@ -24,6 +24,8 @@ from canonloc_ros.tracking.persistence import Persistence
 
 POOL = 2000  # links' readings remembered
 PER_STEP = 200  # of which one step gives at most this many
+SELDOM = 4  # steps per sample, where one step has more readings than the pool
+QUICK = 0.14  # s between readings within which motion is taken to be steady
 RENEWAL = 0.2  # share of the pool that is new when the estimate is made again
 LEAST_FREEDOM = 5.0
 ENOUGH = 20.0  # degrees of freedom that lasting errors leave a pool at least
@@ -40,6 +42,7 @@ class NoiseLevel:
         self.noise = Noise(settings.sigma, settings.sigma_relative) if self._given else None
         self.excess, self.estimated, self.persistence = Noise(), False, Persistence()
         self._pool, self._new = np.zeros((5, 0)), 0  # misfit, scatter, length, redundancy, credit
+        self._turn = 0
         self._white = 1.0  # the usual scatter, in sigmas
 
     @property
@@ -78,40 +81,36 @@ class NoiseLevel:
 
     def learn(self, graph: Graph, observed: Observed, y: Floats, acceleration: float) -> None:
         """From the new links, with `y` the minimum of the ranges alone."""
-        new = np.flatnonzero(observed.unused)
-        rows, noises, jitters = (
-            observed.rows[new],
-            observed.noises[new],
-            graph.jitters[observed.rows[new]],
-        )
-        z = (observed.problem.misfits(y) / observed.problem.sigmas)[new]
-        shares = redundancies(observed.problem, y, observed.precisions)[new]
-        credit = self.persistence.credit(graph, rows)
+        problem, new = observed.problem, np.flatnonzero(observed.unused)
+        rows, z = observed.rows[new], (problem.misfits(y) / problem.sigmas)[new]
+        scatter = self._scatter(graph, rows, observed.noises[new], acceleration)
+        self._turn += 1
+        if len(new) > POOL and self._turn % SELDOM and self.mature:
+            self.persistence.remember(graph, rows, z)
+            return
+        shares = redundancies(problem, y, observed.precisions)[new]
+        some = slice(self._turn % (stride := 1 + len(new) // PER_STEP), None, stride)
+        credit = self.persistence.credit(graph, rows[some])
         self.persistence.learn(graph, rows, z, shares, observed.trust[new])
-
-        scatter = graph.bends[rows] * np.sqrt(_unrest(jitters)) / noises
-        scatter[acceleration * graph.gaps[rows] ** 2 > np.maximum(noises, 0.02 * acceleration)] = (
-            np.nan
-        )
-        jumps = (scatter / self._white) ** 2
-        jumps[jumps > 12.0 * np.maximum(jitters, 1.0)] = np.nan  # an outlier, not unrest
-        graph.jitters[rows] = jitters + JITTER_MEMORY * np.nan_to_num(jumps - jitters)
-
-        some = (
-            slice(self._new % 7, None, 1 + len(new) // PER_STEP)
-            if len(new) > PER_STEP
-            else slice(None)
-        )
-        lengths = observed.problem.ranges[new][some] if self.estimated else np.ones(len(z[some]))
+        self.persistence.remember(graph, rows, z)
+        lengths = problem.ranges[new[some]] if self.estimated else np.ones(len(credit))
         unit = self.doubt.at(lengths)
-        sample = np.array(
-            [z[some] * unit, scatter[some] * unit, lengths, shares[some], credit[some]]
-        )
+        sample = np.array([z[some] * unit, scatter[some] * unit, lengths, shares[some], credit])
         self._pool = np.concatenate([self._pool, sample], axis=1)[:, -POOL:]
         self._new += len(lengths)
         if self._new >= RENEWAL * self._pool.shape[1]:
             self._new = 0
             self._estimate()
+
+    def _scatter(self, graph: Graph, rows: Ints, noises: Floats, acceleration: float) -> Floats:
+        """Each link's bend in sigmas; NaN where motion could hide it. Updates the jitters."""
+        jitters = graph.jitters[rows]
+        scatter = graph.bends[rows] * np.sqrt(_unrest(jitters)) / noises
+        scatter[graph.gaps[rows] ** 2 > np.maximum(noises / acceleration, QUICK**2)] = np.nan
+        jumps = (scatter / self._white) ** 2
+        usual = jumps <= 12.0 * np.maximum(jitters, 1.0)  # the others are outliers, not unrest
+        graph.jitters[rows] = np.where(usual, jitters + JITTER_MEMORY * (jumps - jitters), jitters)
+        return scatter
 
     def _estimate(self) -> None:
         _, scatter, lengths, _, _ = self._pool

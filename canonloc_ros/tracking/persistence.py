@@ -38,13 +38,16 @@ class Persistence:
         z = graph.mean_misfits[rows] / math.sqrt(self.share + MEAN_VARIANCE * (1.0 - self.share))
         return robust.trust(np.where(z < 0.0, LONG * z, z))
 
-    def learn(self, graph: Graph, rows: Ints, z: Floats, shares: Floats, trust: Floats) -> None:
-        """From these links' new misfits in sigmas, and their redundancies."""
-        last, mean = graph.last_misfits[rows], graph.mean_misfits[rows]
-        z = np.clip(z, -WORST, WORST)
-        blend = np.minimum(-np.expm1(-np.nan_to_num(graph.gaps[rows], nan=SPAN) / SPAN), 0.25)
-        blend[np.isnan(last)] = max(self.share, 0.25)
+    def remember(self, graph: Graph, rows: Ints, z: Floats) -> None:
+        """Add these links' new misfits, in sigmas, to their history."""
+        z, mean = np.clip(z, -WORST, WORST), graph.mean_misfits[rows]
+        blend = np.fmin(graph.gaps[rows] / (graph.gaps[rows] + SPAN), 0.25)
+        blend[np.isnan(graph.last_misfits[rows])] = max(self.share, 0.25)
         graph.mean_misfits[rows], graph.last_misfits[rows] = mean + blend * (z - mean), z
+
+    def learn(self, graph: Graph, rows: Ints, z: Floats, shares: Floats, trust: Floats) -> None:
+        """From new misfits that are not remembered yet, and their redundancies."""
+        last, mean = graph.last_misfits[rows], graph.mean_misfits[rows]
         paired = (np.abs(z) < robust.KNEE) & (np.abs(last) < robust.KNEE)
         z, last, mean, weights = (column[paired] for column in (z, last, mean, trust))
         weights = weights * min(PER_STEP / (float(weights @ shares[paired]) + 1e-9), 1.0)

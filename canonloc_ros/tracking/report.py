@@ -47,16 +47,8 @@ class Reporter:
         free[problem.pinned, -1] = 0.0
         free *= step.level.doubt.inflation
         covariances[step.solved] = motion.covariances * free[:, :, None] * free[:, None, :]
-        links = Links(
-            first=points[problem.i],
-            second=points[problem.j],
-            ranges=problem.ranges,
-            sigmas=problem.sigmas,
-            weights=problem.weights,
-            trust=observed.trust,
-            residuals=problem.misfits(motion.positions),
-            counts=network.graph.counts[observed.rows],
-        )
+        counts = network.graph.counts[observed.rows]
+        links = Links.of(problem, motion.positions, points, observed.trust, counts)
         offsets = {}
         if network.settings.offset != "none":
             offsets = {names[k]: float(motion.offsets[snapshot.slots[k]]) for k in points}

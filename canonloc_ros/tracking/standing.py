@@ -54,7 +54,7 @@ class Standing:
         side: Floats | None,
         inflation: float,
     ) -> Geometry:
-        """Of the motion's nodes. `doubted` (n,) marks those with a link that keeps reading short."""
+        """Of the motion's nodes. `doubted` (n,) marks those with a link that stays short."""
         problem, slots, y = observed.problem, motion.slots, motion.positions
         problem = replace(problem, sigmas=inflation * problem.sigmas)
         geometry = assess(problem, y, observed.trust, side).given(motion.covariances)

@@ -142,16 +142,7 @@ def _report(
         places = location.geometry.alternatives[location.solved]
         advice += other_reading(evidence, np.where(disputed[:, None], places, y))
     statuses, reasons = describe(location.geometry, layout, survey=frame is not None)
-    links = Links(
-        first=points[problem.i],
-        second=points[problem.j],
-        ranges=problem.ranges,
-        sigmas=problem.sigmas,
-        weights=problem.weights,
-        trust=location.trust,
-        residuals=problem.misfits(y),
-        counts=site.counts[location.links],
-    )
+    links = Links.of(problem, y, points, location.trust, site.counts[location.links])
     offsets = {names[k]: float(location.offsets[k]) for k in points if options.offset != "none"}
     return Estimate(
         ids=site.ids,

@@ -185,7 +185,7 @@ class JointMotion(Motion):
         self._add_prior(marked * (1.0 - kept) / self._nuisance.variances)
 
     def _add_prior(self, information: Floats) -> None:
-        """Act as readings of zero would on the nuisance terms; negative `information` takes back."""
+        """Act as readings of zero would on the nuisance terms; a negative amount takes back."""
         cross = self._covariance[:, 2 * self.positions.size :]
         roots = np.sqrt(np.maximum(-information, 0.0))
         taken = roots[:, None] * cross[2 * self.positions.size :] * roots

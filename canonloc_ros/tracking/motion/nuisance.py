@@ -12,7 +12,7 @@ from canonloc_ros.solver import offsets
 from canonloc_ros.tracking.graph import Graph, link_keys
 
 COMMON = -1  # the key of the offset that every link has; device k has the key -2 - k
-DEVICE_SPREAD = 0.35  # the least spread of device offsets, as a share of the range noise
+DEVICE_SPREAD = 0.7  # the least spread of device offsets, as a share of the range noise
 FREEDOM = 2.0  # of the Student prior on device offsets: a few devices are far off
 
 

@@ -17,7 +17,7 @@ from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.tracking.motion.model import Motion
 from canonloc_ros.tracking.observed import Observed, drift_variances
 
-TOLERANCE = 1e-4  # share of the cost that a step may leave; 1 % of the position error
+TOLERANCE = 0.01  # what a step may add to the positions' variance, as a share of it
 
 
 class SeparateMotion(Motion):
@@ -61,7 +61,7 @@ class SeparateMotion(Motion):
             self._rho(),
             start=start,
             workspace=self.workspace(problem),
-            tolerance=TOLERANCE,
+            tolerance=TOLERANCE * min(start.size / len(problem.i), 1.0),
             anchored=True,
         )
         return dual, problem.misfits(dual.positions)
