@@ -1,7 +1,7 @@
 """Finds a solver's best settings for a row, then measures it in a process of its own.
 
 One rule picks the settings of every solver: the most successes, then the least time. Where no
-setting succeeds, the least error.
+setting succeeds, the least error. In warm updates it is enough that the median seed succeeds.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ import numpy as np
 from benchmark.peers.contract import Case, Ladder, Options, Solver, Unavailable
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-QUICK = 0.04  # s; a warm update this fast is also measured with the runner-up's settings
+QUICK = 0.025  # s; a warm update this fast is also measured with the runner-up's settings
 HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
 
 
@@ -55,6 +55,7 @@ class Outcome:
     errors: list[float]
     references: list[float]
     successes: int
+    needed: int  # more successes than this are not worth any time
     peak: float  # MB
 
     @property
@@ -62,12 +63,13 @@ class Outcome:
         return float(np.median(self.seconds))
 
     @property
-    def perfect(self) -> bool:
-        return self.successes == len(self.seconds)
+    def sufficient(self) -> bool:
+        return self.successes >= self.needed
 
     @property
     def rank(self) -> tuple[int, float]:
-        return -self.successes, self.time if self.successes else float(np.median(self.errors))
+        second = self.time if self.successes else float(np.median(self.errors))
+        return -min(self.successes, self.needed), second
 
 
 def _solver(job: Job) -> type[Solver]:
@@ -98,7 +100,8 @@ def measure(job: Job, options: Options) -> Outcome:
     figures = [_run_case(job, case, options) for case in job.cases]
     seconds, errors, references, peaks = map(list, zip(*figures, strict=True))
     successes = int(np.sum(np.array(errors) <= job.margin * np.array(references)))
-    return Outcome(options, seconds, errors, references, successes, max(peaks))
+    needed = len(errors) // 2 + 1 if job.task == "warm" else len(errors)
+    return Outcome(options, seconds, errors, references, successes, needed, max(peaks))
 
 
 def search(job: Job) -> list[Ladder]:
@@ -117,7 +120,7 @@ def search(job: Job) -> list[Ladder]:
         for rung, options in enumerate(ladder):
             outcome = measure(job, options)
             tried.append((outcome, [options] if final else ladder[rung:]))
-            if outcome.perfect or any(_beats(other, outcome) for other, _ in found):
+            if outcome.sufficient or any(_beats(other, outcome) for other, _ in found):
                 break
         found.append(min(tried, key=lambda pair: pair[0].rank))
     found.sort(key=lambda pair: pair[0].rank)
@@ -126,7 +129,7 @@ def search(job: Job) -> list[Ladder]:
 
 def _beats(best: Outcome, other: Outcome) -> bool:
     """Whether more effort than `other` spent cannot pay."""
-    return best.successes > 0 and other.time > best.time * (1.0 if best.perfect else HOPELESS)
+    return best.successes > 0 and other.time > best.time * (1.0 if best.sufficient else HOPELESS)
 
 
 def compete(job: Job, limit: int) -> Outcome:
@@ -137,7 +140,7 @@ def compete(job: Job, limit: int) -> Outcome:
         for options in ladder:
             outcome = _apart(job, options, limit)
             best = min(best or outcome, outcome, key=lambda tried: tried.rank)
-            if outcome.perfect or _beats(best, outcome):
+            if outcome.sufficient or _beats(best, outcome):
                 break
         assert best is not None
         if job.task != "warm" or best.time > QUICK:

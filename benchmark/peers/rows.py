@@ -17,7 +17,7 @@ GNC = Entry("GTSAM GNC", "gtsam_peer.Gnc")
 SCIPY = Entry("SciPy", "scipy_peer.LeastSquares")
 STATIC = Entry("canonloc", "own.Static")
 SIZES = {  # scene, noise, seeds, steps
-    "200": ("paper200", 0.001, 5, 20),
+    "200": ("paper200", 0.001, 3, 20),
     "1000": ("sparse1000", 0.01, 3, 20),
     "10000": ("sparse10000", 0.01, 1, 8),
 }

@@ -56,6 +56,6 @@ def test_too_little_effort_is_no_success(tmp_path):
     outcome = compete(job, 600)
 
     assert measure(job, {"tolerance": 1e9}).successes == 0
-    assert outcome.perfect and outcome.errors[0] <= 1.05 * outcome.references[0]
+    assert outcome.sufficient and outcome.errors[0] <= 1.05 * outcome.references[0]
     with pytest.raises(Unavailable, match="is not installed"):
         compete(replace(job, entry=Entry("absent", "absent.Solver")), 600)
