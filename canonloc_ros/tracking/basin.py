@@ -58,16 +58,11 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     moves = np.zeros(len(both), bool)
     if not len(problem.i):
         return moves
-    losses, scores = [], []
-    for points in (y, other):
-        # Fit both to the same links, or the motion prior's share of `y` would count against it.
-        trust = robust.trust(problem.misfits(points) / problem.sigmas) if bounded else 1.0
-        trusted = replace(problem, weights=problem.weights * trust)
-        points = minimize(trusted, points, tolerance=1e-4, max_iterations=5, verify=False).positions
-        z = problem.misfits(points) / problem.sigmas
-        scores.append(z)
-        losses.append(_loss(z) if bounded else z * z)
-    apart = np.linalg.norm(other - y, axis=1) > 3.0 * np.median(problem.sigmas)
+    gaps = np.linalg.norm(other - y, axis=1)
+    apart = gaps > 3.0 * np.median(problem.sigmas)
+    reach = np.where(apart, 0.5 * gaps, np.inf)
+    scores = [_refitted(problem, points, reach, bounded) for points in (y, other)]
+    losses = [_loss(z) if bounded else z * z for z in scores]
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))
     groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
     owners = np.where(inner[problem.j], problem.j, problem.i)
@@ -83,6 +78,18 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     )
     moves[both] = apart & (gains > np.where(held, 4.0 * MARGIN, MARGIN))[groups]
     return moves
+
+
+def _refitted(problem: Problem, y: Floats, reach: Floats, bounded: bool) -> Floats:
+    """Misfits in sigmas after a fit to these links, lest the motion prior count against `y`.
+
+    A node that the fit would take further than its `reach` stays: that is another place.
+    """
+    trust = robust.trust(problem.misfits(y) / problem.sigmas) if bounded else 1.0
+    trusted = replace(problem, weights=problem.weights * trust)
+    fitted = minimize(trusted, y, tolerance=1e-4, max_iterations=5, verify=False).positions
+    near = np.linalg.norm(fitted - y, axis=1, keepdims=True) < reach[:, None]
+    return problem.misfits(np.where(near, fitted, y)) / problem.sigmas
 
 
 def _loss(z: Floats) -> Floats:

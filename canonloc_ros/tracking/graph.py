@@ -79,6 +79,16 @@ class Graph:
         gains = 2.0 * (1.0 + ratios + ratios * ratios)
         self.bends[rows] = (rises - old.slopes[before] * gaps) / np.sqrt(gains)
 
+    def overdue(self, time: float) -> Bools:
+        """The links that have missed two readings, as happens when an end is carried off."""
+        return time - self.times > 2.5 * self.gaps
+
+    def without_overdue(self, slots: Ints, time: float) -> Graph:
+        """Without the overdue links of these devices."""
+        first, second = self.ends()
+        touching = np.isin(first, slots) | np.isin(second, slots)
+        return self[np.flatnonzero(~(touching & self.overdue(time)))]
+
     def since(self, time: float) -> Graph:
         alive = self.times >= time
         return self if alive.all() else self[np.flatnonzero(alive)]

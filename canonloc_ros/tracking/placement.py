@@ -40,7 +40,6 @@ WAVES = 3  # of newcomers that lean on the newcomers before them
 class Places:
     positions: Floats  # (n, d) NaN for the nodes that stay as they are
     lag: float = 0.0  # s since the links that gave them
-    noise_changed: bool = False
 
 
 class Placer:
@@ -81,6 +80,8 @@ class Placer:
             standing.record(slots[waiting], loose[waiting], links[waiting])
             waiting &= loose == Reason.NONE
         places = np.full(y.shape, np.nan)
+        if strays.any():  # links from before a move would vouch for the old place
+            whole = whole.with_links(~graph.overdue(time)[whole.rows])
         if len(motion.slots) and (strays.any() or (retry and waiting.any())):
             self._seated, problem = time, whole.less_offsets(motion.offsets).problem
             places = seat_nodes(problem, y, waiting | strays, bounded)
@@ -127,7 +128,7 @@ class Placer:
             motion.offsets[snapshot.slots[points[points >= 0]]] = finding.offsets[points >= 0]
         if first and moved.any():
             level.suggest(finding.noise, finding.scale, length)
-        return Places(places, snapshot.time - self._searcher.started if moved.any() else 0.0, first)
+        return Places(places, snapshot.time - self._searcher.started if moved.any() else 0.0)
 
 
 def _options(snapshot: Snapshot, level: NoiseLevel, settings: Settings, afresh: bool) -> Options:

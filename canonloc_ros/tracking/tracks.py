@@ -63,7 +63,8 @@ class Tracks:
         motion, standing = self._motion, self._standing
         whole = observe(graph, snapshot, motion, level)
         places = self._placer.find(snapshot, whole, graph, motion, standing, level, settings)
-        if places.noise_changed:
+        if len(placed := snapshot.nodes[np.isfinite(places.positions[:, 0])]):
+            graph = self._network.graph = graph.without_overdue(placed, time)
             whole = observe(graph, snapshot, motion, level)
         dual = self._solve(snapshot, whole, places.positions, places.lag)
         if len(motion.slots) and standing.due(time, motion.slots, self._links(snapshot, whole)):

@@ -131,6 +131,26 @@ def test_a_node_that_is_carried_off_is_found_and_the_others_go_on(sensors):
     assert np.abs(errors_of(estimate, simulation, truth)[estimate.fresh]).max() < 0.6
 
 
+@pytest.mark.parametrize("sensors", [30, 120])
+def test_a_folded_corner_is_opened_within_a_second(sensors):
+    simulation, tracker = simulated({"sensors": sensors, "anchors": 3, "speed": 0.0})
+    numbers = np.array([*simulation.ids, *simulation.anchors], int)
+    truth = simulation.truth(0.0)
+    depth = truth @ (-1, 1)
+    beyond = np.maximum(depth - np.quantile(depth, 0.8), 0.0)
+    folded = truth - beyond[:, None] * (-1, 1)
+    for count in range(20):
+        points = np.concatenate(
+            [folded if count < 10 else truth, list(simulation.anchors.values())]
+        )
+        tracker.add(simulation.radio.measure(numbers, points, sensors, count / 10))
+        estimate = tracker.step(count / 10)
+        assert estimate.fresh.mean() > 0.5
+
+    assert estimate.fresh.mean() > 0.9
+    assert np.abs(errors_of(estimate, simulation, truth)[estimate.fresh]).max() < 1.0
+
+
 def test_nodes_join_and_leave_and_silence_is_never_a_pose():
     site = Site(sigma=0.05, node_timeout=5.0)
     site.run(10, {"tag": (3, 4)})
