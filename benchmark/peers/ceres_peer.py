@@ -73,7 +73,8 @@ class Ceres(Solver):
         direct = ["eigen", "cholmod"] + ["dense"] * (n <= 50)
         pairs = [(linear, way) for way in ("lm-wide", "lm", "dogleg") for linear in direct]
         pairs.append(("cgnr", "lm-wide"))
-        return efforts(task, [{"linear": linear, "strategy": way} for linear, way in pairs])
+        methods = [{"linear": linear, "strategy": way} for linear, way in pairs]
+        return efforts(task, methods, n > 5000)
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         assert self._process.stdin and self._process.stdout

@@ -10,8 +10,6 @@ import importlib
 import math
 import os
 import pickle
-import resource
-import signal
 import subprocess
 import sys
 import tempfile
@@ -23,7 +21,9 @@ import numpy as np
 
 from benchmark.peers.contract import Case, Ladder, Options, Solver, Unavailable
 
-ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# CHOLMOD asks OpenMP for its own number of threads, which only the limit overrules.
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OMP_THREAD_LIMIT": "1"}
+LARGE = 5000  # sensors
 QUICK = 0.025  # s; a warm update this fast is also measured with the runner-up's settings
 HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
 
@@ -87,11 +87,13 @@ def _run_case(job: Job, case: Case, options: Options) -> tuple[float, float, flo
         if positions is None:
             draw = network.good_guess if job.entry.guided else network.random_start
             positions = network.reference if job.task == "warm" else draw(case.seed)
+            if job.task == "warm" and network.n > LARGE and not solver.remembers:
+                continue  # warming up would take long and change nothing
         found, seconds = solver.solve(network, positions)
         positions = np.where(np.isfinite(found), found, positions)
         errors = network.square_error(found), network.square_error(network.reference)
         figures.append((seconds, *errors))
-    seconds, error, reference = np.mean(figures[-max(len(figures) - 1, 1) :], axis=0)
+    seconds, error, reference = np.mean(figures[-max(len(case.files) - 1, 1) :], axis=0)
     error = math.sqrt(error) if math.isfinite(error) else math.inf
     return float(seconds), error, math.sqrt(reference), solver.finish()
 
@@ -111,7 +113,7 @@ def search(job: Job) -> list[Ladder]:
     if len(ladders) == 1 and job.task != "warm":
         return ladders
     sample = job.cases[: None if n <= 50 else 3 if job.task == "cold" and n <= 500 else 1]
-    length = 2 if n > 5000 else 4
+    length = 2 if n > LARGE else 4
     sample = tuple(replace(case, files=case.files[:length]) for case in sample)
     final, job = sample == job.cases, replace(job, cases=sample)
     found: list[tuple[Outcome, Ladder]] = []
@@ -133,7 +135,7 @@ def _beats(best: Outcome, other: Outcome) -> bool:
 
 
 def compete(job: Job, limit: int) -> Outcome:
-    """Raises Unavailable if the solver is missing, fails, or outlasts `limit` CPU seconds."""
+    """Raises Unavailable if the solver is missing, fails, or outlasts `limit` seconds."""
     fixed = job.entry.options
     best: Outcome | None = None
     for ladder in _apart(job, None, limit) if fixed is None else [[fixed]]:
@@ -154,15 +156,17 @@ def _apart(job: Job, options: Options | None, limit: int) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job"
         path.write_bytes(pickle.dumps((job, options)))
-        process = subprocess.run(
-            [sys.executable, "-c", f"import {__name__} as m; m.serve()", str(path), str(limit)],
-            cwd=Path(__file__).parents[2],
-            env=os.environ | ONE_THREAD | job.entry.environment,
-            capture_output=True,
-            text=True,
-        )
-        if process.returncode == -signal.SIGXCPU:
-            raise Unavailable(f"not finished after {limit} s")
+        try:  # a limit on CPU time would make the CPU clock tick in whole milliseconds
+            process = subprocess.run(
+                [sys.executable, "-c", f"import {__name__} as m; m.serve()", str(path)],
+                cwd=Path(__file__).parents[2],
+                env=os.environ | ONE_THREAD | job.entry.environment,
+                capture_output=True,
+                text=True,
+                timeout=limit,
+            )
+        except subprocess.TimeoutExpired:
+            raise Unavailable(f"not finished after {limit} s") from None
         if process.returncode:
             complaint = process.stderr.strip().rpartition("\n")[2]
             raise Unavailable(complaint or f"ended with status {process.returncode}")
@@ -170,9 +174,7 @@ def _apart(job: Job, options: Options | None, limit: int) -> Any:
 
 
 def serve() -> None:
-    path, limit = Path(sys.argv[1]), int(sys.argv[2])
-    for kind, value in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_CPU, limit)):
-        resource.setrlimit(kind, (value, resource.getrlimit(kind)[1]))
+    path = Path(sys.argv[1])
     job, options = pickle.loads(path.read_bytes())
     try:
         path.write_bytes(pickle.dumps(search(job) if options is None else measure(job, options)))

@@ -74,6 +74,8 @@ class Case:
 class Solver(ABC):
     """One instance solves the networks of one case, in order."""
 
+    remembers = False  # whether it keeps anything from one network for the next
+
     def __init__(self, options: Options) -> None:
         self.options = options
 

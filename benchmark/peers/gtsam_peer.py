@@ -50,7 +50,7 @@ class Local(Solver):
             methods.insert(0, ("GaussNewton", "Colamd", "MULTIFRONTAL_CHOLESKY"))
             methods.append(("GaussNewton", "Metis", "MULTIFRONTAL_SOLVER"))
         keys = ("method", "order", "linear")
-        return efforts(task, [dict(zip(keys, way, strict=True)) for way in methods], n > 500)
+        return efforts(task, [dict(zip(keys, way, strict=True)) for way in methods], brief=True)
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         graph, values = _graph(network, start, self.options.get("cauchy", 0.0))

@@ -34,6 +34,7 @@ def _in_order(ids: tuple[str, ...], positions: Floats, network: Network) -> Floa
 class Warm(Solver):
     """The local solve. Its workspace lives through the sequence, and renewing it is timed."""
 
+    remembers = True
     _workspace: Workspace | None = None
 
     @staticmethod
@@ -94,6 +95,8 @@ class Static(_Untuned):
 
 class Tracking(_Untuned):
     """A whole step: link graph, robust weights, solve, covariances and first-level proof."""
+
+    remembers = True
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)

@@ -33,7 +33,7 @@ class Row:
     seeds: int
     entries: list[Entry]  # the first is the one that the others are compared with
     margin: float = 1.05
-    limit: int = 120  # CPU seconds for one process
+    limit: int = 120  # seconds for one process
 
 
 def _both(solver: str) -> list[Entry]:
@@ -56,7 +56,9 @@ def _converged(n: int) -> list[Entry]:
 
 def _warm(kind: str, churn: float, quick: bool) -> Iterator[Row]:
     for size, (scene, noise, seeds, steps) in SIZES.items():
-        entries = [*_both("own.Warm"), CERES, GTSAM, SCIPY, *_converged(int(size))]
+        entries = [*_both("own.Warm"), CERES, SCIPY]
+        if not churn:  # GTSAM is never the fastest, and a change of links costs a peer nothing
+            entries += [GTSAM, *_converged(int(size))]
         if size == "200":
             entries.insert(2, Entry("canonloc, whole tracker step", "own.Tracking"))
         if size == "10000" and quick:
