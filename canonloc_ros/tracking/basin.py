@@ -31,10 +31,17 @@ class Finding:
     """Better places for some nodes, and what else the search learnt."""
 
     names: tuple[str, ...]  # of the searched points
+    before: Floats  # (n, d) where the nodes were; NaN for those that had no place
     after: Floats  # (n, d) NaN where it should stay as it is
     offsets: Floats | None = None  # per point
     noise: Noise | None = None
     scale: float = 1.0
+
+    def places(self, now: Floats) -> Floats:
+        """`after`, less the nodes that have found another place since, given where they are."""
+        moved = np.linalg.norm(now - self.before, axis=1)
+        waiting = moved <= 0.5 * np.linalg.norm(self.after - self.before, axis=1)
+        return np.where((np.isnan(now[:, 0]) | waiting)[:, None], self.after, np.nan)
 
 
 def search(
@@ -48,7 +55,7 @@ def search(
         moves = better(replace(problem, ranges=ranges), y, found.positions, options.robust)
         after[moves] = found.positions[moves]
     noise = found.noise if options.estimate_noise else None
-    return Finding(names, after, found.offsets, noise, found.scale)
+    return Finding(names, y, after, found.offsets, noise, found.scale)
 
 
 def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:

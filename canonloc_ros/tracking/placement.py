@@ -53,7 +53,7 @@ class Placer:
         self, names: tuple[str, ...], problem: Problem, y: Floats, other: Floats, settings: Settings
     ) -> None:
         moves = better(problem, y, other, settings.loss == "robust")
-        self._proposal = Finding(names, np.where(moves[:, None], other, np.nan))
+        self._proposal = Finding(names, y, np.where(moves[:, None], other, np.nan))
 
     def find(
         self,
@@ -89,8 +89,11 @@ class Placer:
                 other = np.where(np.isnan(places), y, places)
                 places[strays & ~better(problem, y, other, bounded)] = np.nan
         troubled = slots[(waiting | strays) & np.isnan(places[:, 0])]
-        busy = len(motion.slots) > 0 or len(troubled) > 0
-        if busy and self._searcher.due(time, troubled, whole.problem):
+        # Where every link fits the stated noise, no other basin can fit clearly better.
+        suspect = len(motion.slots) > 0 and (
+            struck.any() or level.estimated or level.excess.sigma > 1.0
+        )
+        if (suspect or len(troubled)) and self._searcher.due(time, troubled, whole.problem):
             names, offsets = snapshot.ids + snapshot.anchor_ids, motion.offsets[snapshot.slots]
             y = np.where(np.isnan(places), y, places)
             options = _options(snapshot, level, settings, afresh=self._doubts_noise(motion, level))
@@ -120,8 +123,12 @@ class Placer:
         index = {name: k for k, name in enumerate(snapshot.ids + snapshot.anchor_ids)}
         points = np.array([index.get(name, -1) for name in finding.names], np.intp)
         rows = points[: len(finding.after)]
-        moved = (rows >= 0) & (rows < len(places)) & np.isfinite(finding.after[:, 0])
-        places[rows[moved]] = finding.after[moved]
+        present = (rows >= 0) & (rows < len(places))
+        now = np.full(finding.after.shape, np.nan)
+        now[present] = motion.positions_of(snapshot.nodes)[rows[present]]
+        found = finding.places(now)
+        moved = present & np.isfinite(found[:, 0])
+        places[rows[moved]] = found[moved]
         first = not len(motion.slots)
         if finding.offsets is not None and (first or motion.reuses_links):
             motion.offsets[:] = np.median(finding.offsets)

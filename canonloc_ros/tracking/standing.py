@@ -17,6 +17,7 @@ from canonloc_ros.tracking.motion import Motion
 from canonloc_ros.tracking.observed import Observed
 
 PERIOD = 0.5  # s between assessments while nothing calls for one
+LONG_PERIOD = 1.5  # and while every node is localized with links to spare
 GRACE = 0.25  # s for which rejected readings alone do not cost a node its status
 PATIENCE = 2.0  # s for which they do not cost it its track
 FAR = 36.0  # squared Mahalanobis distance of a mirror image that continuity rules out
@@ -30,7 +31,7 @@ class Standing:
         self._links = np.zeros(capacity, int)
         self._gaps = np.full((capacity, 3), np.nan)  # from a node to its alternative
         self._sure = np.full(capacity, -np.inf)  # when it was last known to be in its true place
-        self._assessed, self._holding = -np.inf, False
+        self._assessed, self._period, self._holding = -np.inf, PERIOD, False
 
     def forget(self, slots: Ints) -> None:
         """These nodes have no history."""
@@ -38,7 +39,7 @@ class Standing:
         self._assessed = -np.inf if len(slots) else self._assessed
 
     def due(self, time: float, slots: Ints, observed: Observed) -> bool:
-        if self._holding or time - self._assessed >= PERIOD - 1e-6:
+        if self._holding or time - self._assessed >= self._period - 1e-6:
             return True
         links, before = observed.count(observed.trust >= TRUSTED), self._links[slots]
         weakened = (links < before) & (links <= observed.problem.dim + 1)
@@ -73,12 +74,16 @@ class Standing:
         held = ~localized & (self._reasons[slots] < Reason.MIRROR) & ~geometry.moved
         graced = held & (trusted < links) & (elapsed <= GRACE)
         held &= ~doubted & (geometry.statuses == Status.AMBIGUOUS)
+        held &= (reasons != Reason.PATCH) & (reasons != Reason.NOT_UNIQUE)  # may have more places
         if held.any():
             held[held] = _out_of_reach(gaps[held], motion, held, elapsed[held])
+            held &= ~_leans_on(observed, ~(localized | held))
         self._sure[slots[localized | held]] = time
         reasons[held | graced] = Reason.HELD
         self._reasons[slots], self._links[slots] = reasons, trusted
         self._gaps[slots, : problem.dim] = gaps
+        ample = not reasons.any() and trusted.min() > 3 * problem.dim
+        self._period = LONG_PERIOD if ample else PERIOD
         self._assessed, self._holding = time, bool(np.any(graced | (reasons == Reason.VAGUE)))
         return replace(geometry, reasons=reasons)
 
@@ -97,6 +102,13 @@ class Standing:
         enough = (reasons == Reason.FEW_LINKS) & (links >= 3)
         reasons[enough] = Reason.FLEX
         self._reasons[slots], self._links[slots] = reasons, links
+
+
+def _leans_on(observed: Observed, unsure: Bools) -> Bools:
+    """(n,) the nodes with a trusted link to one of these."""
+    problem = observed.problem
+    marked = np.append(unsure, np.zeros(len(problem.anchors), bool))
+    return observed.count((marked[problem.i] | marked[problem.j]) & (observed.trust >= TRUSTED)) > 0
 
 
 def _too_vague(motion: Motion, observed: Observed, links: Ints, inflation: float) -> Bools:

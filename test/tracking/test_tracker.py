@@ -9,6 +9,7 @@ import pytest
 from canonloc_ros import InputError, Readings, Settings, SolverError, Tracker
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
+from canonloc_ros.tracking.basin import Finding
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}
 SIX = {**ROOM, "E": (5, 0), "F": (5, 8)}
@@ -288,6 +289,17 @@ def test_the_covariance_is_true_and_the_noise_is_found(site):
     )
 
 
+def test_a_large_network_with_slow_links_does_not_drift_into_lag():
+    simulation, tracker = simulated({"sensors": 80, "anchors": 10})
+    for count in range(250):
+        readings = simulation.measure(count / 10).readings
+        tracker.add(readings[(readings.first + readings.second + count) % 5 == 0])
+        estimate = tracker.step(count / 10)
+
+    assert estimate.links.rejected.mean() < 0.015
+    assert np.hypot(estimate.fit.sigma, 8 * estimate.fit.sigma_relative) < 0.115
+
+
 class Later(Executor):
     """Runs a job only when told to."""
 
@@ -313,6 +325,14 @@ def test_searches_run_beside_the_steps_and_may_fail():
 
     assert max(fresh[:10]) == 0 and min(fresh[12:]) > 0.75
     assert len(later.jobs) == 3 and not later.jobs[2][1].done()
+
+
+def test_a_late_search_does_not_move_a_node_that_has_found_its_place():
+    before = np.array([[0.0, 0.0], [0.0, 0.0], [np.nan, np.nan], [np.nan, np.nan]])
+    finding = Finding(("stuck", "mended", "waiting", "seated"), before, np.full((4, 2), 5.0))
+    now = np.array([[0.3, 0.0], [5.5, 5.0], [np.nan, np.nan], [5.5, 5.0]])
+
+    assert np.isfinite(finding.places(now)[:, 0]).tolist() == [True, False, True, False]
 
 
 def test_devices_past_the_limit_are_counted_and_the_rest_tracked():

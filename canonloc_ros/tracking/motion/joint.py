@@ -32,6 +32,7 @@ LONGEST_MEMORY = 600.0  # s; offsets drift with temperature
 
 class JointMotion(Motion):
     reuses_links = False
+    least_agility = 0.05
 
     def __init__(self, dim: int, offsets: Floats, acceleration: float, offset: str) -> None:
         super().__init__(dim, offsets, acceleration)

@@ -12,7 +12,7 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.tracking.observed import Observed
 
 FIRST_SPEED = 8.0  # s of the set acceleration: the spread of a new node's velocity
-AGILITY = (0.05, 400.0)  # least and greatest multiple of the set acceleration's variance
+MOST_AGILITY = 400.0  # agility is a multiple of the set acceleration's variance
 VERTICAL = 0.1  # agility of z at first: most things that carry a radio move on floors
 MEMORY = 0.2  # share of a velocity correction that enters the running mean of them
 SWERVE = 0.1  # and on top of that, once the mean is beyond three of its sigmas
@@ -22,6 +22,7 @@ ADAPTATION = 0.02  # change of log agility per unit of excess in that mean's squ
 class Motion(ABC):
     """Positions and velocities (n, d) of the nodes in `slots`, and range offsets by slot."""
 
+    least_agility: float
     reuses_links: bool  # whether an update takes every live link, or only unused readings
 
     def __init__(self, dim: int, offsets: Floats, acceleration: float) -> None:
@@ -97,7 +98,9 @@ class Motion(ABC):
         self._trend += MEMORY * seen * (scaled - self._trend)
         excess = seen * (self._trend**2 * (2.0 - MEMORY) / MEMORY - 1.0)
         change = ADAPTATION * excess + SWERVE * np.maximum(excess - 8.0, 0.0)
-        self._agility = np.clip(self._agility * np.exp(np.minimum(change, 1.5)), *AGILITY)
+        self._agility = np.clip(
+            self._agility * np.exp(np.minimum(change, 1.5)), self.least_agility, MOST_AGILITY
+        )
 
     @property
     @abstractmethod

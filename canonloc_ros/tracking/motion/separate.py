@@ -22,6 +22,7 @@ TOLERANCE = 0.01  # what a step may add to the positions' variance, as a share o
 
 class SeparateMotion(Motion):
     reuses_links = True
+    least_agility = 1.0  # reused links damp the corrections, which would pass for calm motion
 
     def __init__(self, dim: int, offsets: Floats, acceleration: float) -> None:
         super().__init__(dim, offsets, acceleration)
