@@ -89,9 +89,9 @@ class Placer:
                 other = np.where(np.isnan(places), y, places)
                 places[strays & ~better(problem, y, other, bounded)] = np.nan
         troubled = slots[(waiting | strays) & np.isnan(places[:, 0])]
-        # Where every link fits the stated noise, no other basin can fit clearly better.
+        # Where the links fit the stated noise, no other basin can fit clearly better.
         suspect = len(motion.slots) > 0 and (
-            struck.any() or level.estimated or level.excess.sigma > 1.0
+            struck.sum() > 0.004 * len(whole.rows) or level.estimated or level.excess.sigma > 1.0
         )
         if (suspect or len(troubled)) and self._searcher.due(time, troubled, whole.problem):
             names, offsets = snapshot.ids + snapshot.anchor_ids, motion.offsets[snapshot.slots]

@@ -84,13 +84,14 @@ def update(
         spreads = np.where(np.isnan(own), spreads, own + sigmas**2)
     trust = credit * robust.trust(misfits / (leeway * np.sqrt(sigmas**2 + spreads)))
     leverage = min(y.size / len(sigmas), 1.0)
+    allowed = 5.0 if leverage < 0.15 else 1.0  # among many links, normal tails move nothing
     for _ in range(ROUNDS):
         observed = observed.weighted(trust, misfits)
         dual, misfits = motion.solve(observed, y)
         y, z = dual.positions, misfits / sigmas
         trust = credit * robust.trust(z / leeway)
         pulls = ((trust - observed.trust) * z) ** 2  # what a further round would change
-        if pulls.mean() < 0.03 and leverage * pulls.max() < 0.3:
+        if pulls.mean() < 0.03 * allowed and leverage * pulls.max() < 0.3 * allowed:
             break
     motion.accept(observed, y)
     # Here rho is the prior and cannot be raised: a failed test leaves a local minimum unproved.
