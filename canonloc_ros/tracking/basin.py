@@ -111,7 +111,7 @@ class Searcher:
     def __init__(self, background: Executor | None) -> None:
         self._background = background
         self._running: Future[Finding] | None = None
-        self._last, self._pause = -np.inf, SOONEST
+        self.started, self._pause = -np.inf, SOONEST
         self._excused: frozenset[int] = frozenset()  # troubled nodes that a search has seen
         self._links = self._latest = 0  # at the last search, and at the last step
         self._steady = -math.inf
@@ -124,7 +124,7 @@ class Searcher:
         self._steady = self._steady if growing and math.isfinite(self._steady) else time
         if self._running is not None or (growing and time - self._steady < PATIENCE):
             return False
-        waited = time - self._last
+        waited = time - self.started
         grown = len(troubled) > 0 and links > 1.1 * self._links
         if grown or (waited >= SOONEST and not self._excused.issuperset(troubled.tolist())):
             return True
@@ -133,7 +133,7 @@ class Searcher:
     def start(
         self, time: float, troubled: Ints, problem: Problem, job: Callable[[], Finding]
     ) -> None:
-        self._last, self._pause = time, min(4.0 * self._pause, LATEST)
+        self.started, self._pause = time, min(4.0 * self._pause, LATEST)
         self._excused, self._links = frozenset(troubled.tolist()), len(problem.i)
         if self._background is not None and problem.n > INLINE:
             with suppress(RuntimeError):  # an executor that is broken or shut down
@@ -142,10 +142,6 @@ class Searcher:
         finding = job()
         self._running = Future()
         self._running.set_result(finding)
-
-    @property
-    def started(self) -> float:
-        return self._last
 
     def collect(self) -> Finding | None:
         """The result, once. A search that failed is as one that found nothing."""

@@ -9,9 +9,9 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.dual import DualResult
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED
 
 LOCALIZED, AMBIGUOUS, UNLOCALIZABLE = "localized", "ambiguous", "unlocalizable"
-REJECTED_BELOW = 0.25  # a link with less trust than this is named as rejected
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Links:
 
     @property
     def rejected(self) -> Bools:
-        return self.trust < REJECTED_BELOW
+        return self.trust < TRUSTED
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ FIRST_SPEED = 8.0  # s of the set acceleration: the spread of a new node's veloc
 MOST_AGILITY = 400.0  # agility is a multiple of the set acceleration's variance
 VERTICAL = 0.1  # agility of z at first: most things that carry a radio move on floors
 MEMORY = 0.2  # share of a velocity correction that enters the running mean of them
-SWERVE = 0.1  # and on top of that, once the mean is beyond three of its sigmas
 ADAPTATION = 0.02  # change of log agility per unit of excess in that mean's square
+SWERVE = 0.1  # and on top of that, once the mean is beyond three of its sigmas
 
 
 class Motion(ABC):
