@@ -160,7 +160,7 @@ def _anchored_gap(point: Iterate, workspace: Workspace) -> float:
 
 def _fall(point: Iterate, workspace: Workspace, links: Floats, sizes: Floats) -> float:
     """How far a quadratic of these link blocks and R falls; inf unless it is positive definite."""
-    pattern = workspace.pattern(point.problem, links.shape[1])
+    pattern = workspace.pattern(point.problem, links.shape[1], point.y)
     factor = point.factor(pattern, links, -MARGIN * point.at_nodes(sizes))
     if factor is None:
         return math.inf
@@ -169,7 +169,7 @@ def _fall(point: Iterate, workspace: Workspace, links: Floats, sizes: Floats) ->
 
 def _feasible(point: Iterate, workspace: Workspace, mu: float) -> bool:
     links, nodes = 2.0 * point.stresses[:, None, None], np.full((point.problem.n, 1, 1), mu)
-    return workspace.pattern(point.problem, 1).factor(links, nodes) is not None
+    return workspace.pattern(point.problem, 1, point.y).factor(links, nodes) is not None
 
 
 def _positions(problem: Problem, values: Floats, name: str) -> Floats:

@@ -29,7 +29,8 @@ class Iterate:
         self.problem, self.perturbation, self.y = problem, perturbation, y
         self.incidence = incidence or Incidence(problem.n, problem.i, problem.j)
         self.u = self.incidence.along(y, problem.anchors)
-        self.r = _dot(self.u, self.u) - problem.targets
+        self.squares = _dot(self.u, self.u)
+        self.r = self.squares - problem.targets
         self._weigh()
 
     def _weigh(self) -> None:
@@ -41,6 +42,7 @@ class Iterate:
         point = Iterate.__new__(Iterate)
         point.problem, point.perturbation, point.y = problem, self.perturbation, self.y
         point.incidence, point.u, point.r = self.incidence, self.u, self.r
+        point.squares = self.squares
         point._weigh()
         return point
 
@@ -88,12 +90,14 @@ class Iterate:
                 blocks[axis, axis] += doubled
         return blocks.transpose(2, 0, 1)
 
-    def factor(self, pattern: Pattern, link_blocks: Floats, shift: Floats) -> Factor | None:
+    def factor(
+        self, pattern: Pattern, link_blocks: Floats, shift: Floats, rough: bool = False
+    ) -> Factor | None:
         """Of the links' matrix plus R and a shift (n,), with known heights held still."""
         node_blocks = scalar_blocks(shift, pattern.block)
         if self.problem.heights is not None and pattern.block == self.problem.dim:
             node_blocks[:, -1, -1] += PINNED * self.stiffness * self.problem.pinned
-        return self.perturbation.factor(pattern, link_blocks, node_blocks)
+        return self.perturbation.factor(pattern, link_blocks, node_blocks, rough)
 
     def line_search(self, direction: Floats) -> tuple[float, Floats]:
         """The nearest minimum along the direction, where r(t) = r + a t + q t^2.
@@ -104,7 +108,7 @@ class Iterate:
         moves = self.incidence.moves(direction, np.zeros(self.problem.anchors.shape))
         half, q = _dot(self.u, moves), _dot(moves, moves)  # a / 2 and q
         change = weights * half
-        slope = float(np.vdot(self.gradient, direction))
+        slope = 2.0 * float(self.stresses.dot(half)) + self.perturbation.slope(self.y, direction)
         linear = 4.0 * float(change.dot(half)) + 2.0 * float(self.stresses.dot(q))
         linear += self.perturbation.curve(direction)
         square, cube = 6.0 * float(change.dot(q)), 2.0 * float((weights * q).dot(q))
@@ -114,7 +118,10 @@ class Iterate:
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
-    return np.einsum("de,de->e", a, b)
+    total = a[0] * b[0]
+    for axis in range(1, len(a)):
+        total += a[axis] * b[axis]
+    return total
 
 
 def _first_root(c0: float, c1: float, c2: float, c3: float) -> float:

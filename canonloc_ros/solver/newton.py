@@ -23,6 +23,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver import stragglers
+from canonloc_ros.solver.chord import Chord
 from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.workspace import Workspace
@@ -30,6 +31,7 @@ from canonloc_ros.solver.workspace import Workspace
 EPSILON = float(np.finfo(float).eps)
 ALWAYS_FACTOR = 80  # unknowns up to which a new factor costs no more than a step
 DAMPING = (1e-12, 1e-6, 1e6)  # least, first and greatest rho, as shares of a node's stiffness
+SINGLE = 5e-7  # damping that outweighs the rounding of a factor in single precision
 SLOW = 0.3  # a step that leaves this share of the predicted decrease is slow
 ASTRAY = 2.0  # a factor whose predicted decrease grows by this much no longer fits
 STIFF = 1000.0  # the cap on the eased weights, in median weights
@@ -57,16 +59,29 @@ def descend(
     if eased is None:
         return _Descent(point, workspace).run(tolerance, max_iterations)
     workspace.factor = None
+    if workspace.chord and tolerance >= ROUGH and (taken := workspace.chord.step(eased)):
+        eased, left = taken
+        near = eased.reweighted(point.problem)
+        if near.value <= point.value and _suffices(near, eased, left, tolerance):
+            return near, 1, CONVERGED
+    workspace.chord = None
     rough = _Descent(eased, workspace)
     eased, steps, stop = rough.run(max(tolerance, ROUGH), max_iterations // 2)
-    workspace.factor = None
     near = eased.reweighted(point.problem)
     if near.value > point.value:
         near = point
-    elif stop == CONVERGED and near.cost - eased.cost + rough.left <= tolerance * eased.scale:
+    elif stop == CONVERGED and _suffices(near, eased, rough.left, tolerance):
+        assert workspace.factor is not None
+        workspace.chord, workspace.factor = Chord(rough.basis, workspace.factor), None
         return near, steps, stop
+    workspace.factor = None
     point, more, stop = _Descent(near, workspace).run(tolerance, max_iterations - rough.factors)
     return point, steps + more, stop
+
+
+def _suffices(point: Iterate, eased: Iterate, left: float, tolerance: float) -> bool:
+    """Whether the true cost is near enough to the eased minimum, which is `left` below `eased`."""
+    return point.cost - eased.cost + left <= tolerance * eased.scale
 
 
 def _eased(point: Iterate) -> Iterate | None:
@@ -74,8 +89,8 @@ def _eased(point: Iterate) -> Iterate | None:
     weights = point.problem.weights
     if point.y.size <= ALWAYS_FACTOR or not len(weights):
         return None
-    sample = np.sort(weights[:: len(weights) // 200 + 1])
-    cap = STIFF * sample[(len(sample) + sample.searchsorted(0.0, "right") - 1) // 2]
+    middle = len(weights) - 1 - np.count_nonzero(weights) // 2  # of those that are not zero
+    cap = STIFF * np.partition(weights, middle)[middle]
     eased = point.reweighted(replace(point.problem, weights=np.minimum(weights, cap)))
     return eased if 0.0 < (1.0 + STRAINED) * eased.cost < point.cost else None
 
@@ -85,6 +100,7 @@ class _Descent:
 
     def __init__(self, point: Iterate, workspace: Workspace) -> None:
         self.point, self._workspace = point, workspace
+        self.basis = point  # where the last new factor was made
         self.factors, self.left = 0, 0.0  # new factors made, and the last predicted decrease
         self._damping = DAMPING[1]
         self._stresses: Floats | None = None
@@ -171,9 +187,10 @@ class _Descent:
                 raise SolverError("no rho makes the Newton matrix positive definite")
             workspace.factor = self._factor(None)
             self._damping *= 1.0 if workspace.factor else 100.0
-        self.factors += 1
+        self.factors, self.basis = self.factors + 1, self.point
 
     def _factor(self, stresses: Floats | None) -> Factor | None:
         point = self.point
-        pattern = self._workspace.pattern(point.problem, point.problem.dim)
-        return point.factor(pattern, point.link_blocks(stresses), self._damping * point.stiffness)
+        pattern = self._workspace.pattern(point.problem, point.problem.dim, point.y)
+        shift, rough = self._damping * point.stiffness, self._damping >= SINGLE
+        return point.factor(pattern, point.link_blocks(stresses), shift, rough)

@@ -38,6 +38,11 @@ class Perturbation:
         pull = 0.0 if self.rho is None else self._times(y - self.centre)
         return pull if self.delta is None else pull - self.delta
 
+    def slope(self, y: Floats, direction: Floats) -> float:
+        if self.rho is None and self.delta is None:
+            return 0.0
+        return float(np.vdot(self.gradient(y), direction))
+
     def curve(self, direction: Floats) -> float:
         """direction' R direction."""
         return 0.0 if self.rho is None else float(np.vdot(direction, self._times(direction)))
@@ -53,14 +58,16 @@ class Perturbation:
         rho, delta = (None if part is None else part[sensors] for part in (self.rho, self.delta))
         return Perturbation(self.centre[sensors], rho, delta)
 
-    def factor(self, pattern: Pattern, link_blocks: Floats, node_blocks: Floats) -> Factor | None:
+    def factor(
+        self, pattern: Pattern, link_blocks: Floats, node_blocks: Floats, rough: bool = False
+    ) -> Factor | None:
         """`pattern.factor` with R added."""
         if self.rho is None:
-            return pattern.factor(link_blocks, node_blocks)
+            return pattern.factor(link_blocks, node_blocks, rough)
         if self.rho.ndim == 2:
             return pattern.factor_with(link_blocks, node_blocks, self.rho)
         blocks = scalar_blocks(self.rho, pattern.block) if self.isotropic else self.rho
-        return pattern.factor(link_blocks, node_blocks + blocks)
+        return pattern.factor(link_blocks, node_blocks + blocks, rough)
 
     def _times(self, move: Floats) -> Floats:
         assert self.rho is not None

@@ -108,6 +108,11 @@ class Problem:
         graph = coo_matrix((ones, (self.i[inner], self.j[inner])), shape=(self.n, self.n))
         return connected_components(graph, directed=False)[1]
 
+    def has_links(self, i: Ints, j: Ints) -> bool:
+        """Whether these are its links, in this order."""
+        pairs = (self.i, i), (self.j, j)
+        return all(a is b or (a.dtype == b.dtype and a.tobytes() == b.tobytes()) for a, b in pairs)
+
     def with_links(self, keep: Bools | Ints) -> Problem:
         """The same points with some of the links."""
         columns = ("i", "j", "ranges", "sigmas", "weights", "rise")

@@ -144,7 +144,7 @@ class RobustFit:
         ).positions
 
     def _information(self, held: Held = ()) -> Information:
-        pattern = self._workspace.pattern(self.problem, self.problem.dim)
+        pattern = self._workspace.pattern(self.problem, self.problem.dim, self.y)
         weights = self.errors.trust / self.problem.sigmas**2
         return Information(self.problem, self.y, weights, pattern, held)
 

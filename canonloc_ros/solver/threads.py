@@ -6,6 +6,7 @@ cores its spinning workers starve the rest of the stack.
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +26,10 @@ def _libraries() -> list[Any]:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # rosdep cannot install it; OPENBLAS_NUM_THREADS=1 does the same job
         return []
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":  # asking them again would cost every solve
+        return [lib for lib in libraries if lib.get_num_threads() > 1]
+    return libraries
 
 
 @contextmanager

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
+from canonloc_ros.arrays import Floats
+from canonloc_ros.solver.chord import Chord
 from canonloc_ros.solver.linear import Factor, Pattern
 from canonloc_ros.solver.problem import Problem
 
@@ -13,23 +13,22 @@ class Workspace:
 
     def __init__(self, problem: Problem) -> None:
         self.factor: Factor | None = None
+        self.chord: Chord | None = None  # of a solve that ended on eased weights
         self._shape = (problem.n, problem.dim)
         self._patterns: dict[int, Pattern] = {}
 
-    def pattern(self, problem: Problem, block: int) -> Pattern:
-        """The pattern of the problem's links, for blocks of this size."""
+    def pattern(self, problem: Problem, block: int, y: Floats | None = None) -> Pattern:
+        """The pattern of the problem's links for blocks of this size, with the sensors near `y`."""
         self.adopt(problem)
         kept = self._patterns.get(block)
-        if kept is None or not _same_links(kept, problem):
-            self._patterns[block] = Pattern(problem.n, problem.i, problem.j, block)
+        if kept is None:
+            self._patterns[block] = Pattern(problem.n, problem.i, problem.j, block, places=y)
+        elif not problem.has_links(kept.i, kept.j):
+            self._patterns[block] = kept.relinked(problem.i, problem.j, y)
         return self._patterns[block]
 
     def adopt(self, problem: Problem) -> None:
         """Forget everything if the problem has another number of unknowns."""
         if self._shape != (problem.n, problem.dim):
-            self.factor, self._shape, self._patterns = None, (problem.n, problem.dim), {}
-
-
-def _same_links(pattern: Pattern, problem: Problem) -> bool:
-    pairs = (pattern.i, problem.i), (pattern.j, problem.j)
-    return all(a is b or np.array_equal(a, b) for a, b in pairs)
+            self.factor = self.chord = None
+            self._shape, self._patterns = (problem.n, problem.dim), {}

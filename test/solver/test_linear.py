@@ -10,9 +10,10 @@ NO_CHOLMOD = pytest.mark.skipif(not sparse.HAS_CHOLMOD, reason="cvxopt is not in
 BACKENDS = ["", "dense", "band", "superlu", pytest.param("cholmod", marks=NO_CHOLMOD)]
 
 
-def laplacian(n, block, seed=0):
+def laplacian(n, block, seed=0, places=None):
     rng = np.random.default_rng(seed)
-    pairs = cKDTree(rng.random((n + 3, 2))).query_pairs(2 / np.sqrt(n), output_type="ndarray")
+    places = rng.random((n + 3, 2)) if places is None else places
+    pairs = cKDTree(places).query_pairs(2 / np.sqrt(n), output_type="ndarray")
     pairs = pairs[pairs[:, 0] < n]
     i, j = np.concatenate([pairs, pairs[:2]]).T.astype(np.intp)
     roots = rng.normal(size=(len(i), block, block))
@@ -64,7 +65,7 @@ def test_only_positive_definite_matrices_get_a_factor(backend):
 @pytest.mark.parametrize("cholmod", ["0", "1"])
 def test_factors_agree_when_a_much_used_pattern_changes_its_back_end(cholmod, monkeypatch):
     monkeypatch.setenv("CANONLOC_CHOLMOD", cholmod)
-    monkeypatch.setattr("canonloc_ros.solver.linear.pattern.CHEAP_BAND", 0.0)
+    monkeypatch.setattr("canonloc_ros.solver.linear.plan.CHEAP_BAND", 0.0)
     i, j, links, nodes, _, matrix = laplacian(150, 2)
     pattern = Pattern(150, i, j, 2)
     factors = [pattern.factor(k * links, k * nodes) for k in range(1, 9)]
@@ -79,3 +80,71 @@ def test_a_tiny_matrix_that_is_not_finite_gets_no_factor(poison):
     nodes[0, 0, 0] = poison
 
     assert Pattern(7, i, j, 2).factor(links, nodes) is None
+
+
+def drifting(n, block, steps):
+    """The matrices of a network whose points keep their headings."""
+    rng = np.random.default_rng(2)
+    places, headings = rng.random((n + 3, 2)), rng.normal(0, 0.02 / np.sqrt(n), (n + 3, 2))
+    for step in range(steps):
+        places = places + headings
+        i, j, links, nodes, _, matrix = laplacian(n, block, step, places)
+        yield places[:n], i, j, links, nodes, matrix
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("hint", ["true", "wrong", "one spot", "none"])
+def test_factors_stay_exact_while_links_come_and_go(backend, hint):
+    pattern, factors = None, []
+    for places, i, j, links, nodes, matrix in drifting(120, 2, 10):
+        places = {"true": places, "wrong": places[::-1], "one spot": 0 * places}.get(hint)
+        pattern = pattern.relinked(i, j, places) if pattern else Pattern(120, i, j, 2, backend)
+        factors.append((pattern.factor(links, nodes), matrix))
+
+    for factor, matrix in factors:
+        inverse = np.linalg.inv(matrix).reshape(120, 2, 120, 2)
+        assert np.allclose(matrix @ factor.solve(np.ones(240)), 1)
+        assert np.allclose(factor.diagonal_blocks(), np.einsum("iaib->iab", inverse))
+
+
+@NO_CHOLMOD
+def test_one_analysis_serves_several_sets_of_links(monkeypatch):
+    analyses, symbolic, pattern = [], sparse.cvxopt.cholmod.symbolic, None
+    monkeypatch.setattr(
+        sparse.cvxopt.cholmod, "symbolic", lambda *a, **k: analyses.append(1) or symbolic(*a, **k)
+    )
+    for places, i, j, links, nodes, _ in drifting(120, 2, 12):
+        pattern = pattern.relinked(i, j, places) if pattern else Pattern(120, i, j, 2, "cholmod")
+        assert pattern.factor(links, nodes)
+
+    assert 2 < len(analyses) <= 6
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_network_may_lose_all_its_links_and_get_them_back(backend):
+    places, i, j, links, nodes, matrix = next(drifting(120, 2, 1))
+    bare = Pattern(120, i, j, 2, backend)
+    bare.factor(links, nodes)
+    bare = bare.relinked(i[:0], j[:0], places)
+
+    assert np.allclose(bare.factor(links[:0], nodes).solve(np.ones(240)), 10)
+    assert np.allclose(matrix @ bare.relinked(i, j).factor(links, nodes).solve(np.ones(240)), 1)
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1.0, 1e100])
+def test_a_rough_factor_solves_in_any_unit_and_reports_nothing(unit):
+    i, j, links, nodes, _, matrix = laplacian(150, 2)
+    factor = Pattern(150, i, j, 2, "band").factor(unit * links, unit * nodes, rough=True)
+
+    assert matrix @ factor.solve(np.full(300, unit)) == pytest.approx(np.ones(300), abs=1e-3)
+    for ask in (factor.logdet, factor.diagonal_blocks):
+        with pytest.raises(TypeError, match="only solve"):
+            ask()
+
+
+def test_a_matrix_beyond_single_precision_gets_an_exact_factor():
+    i, j, links, nodes, _, matrix = laplacian(150, 2)
+    nodes[0, 0, 0] = matrix[0, 0] = 1e60
+    factor = Pattern(150, i, j, 2, "band").factor(links, nodes, rough=True)
+
+    assert np.allclose(matrix @ factor.solve(np.ones(300)), 1)

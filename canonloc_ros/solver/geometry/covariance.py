@@ -41,7 +41,8 @@ class Information:
         self._directions = u / np.sqrt(self._squares)[:, None]
         g = self._directions.T
         self._blocks = ((g * weights)[:, None] * g).transpose(2, 0, 1)
-        self.factor = self._factor(pattern or Pattern(problem.n, problem.i, problem.j, problem.dim))
+        pattern = pattern or Pattern(problem.n, problem.i, problem.j, problem.dim, places=y)
+        self.factor = self._factor(pattern)
 
     def jacobian(self) -> csr_matrix:
         """A, (m, n d)."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -35,7 +36,16 @@ class Storage(Protocol):
 class Factor:
     """A factored block Laplacian. It stays valid when its pattern is factored again."""
 
-    def __init__(self, cholesky: Cholesky, n: int, i: Ints, j: Ints, block: int) -> None:
+    def __init__(
+        self,
+        cholesky: Cholesky,
+        n: int,
+        i: Ints,
+        j: Ints,
+        block: int,
+        on_inverse: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._on_inverse = on_inverse
         self._cholesky, self._n, self._i, self._j, self._block = cholesky, n, i, j, block
 
     def solve(self, rhs: Floats) -> Floats:
@@ -70,6 +80,7 @@ class Factor:
         b = self._block
         if not len(first):
             return np.zeros((0, b, b))
+        self._on_inverse()
         down, across = np.divmod(np.arange(b * b), b)
         rows, columns = first[:, None] * b + down, second[:, None] * b + across
         return self._cholesky.inverse_at(rows.ravel(), columns.ravel()).reshape(-1, b, b)

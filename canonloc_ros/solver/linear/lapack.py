@@ -12,6 +12,7 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.linear.factor import Cholesky
 
 PANEL = 32  # columns of a band that are inverted at a time
+FAINT = 1e-12  # a pivot whose square, as a share of the largest entry, risks overflow in float32
 
 
 class Dense:
@@ -49,24 +50,52 @@ class _DenseCholesky(Cholesky):
 class Band:
     def __init__(self, order: Ints, rows: Ints, columns: Ints) -> None:
         self.order, self.place = order, np.argsort(order)
-        self.inverted = False  # whether a factor has been asked for its inverse
         rows, columns = self.place.take(rows), self.place.take(columns)
         below = np.abs(rows - columns)
         self._height = int(below.max()) + 1
         self._places = np.minimum(rows, columns) * self._height + below
 
     def factor(self, values: Floats) -> Cholesky | None:
-        size, height = len(self.order), self._height
-        band = np.bincount(self._places, values, size * height).reshape(size, height).T
-        band, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        band, info = lapack.dpbtrf(self._filled(values), lower=1, overwrite_ab=1)
         definite = info == 0 and np.isfinite(band[0]).all()
         return _BandCholesky(band, self) if definite else None
+
+    def rough_factor(self, values: Floats) -> Cholesky | None:
+        """In single precision, which saves a third of the time. None if that is not enough."""
+        unit = max(float(values.max()), -float(values.min()))
+        if unit <= 0.0:
+            return None
+        band = self._filled(values / unit).astype(np.float32)
+        band, info = lapack.spbtrf(band, lower=1, overwrite_ab=1)
+        return _RoughCholesky(band, unit, self) if info == 0 and band[0].min() > FAINT else None
+
+    def _filled(self, values: Floats) -> Floats:
+        size, height = len(self.order), self._height
+        return np.bincount(self._places, values, size * height).reshape(size, height).T
+
+
+class _RoughCholesky(Cholesky):
+    """It steers steps, and is too coarse for anything that is reported."""
+
+    def __init__(self, band: Floats, unit: float, storage: Band) -> None:
+        self._band, self._unit, self._order, self._place = band, unit, storage.order, storage.place
+
+    def solve(self, rhs: Floats) -> Floats:
+        scale = float(np.abs(rhs).max()) or 1.0
+        scaled = (rhs.take(self._order, axis=0) / scale).astype(np.float32)
+        solution = lapack.spbtrs(self._band, scaled, lower=1)[0]
+        return solution.take(self._place, axis=0).astype(float) * (scale / self._unit)
+
+    def logdet(self) -> float:
+        raise TypeError("a rough factor can only solve")
+
+    def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
+        raise TypeError("a rough factor can only solve")
 
 
 class _BandCholesky(Cholesky):
     def __init__(self, band: Floats, storage: Band) -> None:
-        self._band, self._storage = band, storage
-        self._order, self._place = storage.order, storage.place
+        self._band, self._order, self._place = band, storage.order, storage.place
 
     def solve(self, rhs: Floats) -> Floats:
         solution = lapack.dpbtrs(self._band, rhs.take(self._order, axis=0), lower=1)[0]
@@ -77,7 +106,6 @@ class _BandCholesky(Cholesky):
 
     def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
         """Takahashi's recursion (see `inverse`), in a window that slides up the diagonal."""
-        self._storage.inverted = True
         height, size = self._band.shape
         width, step = height - 1, self._band.itemsize
         # L[r, c] lies at c * width + r. Outside the band this view shows other entries.

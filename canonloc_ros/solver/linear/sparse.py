@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ PERMUTE = 7  # CHOLMOD's number for the system that only applies its ordering
 def _compress(size: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Ints]:
     """Rows and columns of the distinct entries, by column, and where each given entry goes."""
     keys = columns * size + rows
-    order = np.argsort(keys, kind="stable")  # fast, since the entries come in sorted runs
+    order = np.argsort(keys)
     new = np.diff(keys.take(order), prepend=-1) > 0
     places = np.empty(len(keys), np.intp)
     places[order] = np.cumsum(new) - 1
@@ -37,23 +39,31 @@ def _compress(size: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Ints]:
 
 class Cholmod:
     def __init__(self, size: int, rows: Ints, columns: Ints) -> None:
-        rows, columns, self._places = _compress(size, rows, columns)
+        # As the upper triangle, which CHOLMOD permutes with one transpose fewer.
+        rows, columns, self._places = _compress(size, columns, rows)
+        self._count = len(rows)
         self._matrix = cvxopt.spmatrix(
             1.0, cvxopt.matrix(rows), cvxopt.matrix(columns), (size, size)
         )
         # CHOLMOD factors in place, so each live factor holds an analysis and hands it back.
         self.idle: list[Any] = []
 
+    def part(self, entries: Ints) -> Cholmod:
+        """For values at these entries only, on the same analysis."""
+        part = copy.copy(self)
+        part._places = self._places.take(entries)
+        return part
+
     def factor(self, values: Floats) -> Cholesky | None:
-        summed = np.bincount(self._places, values)
+        summed = np.bincount(self._places, values, self._count)
         handle = self.numeric(summed)
         if handle is None:
             return None
         cholesky = _CholmodCholesky(self, summed, handle)
-        return cholesky if np.isfinite(cholesky.logdet()) else None
+        return cholesky if math.isfinite(cholesky.diagonal.sum()) else None
 
     def numeric(self, summed: Floats) -> Any:
-        handle = self.idle.pop() if self.idle else cvxopt.cholmod.symbolic(self._matrix)
+        handle = self.idle.pop() if self.idle else cvxopt.cholmod.symbolic(self._matrix, uplo="U")
         self._matrix.V = cvxopt.matrix(summed)
         try:
             cvxopt.cholmod.numeric(self._matrix, handle)
@@ -66,7 +76,7 @@ class Cholmod:
 class _CholmodCholesky(Cholesky):
     def __init__(self, storage: Cholmod, summed: Floats, handle: Any) -> None:
         self._storage, self._summed, self._handle = storage, summed, handle
-        self._diagonal = np.asarray(cvxopt.cholmod.diag(handle))
+        self.diagonal = np.asarray(cvxopt.cholmod.diag(handle))
 
     def __del__(self) -> None:
         if self._handle is not None:
@@ -80,10 +90,10 @@ class _CholmodCholesky(Cholesky):
         return np.asarray(solution).reshape(rhs.shape)
 
     def logdet(self) -> float:
-        return 2.0 * float(np.log(self._diagonal).sum())
+        return 2.0 * float(np.log(self.diagonal).sum())
 
     def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
-        place = np.argsort(self.solve(np.arange(len(self._diagonal)), system=PERMUTE))
+        place = np.argsort(self.solve(np.arange(len(self.diagonal)), system=PERMUTE))
         # Reading the factor out destroys it; a later solve factors again.
         handle, self._handle = self._handle, None
         lower = cvxopt.cholmod.getfactor(handle)

@@ -70,7 +70,7 @@ class SeparateMotion(Motion):
     def accept(self, observed: Observed, positions: Floats) -> None:
         problem, workspace = observed.problem, self.workspace(observed.problem)
         point = Iterate(problem, Perturbation(self.positions, self._rho()), positions)
-        pattern = workspace.pattern(problem, problem.dim)
+        pattern = workspace.pattern(problem, problem.dim, positions)
         workspace.factor = point.factor(pattern, point.link_blocks(None), 1e-12 * point.stiffness)
         if workspace.factor is None:
             raise SolverError("the information matrix is not positive definite")

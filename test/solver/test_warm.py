@@ -1,0 +1,84 @@
+"""Solves of a moving network on one workspace."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from canonloc_ros.simulation.scenes import make_scene
+from canonloc_ros.solver.dual import Workspace, minimize
+from canonloc_ros.solver.linear import Pattern
+
+ONE_STEP = 1000.0  # a tolerance that any step meets
+
+
+def moving(seed, steps, stride=0.01):
+    """Problems with their truths. Each leaves out another of every 150 links."""
+    scene, rng = make_scene("uniform", seed, 0.01, sensors=300), np.random.default_rng(seed)
+    headings = rng.normal(0, stride * scene.radio_range / np.sqrt(2), scene.truth.shape)
+    for step in range(steps):
+        scene = replace(scene, truth=scene.truth + headings)
+        lengths = np.linalg.norm(scene.problem().differences(scene.truth), axis=1)
+        scene = replace(scene, ranges=rng.normal(lengths, 0.01 * lengths), sigmas=0.01 * lengths)
+        yield scene.problem().with_links(np.arange(len(lengths)) % 150 != step), scene.truth
+
+
+def primed(seed, stride=0.01):
+    """A workspace that has taken one step, where that ended, and the next problem."""
+    (_, start), (problem, _), (after, _) = moving(seed, 3, stride)
+    workspace = Workspace(problem)
+    return workspace, minimize(problem, start, workspace=workspace, tolerance=ONE_STEP), after
+
+
+@pytest.fixture
+def factors(monkeypatch):
+    made, factor = [], Pattern.factor
+    monkeypatch.setattr(Pattern, "factor", lambda *args: made.append(1) or factor(*args))
+    return made
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_single_steps_keep_up_with_fewer_factors_than_steps(seed, factors):
+    (first, y), *rest = moving(seed, 11)
+    workspace, errors = Workspace(first), []
+    best = [minimize(problem, truth).positions for problem, truth in rest]
+    factors.clear()
+    for (problem, truth), fit in zip(rest, best, strict=True):
+        y = minimize(problem, y, workspace=workspace, tolerance=ONE_STEP).positions
+        errors.append(np.median(((y - truth) ** 2).sum(1)) / np.median(((fit - truth) ** 2).sum(1)))
+
+    assert len(factors) <= 7
+    assert np.mean(errors) < 1.15
+
+
+def test_a_tight_tolerance_is_met_after_loose_ones():
+    workspace, last, problem = primed(0)
+    warm = minimize(problem, last.positions, workspace=workspace)
+
+    assert warm.primal == pytest.approx(minimize(problem, last.positions).primal, rel=1e-6)
+
+
+@pytest.mark.parametrize("change", ["far moves", "trust", "turned"])
+def test_an_old_factor_is_not_used_on_a_network_that_has_changed_much(change, factors):
+    workspace, last, problem = primed(1, 0.05 if change == "far moves" else 0.01)
+    start = last.positions
+    if change == "trust":
+        problem = replace(problem, weights=problem.weights * (np.arange(len(problem.i)) % 10 > 0))
+    if change == "turned":
+        start, problem = start[:, ::-1], replace(problem, anchors=problem.anchors[:, ::-1])
+    factors.clear()
+    warm = minimize(problem, start, workspace=workspace, tolerance=ONE_STEP)
+
+    assert factors
+    assert warm.primal < problem.cost(start)
+
+
+def test_the_order_of_the_links_does_not_matter_to_an_old_factor(factors):
+    (first, last, problem), (second, _, _) = primed(2), primed(2)
+    shuffled = problem.with_links(np.random.default_rng(0).permutation(len(problem.i)))
+    factors.clear()
+    one = minimize(problem, last.positions, workspace=first, tolerance=ONE_STEP)
+    other = minimize(shuffled, last.positions, workspace=second, tolerance=ONE_STEP)
+
+    assert not factors
+    assert one.positions == pytest.approx(other.positions, abs=1e-7)
