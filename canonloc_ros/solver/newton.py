@@ -9,8 +9,9 @@ the cost is a quartic, so the step length is exact. That lets an old factor stan
 matrix, with conjugate directions making up for its age; it is renewed when progress slows.
 
 Short links can weigh a million times more than most, and they turn as their ends move, which no
-linear step follows. While they carry much of the cost, the descent first runs with their weights
+linear step follows. While they are far from fitting, the descent first runs with their weights
 capped. That eased cost lies below the true one, so its minimum also bounds what is left to gain.
+Where a loose tolerance lets a solve end there, the next one tries a `chord` step on its factor.
 """
 
 from __future__ import annotations
@@ -35,7 +36,8 @@ SINGLE = 5e-7  # damping that outweighs the rounding of a factor in single preci
 SLOW = 0.3  # a step that leaves this share of the predicted decrease is slow
 ASTRAY = 2.0  # a factor whose predicted decrease grows by this much no longer fits
 STIFF = 1000.0  # the cap on the eased weights, in median weights
-STRAINED = 0.1  # share of the eased cost that the cap must save to be worth a factor
+STRAINED = 0.03  # share of the eased cost that the cap saves where stiff links are strained
+BENT = 0.01  # and that a linear step must leave for the eased descent to be worth a factor
 ROUGH = 1.0  # the eased descent needs no finer tolerance, since the true one follows
 ASIDE = 15  # most factors that stragglers get at a time
 
@@ -56,9 +58,11 @@ def descend(
     if not point.y.size:
         return point, 0, CONVERGED
     eased = _eased(point) if max_iterations > 1 else None
-    if eased is None:
+    if eased is not None:
+        workspace.factor = None  # it would hold the stiff links in their old directions
+    if eased is None or (tolerance < ROUGH and _bending(point) <= BENT * eased.cost):
+        workspace.chord = None
         return _Descent(point, workspace).run(tolerance, max_iterations)
-    workspace.factor = None
     if workspace.chord and tolerance >= ROUGH and (taken := workspace.chord.step(eased)):
         eased, left = taken
         near = eased.reweighted(point.problem)
@@ -82,6 +86,12 @@ def descend(
 def _suffices(point: Iterate, eased: Iterate, left: float, tolerance: float) -> bool:
     """Whether the true cost is near enough to the eased minimum, which is `left` below `eased`."""
     return point.cost - eased.cost + left <= tolerance * eased.scale
+
+
+def _bending(point: Iterate) -> float:
+    """The cost that a linear step leaves, if each link's ends move across it as far as along it."""
+    left = point.r * point.r / (4.0 * np.maximum(point.squares, point.problem.targets) + 1e-300)
+    return 0.5 * float((point.problem.weights * left).dot(left))
 
 
 def _eased(point: Iterate) -> Iterate | None:

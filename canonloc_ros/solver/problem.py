@@ -82,13 +82,17 @@ class Problem:
 
     def residuals(self, y: Floats) -> Floats:
         """(m,) the r_e."""
-        u = self.differences(y)
-        return np.einsum("ed,ed->e", u, u) - self.targets
+        return self._squares(y) - self.targets
 
     def misfits(self, y: Floats) -> Floats:
         """(m,) distance minus range, in units of length."""
-        u = self.differences(y)
-        return np.sqrt(np.einsum("ed,ed->e", u, u) + self.rise**2) - self.ranges
+        return np.sqrt(self._squares(y) + self.rise * self.rise) - self.ranges
+
+    def _squares(self, y: Floats) -> Floats:
+        """(m,) the |u_e|^2. Rows of m are summed several times faster than rows of d."""
+        points = np.concatenate([y, self.anchors]).T
+        u = points.take(self.i, axis=1) - points.take(self.j, axis=1)
+        return np.add.reduce(u * u)
 
     def cost(self, y: Floats) -> float:
         """Pi(y)."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from scipy.special import chdtri
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import LEAST_FREEDOM, POOR, Noise
 from canonloc_ros.solver.offsets import NO_BASELINES, Baselines
 from canonloc_ros.solver.problem import Problem
@@ -53,7 +53,7 @@ def absurd_noise(evidence: Evidence) -> bool:
     problem = evidence.problem
     if not evidence.estimated or evidence.freedom < LEAST_FREEDOM:
         return False
-    return bool(np.median(problem.sigmas) > ABSURD * np.median(problem.ranges))
+    return median(problem.sigmas) > ABSURD * median(problem.ranges)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -52,7 +52,7 @@ class Graph:
         return len(self.keys)
 
     def __getitem__(self, rows: Ints) -> Graph:
-        return Graph(*(getattr(self, f.name)[rows] for f in fields(self)))
+        return Graph(*(getattr(self, name)[rows] for name in _COLUMNS))
 
     def ends(self) -> tuple[Ints, Ints]:
         return self.keys >> SHIFT, self.keys & ((1 << SHIFT) - 1)
@@ -65,9 +65,10 @@ class Graph:
         places = np.minimum(np.searchsorted(new.keys, self.keys), len(new) - 1)
         renewed = new.keys[places] == self.keys
         new._succeed(places[renewed], self, np.flatnonzero(renewed))
-        old = self[np.flatnonzero(~renewed)]
-        both = [np.concatenate([getattr(g, f.name) for g in (old, new)]) for f in fields(self)]
-        return Graph(*both)[np.argsort(both[0], kind="stable")]
+        rows = np.flatnonzero(np.append(~renewed, np.ones(len(new), bool)))
+        rows = rows.take(np.argsort(np.append(self.keys[~renewed], new.keys), kind="stable"))
+        columns = ((getattr(self, name), getattr(new, name)) for name in _COLUMNS)
+        return Graph(*(np.concatenate(both).take(rows) for both in columns))
 
     def _succeed(self, rows: Ints | slice, old: Graph, before: Ints | slice) -> None:
         for name in HISTORY:
@@ -141,3 +142,6 @@ class Graph:
             low = np.where(known & (np.abs(high - previous) < np.abs(low - previous)), high, low)
         undecided = ~known & (sizes == 2)
         return ((ranges - low[group]) ** 2 <= 2.0 * GATE**2 * variances) | undecided[group]
+
+
+_COLUMNS = tuple(column.name for column in fields(Graph))

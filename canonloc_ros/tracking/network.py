@@ -11,6 +11,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import ASSUMED, Noise
 from canonloc_ros.tracking.anchors import Anchor
 from canonloc_ros.tracking.graph import Graph
@@ -120,7 +121,7 @@ class Network:
                 return
         ranges, times = readings.ranges, np.minimum(readings.times, time)
         stated = (readings.sigmas >= SHORTEST) & (readings.sigmas <= LONGEST)
-        usual = noise.at(ranges) if noise else ASSUMED * np.median(ranges)
+        usual = noise.at(ranges) if noise else ASSUMED * median(ranges)
         variances = np.where(stated, readings.sigmas, usual) ** 2
         drifts = (self.settings.acceleration * (time - times)) ** 2  # a second's change of speed
         new = self.graph.fuse((ends[0], ends[1]), ranges, times, variances, stated, drifts)

@@ -17,6 +17,7 @@ from scipy.special import chdtri
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver import robust
+from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import ASSUMED, POOR, Noise, estimate_noise, redundancies
 from canonloc_ros.tracking.graph import Graph
 from canonloc_ros.tracking.observed import Observed
@@ -140,7 +141,7 @@ class NoiseLevel:
         if freedom < LEAST_FREEDOM:
             return None
         z = misfits / self.doubt.at(lengths)
-        typical = 1.48 * float(np.median(np.abs(z) / np.sqrt(shares))) or 1.0
+        typical = 1.48 * median(np.abs(z) / np.sqrt(shares)) or 1.0
         trust = robust.trust(z / (typical * (1.0 + 2.0 / freedom))) * np.maximum(credit, 0.1)
         # Lasting errors repeat, so there is less evidence than misfits.
         worth = min((1.0 - self.persistence.share) ** 2 + ENOUGH / freedom, 1.0)
@@ -155,7 +156,7 @@ def _unrest(jitters: Floats) -> Floats:
 def _robust_scale(values: Floats) -> float:
     """The standard deviation of the normal core, by trimming at 2.5 of it."""
     squares = values * values
-    variance = float(np.median(squares)) / 0.455
+    variance = median(squares) / 0.455
     for _ in range(3 if len(values) > 30 else 0):
         variance = float(squares[squares <= 6.25 * variance].mean()) / 0.911
     return math.sqrt(variance)

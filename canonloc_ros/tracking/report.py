@@ -12,6 +12,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.geometry import Status
+from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import Noise
 from canonloc_ros.tracking.advice import advise
 from canonloc_ros.tracking.advice_fit import Evidence, judge_fit
@@ -85,7 +86,7 @@ class Reporter:
             y=step.optimum,
             trust=trust,
             freedom=max(float(trust.sum()) - _unknowns(step), 0.0),
-            noise=level.noise or Noise(float(np.median(problem.sigmas)) if len(trust) else 0.0),
+            noise=level.noise or Noise(median(problem.sigmas) if len(trust) else 0.0),
             estimated=level.estimated,
             names=names,
             offset=network.settings.offset,

@@ -82,3 +82,15 @@ def test_the_order_of_the_links_does_not_matter_to_an_old_factor(factors):
 
     assert not factors
     assert one.positions == pytest.approx(other.positions, abs=1e-7)
+
+
+def test_stiff_links_that_nearly_fit_cost_one_factor(factors):
+    scene = make_scene("paper200", 0, 0.001)
+    problem = scene.problem()
+    best = minimize(problem, scene.truth)
+    start = np.random.default_rng(0).normal(best.positions, 1e-4)
+    factors.clear()
+    near = minimize(problem, start, tolerance=1e-3)
+
+    assert len(factors) == 1
+    assert near.primal == pytest.approx(best.primal, rel=1e-3)

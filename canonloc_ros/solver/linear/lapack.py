@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -110,7 +111,7 @@ class _BandCholesky(Cholesky):
         width, step = height - 1, self._band.itemsize
         # L[r, c] lies at c * width + r. Outside the band this view shows other entries.
         upper = as_strided(self._band, (size, size), (step * width, step), writeable=False)
-        inside = np.triu(np.tri(PANEL, PANEL + width, width))
+        inside = _inside(width)
         # The rows of Z overlap in memory, a window apart. An entry above the diagonal is
         # overwritten by one below it only once the window has left it, so the lower ones last.
         window = PANEL + width
@@ -121,9 +122,17 @@ class _BandCholesky(Cholesky):
             count, rest = own.stop - start, slice(own.stop, min(start + window, size))
             panel = upper[own, start : rest.stop] * inside[:count, : rest.stop - start]
             root = lapack.dtrtri(panel[:, :count].T, lower=1)[0]
-            x = root.T @ -panel[:, count:]
+            panel[:, :count] = root
+            both = root.T @ panel
+            x = both[:, count:]
             side = x @ z[rest, rest]
             z[own, rest], z[rest, own] = side, side.T
-            z[own, own] = root.T @ root + side @ x.T
+            z[own, own] = both[:, :count] + side @ x.T
         rows, columns = self._place[rows], self._place[columns]
         return store.take(np.maximum(rows, columns) * window + np.minimum(rows, columns))
+
+
+@lru_cache(8)
+def _inside(width: int) -> Floats:
+    """Where a panel is within the band: 1 in its own columns, and -1 in the later ones."""
+    return np.triu(np.tri(PANEL, PANEL + width, width)) * np.repeat([1.0, -1.0], [PANEL, width])

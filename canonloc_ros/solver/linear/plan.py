@@ -18,7 +18,7 @@ CHEAP_BAND = 2e7  # CHOLMOD is no faster below this
 BRIEF_BAND = 2e8  # its analysis and its inverse cost more than it saves on one factor
 DEAR_BAND = 2e9  # even SuperLU is faster above this
 LARGE = 10_000  # unknowns, from which CHOLMOD is taken without a look at the band
-WIDER = 1.15  # a band may grow by this much before the graph is searched for a better order
+WIDER = (1.05, 1.15)  # growth of a band before the axes, and then the graph, give a new order
 
 # glibc hands freed memory back to the kernel once it exceeds twice the largest block that was ever
 # freed (mallopt(3)). Each solve would then fault its temporaries in again, for a third of its time.
@@ -87,13 +87,15 @@ class Plan:
 
     def _band_order(self, pairs: Pairs) -> Ints:
         """The sensors in an order of small bandwidth."""
-        if self._order is None or self._ordered is not pairs:
-            orders = pairs.sweeps() + ([] if self._order is None else [self._order])
-            widths = [pairs.width(order) for order in orders]
-            if min(widths, default=np.inf) > WIDER * self._searched:
-                orders.append(pairs.breadth_first())
-                widths.append(pairs.width(orders[-1]))
-                self._searched = min(widths)
-            self._order, self._width = orders[int(np.argmin(widths))], min(widths)
-            self._ordered = pairs
+        if self._order is not None and self._ordered is pairs:
+            return self._order
+        best = [] if self._order is None else [(pairs.width(self._order), self._order)]
+        if not best or best[0][0] > WIDER[0] * self._searched:
+            best += [(pairs.width(order), order) for order in pairs.sweeps()]
+        if all(width > WIDER[1] * self._searched for width, _ in best):
+            order = pairs.breadth_first()
+            best.append((pairs.width(order), order))
+            self._searched = min(width for width, _ in best)
+        self._width, self._order = min(best, key=lambda found: found[0])
+        self._ordered = pairs
         return self._order

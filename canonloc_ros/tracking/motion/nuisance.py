@@ -9,6 +9,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver import offsets
+from canonloc_ros.solver.median import median
 from canonloc_ros.tracking.graph import Graph, link_keys
 
 COMMON = -1  # the key of the offset that every link has; device k has the key -2 - k
@@ -35,10 +36,10 @@ class Nuisance:
         """The states that these links call for, as they are before any reading."""
         parts: list[tuple[Any, Any, Any]] = []
         if mode == "device" and len(links):
-            devices, least = np.union1d(*links.ends())[::-1], DEVICE_SPREAD * np.median(noises)
+            devices, least = np.union1d(*links.ends())[::-1], DEVICE_SPREAD * median(noises)
             parts.append((-2 - devices, np.zeros(len(devices)), np.full(len(devices), least**2)))
         if mode != "none" and len(links):
-            parts.append(([COMMON], [common], [(offsets.COMMON * np.median(links.ranges)) ** 2]))
+            parts.append(([COMMON], [common], [(offsets.COMMON * median(links.ranges)) ** 2]))
         if share:
             parts.append((links.keys, np.zeros(len(links)), share * noises**2))
         if not parts:
@@ -65,7 +66,7 @@ class Nuisance:
         devices, squares = self.keys < COMMON, self.values**2 + posterior
         if not devices.any():
             return self.variances
-        usual = np.maximum(self.variances, np.median(squares[devices]))
+        usual = np.maximum(self.variances, median(squares[devices]))
         widest = self.variances[self.keys == COMMON] / 4.0
         wanted = np.minimum((FREEDOM * usual + squares) / (FREEDOM + 1.0), widest)
         return np.where(devices, wanted, self.variances)

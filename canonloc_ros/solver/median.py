@@ -1,0 +1,15 @@
+"""The median, for the code of every step: NumPy's takes several times as long on few values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats
+
+
+def median(values: Floats) -> float:
+    """Of one or more numbers, none of which is NaN."""
+    middle = len(values) // 2
+    ranked = np.partition(values, middle)
+    below = ranked[middle] if len(values) % 2 else ranked[:middle].max()
+    return 0.5 * float(below + ranked[middle])
