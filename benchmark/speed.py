@@ -1,6 +1,6 @@
 """canonloc against Ceres, GTSAM, SciPy and the SDP relaxation, at equal accuracy.
 
-python -m benchmark.speed [--quick] [--list] [--solver TEXT] [--data FOLDER] [ROW ...]
+python -m benchmark.speed [--quick] [--list] [--solver TEXT] [--first N] [--data FOLDER] [ROW ...]
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 
 from benchmark.honesty import print_table
 from benchmark.peers import ceres_peer
-from benchmark.peers.contest import Job, Outcome, compete
+from benchmark.peers.contest import Job, Outcome, compete, retime
 from benchmark.peers.contract import Case, Unavailable
 from benchmark.peers.rows import Row, all_rows
 from benchmark.real_static import DATA, SOURCES
@@ -49,9 +49,9 @@ def describe_machine() -> Iterator[str]:
         yield f"no Ceres: {error}"
 
 
-def write_cases(row: Row, folder: Path) -> tuple[Case, ...]:
+def write_cases(row: Row, folder: Path, first: int = 0) -> tuple[Case, ...]:
     cases = []
-    for seed in range(row.seeds):
+    for seed in range(first, first + row.seeds):
         files = []
         for step, network in enumerate(row.networks(seed=seed)):
             files.append(folder / f"{seed}-{step}")
@@ -78,24 +78,27 @@ def _cells(outcome: Outcome, ours: Outcome | None) -> list[str]:
 
 def table(row: Row, cases: tuple[Case, ...], solvers: list[str]) -> Iterator[list[str]]:
     yield COLUMNS.split(", ")
-    ours = None
+    chosen: dict[str, tuple[Job, Outcome]] = {}
+    skipped = []
     for entry in row.entries:
         if solvers and not any(text.lower() in entry.label.lower() for text in solvers):
             continue
+        job = Job(entry, row.task, cases[: entry.cases], row.margin)
         try:
-            outcome = compete(Job(entry, row.task, cases[: entry.cases], row.margin), row.limit)
+            chosen[entry.label] = job, compete(job, row.limit)
         except Unavailable as error:
-            yield [entry.label, *[""] * 6, f"skipped: {error}"]
-            continue
-        ours = outcome if entry is row.entries[0] else ours
-        yield [entry.label, *_cells(outcome, ours)]
+            skipped.append([entry.label, *[""] * 6, f"skipped: {error}"])
+    outcomes = dict(zip(chosen, retime([*chosen.values()], row.rounds, row.limit), strict=True))
+    for label, outcome in outcomes.items():
+        yield [label, *_cells(outcome, outcomes.get(row.entries[0].label))]
+    yield from skipped
 
 
-def run(row: Row, solvers: list[str]) -> None:
+def run(row: Row, solvers: list[str], first_seed: int = 0) -> None:
     print(f"### {row.name}: {row.title}\n")
     with tempfile.TemporaryDirectory() as folder:
         try:
-            cases = write_cases(row, Path(folder))
+            cases = write_cases(row, Path(folder), first_seed)
         except Unavailable as error:
             print(f"Skipped: {error}.\n")
             return
@@ -111,9 +114,12 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one seed and no large network")
     parser.add_argument("--list", action="store_true", help="name the rows and stop")
     parser.add_argument("--solver", action="append", default=[], help="only those named like this")
+    parser.add_argument("--first", type=int, default=0, metavar="N", help="the first seed")
     parser.add_argument("--data", type=Path, default=DATA, help="the folder that holds sets/")
     args = parser.parse_args()
     rows = {row.name: row for row in all_rows(args.data, args.quick)}
+    if args.first < 0:
+        parser.error("--first must not be negative")
     names: list[str] = []
     for text in args.rows or [""]:
         found = [text] if text in rows else [name for name in rows if name.startswith(text)]
@@ -126,7 +132,7 @@ def main() -> None:
     print("".join(f"- {line}\n" for line in describe_machine()))
     for name in dict.fromkeys(names):
         began = time.monotonic()
-        run(rows[name], args.solver)
+        run(rows[name], args.solver, args.first)
         print(f"{name} took {time.monotonic() - began:.0f} s", file=sys.stderr)
 
 

@@ -151,6 +151,22 @@ def compete(job: Job, limit: int) -> Outcome:
     return best
 
 
+def retime(chosen: list[tuple[Job, Outcome]], rounds: int, limit: int) -> list[Outcome]:
+    """Each case's median time over rounds in which the solvers take turns.
+
+    A machine's speed drifts over seconds, which a ratio of two single runs would take for a lead.
+    The run that chose the settings is left out, since it may have won by luck.
+    """
+    times: list[list[list[float]]] = [[] for _ in chosen]
+    for _ in range(rounds):
+        for (job, outcome), found in zip(chosen, times, strict=True):
+            found.append(_apart(job, outcome.options, limit).seconds)
+    return [
+        replace(outcome, seconds=np.median(found, axis=0).tolist()) if found else outcome
+        for (_, outcome), found in zip(chosen, times, strict=True)
+    ]
+
+
 def _apart(job: Job, options: Options | None, limit: int) -> Any:
     """`measure`, or without options `search`, in a new process."""
     with tempfile.TemporaryDirectory() as folder:

@@ -34,6 +34,7 @@ class Row:
     entries: list[Entry]  # the first is the one that the others are compared with
     margin: float = 1.05
     limit: int = 120  # seconds for one process
+    rounds: int = 0  # in which the solvers are timed again by turns
 
 
 def _both(solver: str) -> list[Entry]:
@@ -67,7 +68,7 @@ def _warm(kind: str, churn: float, quick: bool) -> Iterator[Row]:
             networks.moving, scene, steps=5 if quick else steps, churn=churn, noise=noise
         )
         title = "Warm update" + (f", {churn:.0%} of the links replaced" if churn else "")
-        yield Row(kind + size, title, "warm", make, seeds, entries)
+        yield Row(kind + size, title, "warm", make, seeds, entries, rounds=0 if quick else 5)
 
 
 def _cold(quick: bool) -> Iterator[Row]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmark.peers import networks
-from benchmark.peers.contest import Entry, Job, compete, measure
+from benchmark.peers.contest import Entry, Job, compete, measure, retime
 from benchmark.peers.contract import Case, Unavailable
 
 
@@ -57,5 +57,7 @@ def test_too_little_effort_is_no_success(tmp_path):
 
     assert measure(job, {"tolerance": 1e9}).successes == 0
     assert outcome.sufficient and outcome.errors[0] <= 1.05 * outcome.references[0]
+    (again,) = retime([(job, outcome)], 1, 600)
+    assert replace(again, seconds=outcome.seconds) == outcome and len(again.seconds) == 1
     with pytest.raises(Unavailable, match="is not installed"):
         compete(replace(job, entry=Entry("absent", "absent.Solver")), 600)
