@@ -93,11 +93,18 @@ def drifting(n, block, steps):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("hint", ["true", "wrong", "one spot", "none"])
+@pytest.mark.parametrize("hint", ["true", "wrong", "one spot", "huddled", "absurd", "none"])
 def test_factors_stay_exact_while_links_come_and_go(backend, hint):
     pattern, factors = None, []
     for places, i, j, links, nodes, matrix in drifting(120, 2, 10):
-        places = {"true": places, "wrong": places[::-1], "one spot": 0 * places}.get(hint)
+        huddled = np.where(np.arange(120)[:, None] % 2, 0.0, places)  # where no sample looks
+        places = {
+            "true": places,
+            "wrong": places[::-1],
+            "one spot": 0 * places,
+            "huddled": huddled,
+            "absurd": 1e200 * places,
+        }.get(hint)
         pattern = pattern.relinked(i, j, places) if pattern else Pattern(120, i, j, 2, backend)
         factors.append((pattern.factor(links, nodes), matrix))
 

@@ -30,7 +30,7 @@ class Reserve:
     def storage(self, pairs: Pairs) -> Cholmod | None:
         """The storage for these pairs, unless one has no room or most of the room would be idle."""
         keys = pairs.keys
-        if len(self._keys) > (1.0 + ROOMIEST) * len(keys):
+        if len(self._keys) - len(keys) > ROOMIEST * len(keys):
             return None
         slots = self._keys.searchsorted(keys)
         if not np.array_equal(self._keys.take(slots, mode="clip"), keys):
@@ -41,7 +41,7 @@ class Reserve:
 def _near(pairs: Pairs) -> Ints:
     """The keys of the pairs within reach; none where distance is not what decides on a link."""
     places, none = pairs.places, np.zeros(0, np.intp)
-    if places is None or not len(pairs.low):
+    if places is None or not np.abs(places).max() < 1e100:  # a tree would overflow
         return none
     spans = places.take(pairs.low, axis=0) - places.take(pairs.high, axis=0)
     squares = np.einsum("ed,ed->e", spans, spans)
@@ -51,4 +51,4 @@ def _near(pairs: Pairs) -> Ints:
     if (around.mean() - 1.0) * pairs.n > 2.0 * ROOMIEST * len(squares):
         return none
     low, high = tree.query_pairs(reach, output_type="ndarray").T
-    return low * pairs.n + high
+    return low * pairs.n + high if len(low) <= ROOMIEST * len(squares) else none
