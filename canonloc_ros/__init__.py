@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from canonloc_ros.solver.dual import minimize as minimize
     from canonloc_ros.solver.dual import solve_perturbed as solve_perturbed
     from canonloc_ros.solver.problem import Problem as Problem
+    from canonloc_ros.solver.workspace import Workspace as Workspace
     from canonloc_ros.sources.tables import read_anchors as read_anchors
     from canonloc_ros.sources.tables import read_ranges as read_ranges
     from canonloc_ros.tracking.estimate import Estimate as Estimate
@@ -33,6 +34,7 @@ _HOMES = {
     "Settings": "settings.localizer",
     "SolverError": "errors",
     "Tracker": "tracking.tracker",
+    "Workspace": "solver.workspace",
     "certify": "solver.certify",
     "minimize": "solver.dual",
     "read_anchors": "sources.tables",

@@ -22,3 +22,4 @@ def test_the_examples_in_the_manual_run(capsys):
     assert lines[0] == "('tag',) [[3. 4.]] ('localized',) certified"
     assert lines[3] == "0.2 [[3. 4.]]"
     assert lines[4] == "[[2.11491]] -1.02951 True converged"
+    assert lines[5] == "[[3.1 4.1]]"

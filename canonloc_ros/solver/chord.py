@@ -14,8 +14,8 @@ from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.problem import Problem
 
-DRIFT = 0.01  # the greatest mean square of the links' turns, weighted by their stiffness
-OTHER = 0.25  # the square of the turn that does as much harm as a link that came or went
+DRIFT = 0.007  # the greatest mean square of the links' turns, weighted by their stiffness
+OTHER = 0.15  # the square of the turn that does as much harm as a link that came or went
 ALIKE = 2.0  # a link whose stiffness has changed by more than this factor counts as another one
 
 
@@ -31,6 +31,8 @@ class Chord:
 
         Links that the factor does not know pull on nothing: it would not resist them either.
         """
+        if not self._stiffness:
+            return None
         problem, incidence = point.problem, point.incidence
         u, squares, weights = self._as_factored(problem)
         now, then = problem.weights * point.squares, weights * squares

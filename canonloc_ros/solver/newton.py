@@ -11,7 +11,7 @@ matrix, with conjugate directions making up for its age; it is renewed when prog
 Short links can weigh a million times more than most, and they turn as their ends move, which no
 linear step follows. While they are far from fitting, the descent first runs with their weights
 capped. That eased cost lies below the true one, so its minimum also bounds what is left to gain.
-Where a loose tolerance lets a solve end there, the next one tries a `chord` step on its factor.
+A solve to a loose tolerance may end there, and the next then tries a `chord` step on its factor.
 """
 
 from __future__ import annotations
@@ -57,13 +57,15 @@ def descend(
         raise SolverError("the cost is not finite at the starting point")
     if not point.y.size:
         return point, 0, CONVERGED
-    eased = _eased(point) if max_iterations > 1 else None
+    staged, loose = max_iterations > 1 and point.y.size > ALWAYS_FACTOR, tolerance >= ROUGH
+    eased = (_eased(point) or (point if loose else None)) if staged else None
     if eased is not None:
-        workspace.factor = None  # it would hold the stiff links in their old directions
-    if eased is None or (tolerance < ROUGH and _bending(point) <= BENT * eased.cost):
+        # It would hold stiff links in their old directions, and few steps would not show its age.
+        workspace.factor = None
+    if eased is None or (not loose and _bending(point) <= BENT * eased.cost):
         workspace.chord = None
         return _Descent(point, workspace).run(tolerance, max_iterations)
-    if workspace.chord and tolerance >= ROUGH and (taken := workspace.chord.step(eased)):
+    if loose and workspace.chord and (taken := workspace.chord.step(eased)):
         eased, left = taken
         near = eased.reweighted(point.problem)
         if near.value <= point.value and _suffices(near, eased, left, tolerance):
@@ -97,7 +99,7 @@ def _bending(point: Iterate) -> float:
 def _eased(point: Iterate) -> Iterate | None:
     """The same point with the greatest weights capped, if their links are strained."""
     weights = point.problem.weights
-    if point.y.size <= ALWAYS_FACTOR or not len(weights):
+    if not len(weights):
         return None
     middle = len(weights) - 1 - np.count_nonzero(weights) // 2  # of those that are not zero
     cap = STIFF * np.partition(weights, middle)[middle]

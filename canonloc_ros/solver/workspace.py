@@ -13,7 +13,7 @@ class Workspace:
 
     def __init__(self, problem: Problem) -> None:
         self.factor: Factor | None = None
-        self.chord: Chord | None = None  # of a solve that ended on eased weights
+        self.chord: Chord | None = None  # the last factor of a solve to a loose tolerance
         self._shape = (problem.n, problem.dim)
         self._patterns: dict[int, Pattern] = {}
 

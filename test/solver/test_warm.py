@@ -12,14 +12,15 @@ from canonloc_ros.solver.linear import Pattern
 ONE_STEP = 1000.0  # a tolerance that any step meets
 
 
-def moving(seed, steps, stride=0.01):
+def moving(seed, steps, stride=0.01, relative=True):
     """Problems with their truths. Each leaves out another of every 150 links."""
     scene, rng = make_scene("uniform", seed, 0.01, sensors=300), np.random.default_rng(seed)
     headings = rng.normal(0, stride * scene.radio_range / np.sqrt(2), scene.truth.shape)
     for step in range(steps):
         scene = replace(scene, truth=scene.truth + headings)
         lengths = np.linalg.norm(scene.problem().differences(scene.truth), axis=1)
-        scene = replace(scene, ranges=rng.normal(lengths, 0.01 * lengths), sigmas=0.01 * lengths)
+        sigmas = 0.01 * (lengths if relative else np.full(len(lengths), lengths.mean()))
+        scene = replace(scene, ranges=np.abs(rng.normal(lengths, sigmas)), sigmas=sigmas)
         yield scene.problem().with_links(np.arange(len(lengths)) % 150 != step), scene.truth
 
 
@@ -37,9 +38,10 @@ def factors(monkeypatch):
     return made
 
 
+@pytest.mark.parametrize("relative", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_single_steps_keep_up_with_fewer_factors_than_steps(seed, factors):
-    (first, y), *rest = moving(seed, 11)
+def test_single_steps_keep_up_with_fewer_factors_than_steps(seed, relative, factors):
+    (first, y), *rest = moving(seed, 11, 0.007, relative)
     workspace, errors = Workspace(first), []
     best = [minimize(problem, truth).positions for problem, truth in rest]
     factors.clear()
@@ -47,7 +49,7 @@ def test_single_steps_keep_up_with_fewer_factors_than_steps(seed, factors):
         y = minimize(problem, y, workspace=workspace, tolerance=ONE_STEP).positions
         errors.append(np.median(((y - truth) ** 2).sum(1)) / np.median(((fit - truth) ** 2).sum(1)))
 
-    assert len(factors) <= 7
+    assert 2 <= len(factors) <= 7
     assert np.mean(errors) < 1.15
 
 
@@ -94,3 +96,28 @@ def test_stiff_links_that_nearly_fit_cost_one_factor(factors):
 
     assert len(factors) == 1
     assert near.primal == pytest.approx(best.primal, rel=1e-3)
+
+
+def test_an_old_factor_leaves_known_heights_alone(factors):
+    scene = make_scene("volume", 0, sigma=0.002)
+    heights = np.where(np.arange(len(scene.truth)) % 3, np.nan, scene.truth[:, 2])
+    problem = replace(scene.problem(), heights=heights)
+    workspace, best = Workspace(problem), minimize(problem, scene.truth)
+    minimize(problem, best.positions, workspace=workspace, tolerance=ONE_STEP)
+    factors.clear()
+    start = np.random.default_rng(0).normal(best.positions, 0.002)
+    warm = minimize(problem, start, workspace=workspace, tolerance=ONE_STEP)
+
+    assert not factors
+    assert np.array_equal(warm.positions[::3, 2], heights[::3])
+    assert warm.primal == pytest.approx(best.primal, rel=0.05)
+
+
+def test_loose_solves_go_on_when_all_links_are_lost_and_back():
+    workspace, last, problem = primed(0)
+    none = problem.with_links(np.zeros(0, int))
+    still = minimize(none, last.positions, workspace=workspace, tolerance=ONE_STEP)
+    back = minimize(problem, still.positions, workspace=workspace, tolerance=ONE_STEP)
+
+    assert np.array_equal(still.positions, last.positions)
+    assert back.primal < 0.5 * problem.cost(last.positions)

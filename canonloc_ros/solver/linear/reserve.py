@@ -15,7 +15,7 @@ from canonloc_ros.solver.linear.pairs import Pairs
 from canonloc_ros.solver.linear.sparse import Cholmod
 
 LONG = 0.99  # the quantile of the links' lengths that stands for the radio range
-REACH = 1.1  # in radio ranges; further room costs more in each factor than it saves in analyses
+REACH = 1.15  # in radio ranges; further room costs more in each factor than it saves in analyses
 ROOMIEST = 1.6  # pairs per link
 SAMPLE = 100  # sensors whose neighbours are counted to foresee the number of pairs
 
