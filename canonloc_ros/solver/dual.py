@@ -134,8 +134,11 @@ def _deficit(point: Iterate) -> float:
 def _gap(point: Iterate, workspace: Workspace) -> float:
     """Primal minus dual, 1/2 g' (G + R)^-1 g; inf unless G + R is positive definite."""
     problem, perturbation = point.problem, point.perturbation
-    block = 1 if perturbation.isotropic and problem.heights is None else problem.dim
-    links = scalar_blocks(2.0 * point.stresses, block)
+    scalar = perturbation.isotropic and problem.heights is None
+    rho = 0.0 if perturbation.rho is None else perturbation.rho
+    if scalar and (2.0 * point.at_nodes(point.stresses) < -rho).any():
+        return math.inf  # a negative diagonal, as noise gives in most large networks
+    links = scalar_blocks(2.0 * point.stresses, 1 if scalar else problem.dim)
     return _fall(point, workspace, links, np.abs(point.stresses))
 
 
