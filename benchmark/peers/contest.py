@@ -24,7 +24,8 @@ from benchmark.peers.contract import Case, Ladder, Options, Solver, Unavailable
 # CHOLMOD asks OpenMP for its own number of threads, which only the limit overrules.
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OMP_THREAD_LIMIT": "1"}
 LARGE = 5000  # sensors
-QUICK = 0.025  # s; a warm update this fast is also measured with the runner-up's settings
+QUICK = 0.025  # s; a warm update this fast has its settings searched on the whole row
+SELDOM = 3  # a slower one is timed in only one of this many rounds
 HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
 
 
@@ -44,6 +45,7 @@ class Job:
     task: str
     cases: tuple[Case, ...]
     margin: float  # a success has at most this many times the reference's RMSD
+    thorough: bool = False  # search on all the cases, and not on a sample
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ def search(job: Job) -> list[Ladder]:
     sample = job.cases[: None if n <= 50 else 3 if job.task == "cold" and n <= 500 else 1]
     length = 2 if n > LARGE else 4
     sample = tuple(replace(case, files=case.files[:length]) for case in sample)
+    sample = job.cases if job.thorough else sample
     final, job = sample == job.cases, replace(job, cases=sample)
     found: list[tuple[Outcome, Ladder]] = []
     for ladder in ladders:
@@ -145,9 +148,11 @@ def compete(job: Job, limit: int) -> Outcome:
             if outcome.sufficient or _beats(best, outcome):
                 break
         assert best is not None
-        if job.task != "warm" or best.time > QUICK:
+        if not job.thorough:
             break
     assert best is not None
+    if job.task == "warm" and fixed is None and not job.thorough and best.time <= QUICK:
+        return min(best, compete(replace(job, thorough=True), limit), key=lambda tried: tried.rank)
     return best
 
 
@@ -158,9 +163,10 @@ def retime(chosen: list[tuple[Job, Outcome]], rounds: int, limit: int) -> list[O
     The run that chose the settings is left out, since it may have won by luck.
     """
     times: list[list[list[float]]] = [[] for _ in chosen]
-    for _ in range(rounds):
+    for turn in range(rounds):
         for (job, outcome), found in zip(chosen, times, strict=True):
-            found.append(_apart(job, outcome.options, limit).seconds)
+            if outcome.time <= QUICK or turn % SELDOM == 0:
+                found.append(_apart(job, outcome.options, limit).seconds)
     return [
         replace(outcome, seconds=np.median(found, axis=0).tolist()) if found else outcome
         for (_, outcome), found in zip(chosen, times, strict=True)

@@ -68,7 +68,7 @@ def _warm(kind: str, churn: float, quick: bool) -> Iterator[Row]:
             networks.moving, scene, steps=5 if quick else steps, churn=churn, noise=noise
         )
         title = "Warm update" + (f", {churn:.0%} of the links replaced" if churn else "")
-        yield Row(kind + size, title, "warm", make, seeds, entries, rounds=0 if quick else 5)
+        yield Row(kind + size, title, "warm", make, seeds, entries, rounds=0 if quick else 9)
 
 
 def _cold(quick: bool) -> Iterator[Row]:
