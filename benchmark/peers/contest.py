@@ -26,6 +26,7 @@ ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OMP_THREAD_L
 LARGE = 5000  # sensors
 QUICK = 0.025  # s; a warm update this fast has its settings searched on the whole row
 SELDOM = 3  # a slower one is timed in only one of this many rounds
+FINALISTS = 3  # methods that go on from the sample of a warm update to the whole row
 HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
 
 
@@ -129,7 +130,7 @@ def search(job: Job) -> list[Ladder]:
                 break
         found.append(min(tried, key=lambda pair: pair[0].rank))
     found.sort(key=lambda pair: pair[0].rank)
-    return [ladder for _, ladder in found[:2]]
+    return [ladder for _, ladder in found[:FINALISTS]]
 
 
 def _beats(best: Outcome, other: Outcome) -> bool:
@@ -148,7 +149,7 @@ def compete(job: Job, limit: int) -> Outcome:
             if outcome.sufficient or _beats(best, outcome):
                 break
         assert best is not None
-        if not job.thorough:
+        if job.task != "warm":
             break
     assert best is not None
     if job.task == "warm" and fixed is None and not job.thorough and best.time <= QUICK:
