@@ -17,13 +17,14 @@ from canonloc_ros.solver.problem import Problem
 DRIFT = 0.007  # the greatest mean square of the links' turns, weighted by their stiffness
 OTHER = 0.15  # the square of the turn that does as much harm as a link that came or went
 ALIKE = 2.0  # a link whose stiffness has changed by more than this factor counts as another one
+MOST_STEPS = 4  # on one factor, or a network at rest would never heed a few new links
 
 
 class Chord:
     """The factor that was made at `basis`."""
 
     def __init__(self, basis: Iterate, factor: Factor) -> None:
-        self._basis, self._factor = basis, factor
+        self._basis, self._factor, self._steps = basis, factor, 0
         self._stiffness = float(basis.problem.weights.dot(basis.squares))
 
     def step(self, point: Iterate) -> tuple[Iterate, float] | None:
@@ -31,7 +32,8 @@ class Chord:
 
         Links that the factor does not know pull on nothing: it would not resist them either.
         """
-        if not self._stiffness:
+        self._steps += 1
+        if self._steps > MOST_STEPS or not self._stiffness:
             return None
         problem, incidence = point.problem, point.incidence
         u, squares, weights = self._as_factored(problem)

@@ -9,7 +9,7 @@ from canonloc_ros.solver.problem import Problem
 
 
 class Workspace:
-    """Patterns and the last factor. Links may come and go; the sensors must stay."""
+    """Patterns and the last factor. Links may come and go; the sensors must keep their numbers."""
 
     def __init__(self, problem: Problem) -> None:
         self.factor: Factor | None = None
