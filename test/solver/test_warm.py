@@ -126,7 +126,7 @@ def test_loose_solves_go_on_when_all_links_are_lost_and_back():
 def test_a_network_at_rest_comes_to_heed_a_new_link():
     scene = make_scene("uniform", 0, sigma=0.001, sensors=300)
     problem = scene.problem()
-    problem = replace(problem, ranges=problem.ranges + 0.01 * (np.arange(len(problem.i)) == 0))
+    problem = replace(problem, ranges=problem.ranges + 0.03 * (np.arange(len(problem.i)) == 0))
     without = problem.with_links(np.arange(1, len(problem.i)))
     workspace, y = Workspace(problem), minimize(without, scene.truth).positions
     best = minimize(problem, y).primal
