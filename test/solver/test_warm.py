@@ -132,6 +132,7 @@ def test_a_network_at_rest_comes_to_heed_a_new_link():
     best = minimize(problem, y).primal
     assert problem.cost(y) > 1.02 * best
 
+    y = np.random.default_rng(0).normal(y, 0.001)
     for now in [without] + 6 * [problem]:
         y = minimize(now, y, workspace=workspace, tolerance=ONE_STEP).positions
     assert problem.cost(y) < 1.002 * best
