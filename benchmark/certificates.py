@@ -19,7 +19,10 @@ import numpy as np
 from benchmark import real_moving, real_static
 from benchmark.certificate_references import dual_bound, plain_test, sdp_bound
 from benchmark.honesty import maximum_likelihood, print_table
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.evaluation.replay import replay
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import Scene, make_scene
 from canonloc_ros.solver.certify import Certificate, certify
@@ -27,9 +30,6 @@ from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.threads import single_thread
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.recording import open_recording
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static import solve
-from canonloc_ros.tracking.tracker import Tracker
 
 Rows = Iterator[list[str]]
 BUDGET = Settings().certify_budget

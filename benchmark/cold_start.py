@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import Scene, make_scene
 from canonloc_ros.solver.coldstart import cold_start
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static import solve
 
 FAMILIES = ("sparse200", "sparse1000", "c_shape", "l_shape", "ring", "corridor", "corner", "volume")
 NOISES = (0.01, 0.05)

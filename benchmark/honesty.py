@@ -19,11 +19,11 @@ from scipy.sparse import coo_matrix, csr_matrix
 from scipy.sparse.csgraph import maximum_flow
 
 from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.model.estimate import LOCALIZED, Estimate
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import Scene, make_scene
-from canonloc_ros.tracking.estimate import LOCALIZED, Estimate
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static import solve
 
 FAMILIES = ("sparse200", "c_shape", "corridor", "corner", "volume")
 

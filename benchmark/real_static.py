@@ -15,10 +15,10 @@ import numpy as np
 
 from benchmark.honesty import print_table
 from canonloc_ros.arrays import Floats
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.model.estimate import LOCALIZED, Estimate
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.tables import read_anchors, read_ranges, read_truth
-from canonloc_ros.tracking.estimate import LOCALIZED, Estimate
-from canonloc_ros.tracking.static import solve
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SOURCES = {

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
-from canonloc_ros.tracking.tracker import Tracker
 
 TAG = {"sensors": 1, "anchors": 4, "size": 10.0}
 FAR = {"radio_range": 30.0}

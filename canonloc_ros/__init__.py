@@ -13,6 +13,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from canonloc_ros.errors import InputError as InputError
     from canonloc_ros.errors import SolverError as SolverError
+    from canonloc_ros.estimation.static import solve as solve
+    from canonloc_ros.estimation.tracker import Tracker as Tracker
+    from canonloc_ros.model.estimate import Estimate as Estimate
+    from canonloc_ros.model.readings import Readings as Readings
     from canonloc_ros.settings.localizer import Settings as Settings
     from canonloc_ros.solver.certify import certify as certify
     from canonloc_ros.solver.dual import minimize as minimize
@@ -21,25 +25,21 @@ if TYPE_CHECKING:
     from canonloc_ros.solver.workspace import Workspace as Workspace
     from canonloc_ros.sources.tables import read_anchors as read_anchors
     from canonloc_ros.sources.tables import read_ranges as read_ranges
-    from canonloc_ros.tracking.estimate import Estimate as Estimate
-    from canonloc_ros.tracking.readings import Readings as Readings
-    from canonloc_ros.tracking.static import solve as solve
-    from canonloc_ros.tracking.tracker import Tracker as Tracker
 
 _HOMES = {
-    "Estimate": "tracking.estimate",
+    "Estimate": "model.estimate",
     "InputError": "errors",
     "Problem": "solver.problem",
-    "Readings": "tracking.readings",
+    "Readings": "model.readings",
     "Settings": "settings.localizer",
     "SolverError": "errors",
-    "Tracker": "tracking.tracker",
+    "Tracker": "estimation.tracker",
     "Workspace": "solver.workspace",
     "certify": "solver.certify",
     "minimize": "solver.dual",
     "read_anchors": "sources.tables",
     "read_ranges": "sources.tables",
-    "solve": "tracking.static",
+    "solve": "estimation.static",
     "solve_perturbed": "solver.dual",
 }
 __all__ = list(_HOMES)

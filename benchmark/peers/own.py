@@ -8,14 +8,14 @@ import numpy as np
 
 from benchmark.peers.contract import TOLERANCES, Ladder, Network, Options, Solver
 from canonloc_ros.arrays import Floats
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.estimation.tracker import Tracker
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.coldstart import cold_start
 from canonloc_ros.solver.dual import Workspace, minimize
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static import solve
-from canonloc_ros.tracking.tracker import Tracker
 
 PERIOD = 0.1  # s between the networks of a sequence
 

@@ -17,11 +17,11 @@ from canonloc_ros.cli.arguments import DURATION, MOVING
 from canonloc_ros.cli.options import flag
 from canonloc_ros.errors import InputError
 from canonloc_ros.evaluation.text import Table, counted
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.simulation.scenes import SCENES, make_scene
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Round, Simulation
 from canonloc_ros.sources.tables import TableWriter, write_table
-from canonloc_ros.tracking.readings import Readings
 
 _START = 1.0  # s; to ROS, a stamp of 0 is no stamp
 _TABLES = ("ranges.csv", "anchors.csv", "truth.csv")

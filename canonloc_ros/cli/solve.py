@@ -12,12 +12,12 @@ from canonloc_ros.cli.solve_json import solve_document
 from canonloc_ros.cli.solve_text import print_solution
 from canonloc_ros.cli.terminal import busy, print_json, say, warn
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.static import solve
 from canonloc_ros.evaluation.text import counted
+from canonloc_ros.model.estimate import LOCALIZED, Estimate
 from canonloc_ros.sources.names import listing
 from canonloc_ros.sources.recording import read_network
 from canonloc_ros.sources.tables import write_anchors
-from canonloc_ros.tracking.estimate import LOCALIZED, Estimate
-from canonloc_ros.tracking.static import solve
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from canonloc_ros.model.estimate import UNLOCALIZABLE, Estimate
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.names import natural
-from canonloc_ros.tracking.estimate import UNLOCALIZABLE, Estimate
 
 
 def solve_document(estimate: Estimate, config: Config) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.evaluation.text import printable
-from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
+from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
 
 STATUS_COLOURS = {LOCALIZED: "#0f8a6a", AMBIGUOUS: "#e69f00", UNLOCALIZABLE: "#8a919c"}
 TRACK_COLOURS = (

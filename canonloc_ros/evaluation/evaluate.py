@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.evaluation.findings import findings
 from canonloc_ros.evaluation.journal import Journal
 from canonloc_ros.evaluation.replay import Epoch, replay
@@ -17,14 +19,12 @@ from canonloc_ros.evaluation.scoring import Scorer
 from canonloc_ros.evaluation.spool import Spool, open_spool
 from canonloc_ros.evaluation.summary import Summary, summarize
 from canonloc_ros.evaluation.truth import Truth
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.recording import Recording, open_recording
 from canonloc_ros.sources.records import Batch, Track, Warn, default_warn
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static import solve
-from canonloc_ros.tracking.tracker import Tracker
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from canonloc_ros.evaluation.journal import Journal
 from canonloc_ros.evaluation.summary import Summary
 from canonloc_ros.evaluation.tallies import without_figures
 from canonloc_ros.evaluation.text import counted, number, percent
+from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 from canonloc_ros.sources.names import listing
-from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 
 _OFTEN = 0.1  # of the epochs
 _MOST = 5  # findings of one kind

@@ -12,9 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from canonloc_ros.evaluation import drawing
+from canonloc_ros.model.estimate import UNLOCALIZABLE, Estimate
 from canonloc_ros.sources.files import replacing
 from canonloc_ros.sources.names import listing
-from canonloc_ros.tracking.estimate import UNLOCALIZABLE, Estimate
 
 _ABOVE: dict[str, Any] = {"xy": (0, 1), "xycoords": "axes fraction", "textcoords": "offset points"}
 

@@ -11,11 +11,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from canonloc_ros.errors import SolverError
+from canonloc_ros.estimation.tracker import Tracker
+from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.records import Batch
-from canonloc_ros.tracking.estimate import Estimate
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.tracker import Tracker
 
 INSTANT = 1e-6  # s; times this close are equal. A float resolves today's dates to 2.4e-7 s.
 

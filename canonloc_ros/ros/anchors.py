@@ -9,11 +9,11 @@ import numpy as np
 from rclpy.node import Node
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.anchors import LONGEST_GAP
 from canonloc_ros.ros.frames import FrameTree
 from canonloc_ros.ros.subscription import AdaptiveSubscription
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Place, Position, Warn
-from canonloc_ros.tracking.anchors import LONGEST_GAP
 
 
 class Anchors:

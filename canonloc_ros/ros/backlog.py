@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 
-from canonloc_ros.tracking.readings import Readings
+from canonloc_ros.model.readings import Readings
 
 _LOOSE = 256  # single readings are joined in runs of this many, which takes 20 times less memory
 

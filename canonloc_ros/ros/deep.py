@@ -6,11 +6,11 @@ import time
 from concurrent.futures import Future
 from typing import NamedTuple
 
+from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.ros.worker import Worker
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.sources.records import Warn
-from canonloc_ros.tracking.estimate import Estimate
 
 SHORTEST_REST = 1.0  # s
 GRACE = 10.0  # s beyond twice the budget, after which a search is killed

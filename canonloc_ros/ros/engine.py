@@ -13,13 +13,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from canonloc_ros.errors import InputError, SolverError
+from canonloc_ros.estimation.tracker import Tracker
+from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros.deep import DeepVerdict
 from canonloc_ros.ros.worker import Worker, preload
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.records import Place
-from canonloc_ros.tracking.estimate import Estimate
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.tracker import Tracker
 
 _tracker: Tracker | None = None
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 
+from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 from canonloc_ros.ros.pipeline import Pipeline
 from canonloc_ros.ros.status import ERROR, OK, WARN, status
 from canonloc_ros.sources.names import listing
-from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 
 RECENT = 5.0  # s for which a drop or a failure keeps its status from being OK
 LOG_PERIOD = 30.0  # s between two log lines on one subject

@@ -16,8 +16,8 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
 from canonloc_ros.simulation.walls import Walls
-from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
 
 MOST_POINTS = 2000  # of each status, and of anchors
 MOST_LINKS = 500

@@ -8,6 +8,7 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.ros.deep import DeepVerdict
 from canonloc_ros.ros.markers import build_markers
 from canonloc_ros.ros.optimality import optimality_statuses
@@ -16,7 +17,6 @@ from canonloc_ros.ros.wire import to_stamp
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.records import Warn
-from canonloc_ros.tracking.estimate import Estimate
 
 
 class Outputs:

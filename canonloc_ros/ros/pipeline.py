@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
+from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.ros.anchors import Anchors
 from canonloc_ros.ros.deep import DeepSearch
 from canonloc_ros.ros.intake import Intake
@@ -20,7 +21,6 @@ from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Batch
-from canonloc_ros.tracking.estimate import Estimate
 
 POLL_PERIOD = 0.2  # s of real time between looks at the ROS graph and at the workers
 CLOCK_JUMP = 0.5  # s; a clock that goes back further has been restarted

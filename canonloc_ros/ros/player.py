@@ -19,6 +19,7 @@ from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros import wire
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
@@ -26,7 +27,6 @@ from canonloc_ros.settings.spec import Group, setting
 from canonloc_ros.sources.config import Config, load_config
 from canonloc_ros.sources.recording import open_recording
 from canonloc_ros.sources.records import Batch
-from canonloc_ros.tracking.readings import Readings
 
 TICK = 0.01  # s of real time
 LONGEST_TICK = 0.05  # after a stall the clock goes on from where it was

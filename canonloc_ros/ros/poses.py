@@ -13,12 +13,12 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Header
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.ros import wire
 from canonloc_ros.ros.events import quiet_publisher
 from canonloc_ros.ros.frames import tf_message_type
 from canonloc_ros.sources.names import topic_token
 from canonloc_ros.sources.records import Warn
-from canonloc_ros.tracking.estimate import Estimate
 
 ADVERTISING_TIME = 0.02  # s per solve, since each new publisher is announced to the whole graph
 LONGEST_TOPIC = 240  # characters; the middleware refuses longer names

@@ -13,10 +13,10 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.model.readings import LONGEST, Readings
 from canonloc_ros.ros.markers import wall_markers
 from canonloc_ros.ros.wire import range_batch, to_stamp
 from canonloc_ros.simulation.walls import Walls
-from canonloc_ros.tracking.readings import LONGEST, Readings
 
 _DEPTH = 2000
 _ANCHOR_PERIOD = 1.0  # s between repeats, for recorders and subscribers that ignore latching

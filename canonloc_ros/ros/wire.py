@@ -17,7 +17,7 @@ from sensor_msgs.msg import PointCloud2, PointField, Range
 from std_msgs.msg import Header
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.tracking.readings import LONGEST, Readings
+from canonloc_ros.model.readings import LONGEST, Readings
 
 UNKNOWN_VARIANCE = 1e6  # of what ranges cannot tell: orientation, and z in a planar solve
 _ENCAPSULATION = b"\x00\x01\x00\x00"

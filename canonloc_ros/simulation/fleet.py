@@ -10,10 +10,10 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.simulation.radio import Radio
 from canonloc_ros.simulation.sdf import World
 from canonloc_ros.simulation.settings import RadioSettings, WorldSettings
-from canonloc_ros.tracking.readings import Readings
 
 _DISORDER = 0.5  # s by which one stream's stamps may lead another's
 _SILENCE = 2.0  # s after which a robot that has a stream of its own is gone

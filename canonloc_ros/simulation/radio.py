@@ -14,9 +14,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.simulation.settings import RadioSettings
 from canonloc_ros.simulation.walls import Walls
-from canonloc_ros.tracking.readings import Readings
 
 _SHORTEST = 1e-3  # of the distance; a radio reports no negative range
 

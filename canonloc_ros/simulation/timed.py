@@ -11,11 +11,11 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.simulation.motion import Wander
 from canonloc_ros.simulation.radio import Radio
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.walls import Walls
-from canonloc_ros.tracking.readings import Readings
 
 MOST_LINKS = 5_000_000  # per round
 _NEIGHBOURS = 16

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources import native
 from canonloc_ros.sources.adapter.extract import Extraction
 from canonloc_ros.sources.adapter.fields import FieldError, field_names
@@ -14,7 +15,6 @@ from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Batch, Warn, default_warn
 from canonloc_ros.sources.stamps import TIMELY, StampRule, seconds
-from canonloc_ros.tracking.readings import Readings
 
 Read = Callable[[Any, float], Batch | None]  # (message, receive time in seconds)
 

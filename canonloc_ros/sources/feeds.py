@@ -12,6 +12,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.bags import Bag, Topic, is_bag
 from canonloc_ros.sources.config import Config
@@ -23,7 +24,6 @@ from canonloc_ros.sources.rostopic import RostopicLog, is_rostopic
 from canonloc_ros.sources.tables import les
 from canonloc_ros.sources.tables.grid import Document
 from canonloc_ros.sources.tables.ranges import parse_ranges
-from canonloc_ros.tracking.readings import Readings
 
 
 class Feed:

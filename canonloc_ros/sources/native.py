@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.records import Place, is_position, without_zero_z
 from canonloc_ros.sources.tables.cells import MAX_ID_LENGTH
-from canonloc_ros.tracking.readings import Readings
 
 # PointField datatypes. The 64-bit integers are those of ROS releases after Jazzy.
 DATATYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))

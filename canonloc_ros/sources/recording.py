@@ -14,12 +14,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.feeds import Feed, open_feed
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.names import listing
 from canonloc_ros.sources.records import Batch, Place, Position, Track, Warn, default_warn
-from canonloc_ros.tracking.readings import Readings
 
 
 class Recording:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.tracking.readings import LONGEST, Readings
+from canonloc_ros.model.readings import LONGEST, Readings
 
 Warn = Callable[[str], object]
 Position = tuple[float, ...]

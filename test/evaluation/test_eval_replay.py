@@ -5,11 +5,11 @@ import pytest
 from cli_harness import CORNERS, canonloc_json, walk, walking_tag
 
 from canonloc_ros.errors import SolverError
+from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.evaluation.replay import replay
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.records import Batch, Place
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.tracker import Tracker
 
 SETTINGS = Settings(sigma=0.05, link_timeout=0.5, node_timeout=3.0)
 

@@ -11,11 +11,11 @@ from ros_harness import ROOT
 from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker, MarkerArray
 
+from canonloc_ros.estimation.static import solve
 from canonloc_ros.ros import markers
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.settings import SiteSettings
 from canonloc_ros.simulation.timed import Simulation
-from canonloc_ros.tracking.static import solve
 
 ORIGIN = np.array([388096.0, 3948996.0])
 ROOM = dict(zip("ABCDEF", [(0, 0), (10, 0), (10, 8), (0, 8), (5, 0), (5, 8)], strict=True))

@@ -11,13 +11,13 @@ from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2, Range
 from site_driver import ROOM, TAG, Site
 
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros import wire
-from canonloc_ros.tracking.readings import Readings
 
 PLANTED_FAULT = """
 import os, pathlib
 from canonloc_ros.errors import SolverError
-from canonloc_ros.tracking.tracker import Tracker
+from canonloc_ros.estimation.tracker import Tracker
 
 def step(self, time, step=Tracker.step, fault=pathlib.Path(__file__).with_name("fault")):
     if not fault.exists():

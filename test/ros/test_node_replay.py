@@ -10,9 +10,9 @@ import pytest
 from ros_harness import ROOT
 from site_driver import ROOM, TAG, Site
 
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.bags import BagWriter
 from canonloc_ros.sources.tables import read_anchors, read_ranges, read_truth
-from canonloc_ros.tracking.readings import Readings
 
 PLAYER = "canonloc_ros.ros.player"
 

@@ -12,9 +12,9 @@ from sensor_msgs.msg import PointCloud2, Range
 from site_driver import ROOM, TAG, Site, values
 from visualization_msgs.msg import MarkerArray
 
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros import wire
 from canonloc_ros.sources.names import topic_token
-from canonloc_ros.tracking.readings import Readings
 
 
 def test_ranges_in_and_every_topic_out(ros):

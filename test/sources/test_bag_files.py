@@ -14,10 +14,10 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode
 from vendor_messages import build, header, typestore, write_bag
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.bags import Bag, BagWriter
 from canonloc_ros.sources.bags.storage import merge
 from canonloc_ros.sources.recording import open_recording
-from canonloc_ros.tracking.readings import Readings
 
 FORMATS = {"mcap": "bag", "sqlite3": "bag", "ros1": "run.bag"}
 RANGE = "sensor_msgs/msg/Range"

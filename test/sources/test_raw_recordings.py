@@ -9,10 +9,10 @@ import pytest
 pytest.importorskip("rosbags")
 
 from canonloc_ros.cli.main import main
+from canonloc_ros.estimation.static import solve
 from canonloc_ros.sources.config import load_config
 from canonloc_ros.sources.recording import read_network
 from canonloc_ros.sources.tables import read_anchors, read_ranges
-from canonloc_ros.tracking.static import solve
 
 CONFIGS = Path(__file__).parents[2] / "config" / "recordings"
 CONVERTED = {

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
+from canonloc_ros.estimation.static import solve
 from canonloc_ros.settings.localizer import Settings
-from canonloc_ros.tracking.static import solve
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}
 ROOM6 = {**ROOM, "E": (5, 0), "F": (5, 8)}

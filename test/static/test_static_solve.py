@@ -12,6 +12,9 @@ from hypothesis import strategies as st
 from benchmark.honesty import maximum_likelihood, scored, solve_scene
 from benchmark.real_static import RUNS, measure
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.static import solve
+from canonloc_ros.estimation.static_site import MAX_NODES
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import make_scene
 from canonloc_ros.solver import locate as locate_module
@@ -19,9 +22,6 @@ from canonloc_ros.solver import robust
 from canonloc_ros.solver.locate import Options, locate
 from canonloc_ros.solver.noise import estimate_noise, redundancies
 from canonloc_ros.solver.robust_tail import tightness
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static import solve
-from canonloc_ros.tracking.static_site import MAX_NODES
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}
 ROWS = [("T", name, math.dist((3, 4), place)) for name, place in ROOM.items()]

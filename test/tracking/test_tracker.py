@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from canonloc_ros import InputError, Readings, Settings, SolverError, Tracker
+from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
-from canonloc_ros.tracking.basin import Finding
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}
 SIX = {**ROOM, "E": (5, 0), "F": (5, 8)}
@@ -352,7 +352,7 @@ def test_a_failed_solve_is_reported_and_the_next_one_works(monkeypatch):
     site = Site(sigma=0.05)
     site.run(3, {"tag": (3, 4)})
     with monkeypatch.context() as patch, pytest.raises(SolverError, match="singular"):
-        patch.setattr("canonloc_ros.tracking.motion.joint.solve_perturbed", broken)
+        patch.setattr("canonloc_ros.estimation.motion.joint.solve_perturbed", broken)
         site.run(1, {"tag": (3, 4)})
 
     assert at(site.run(1, {"tag": (3, 4)})[0]) == pytest.approx((3, 4), abs=0.15)

@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.adapter.fields import FieldError, Index, Path, Template, number
 from canonloc_ros.sources.adapter.source import Source, Value
 from canonloc_ros.sources.records import Batch, Place, is_position, without_zero_z
 from canonloc_ros.sources.stamps import seconds
 from canonloc_ros.sources.tables.cells import MAX_ID_LENGTH, epoch_unit
-from canonloc_ros.tracking.readings import Readings
 
 _WRAPPERS = ("pose", "transform", "position", "translation", "point")
 Row = tuple[str, str, float, float, float]  # from, to, range, sigma, time

@@ -13,12 +13,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.bags.codec import RANGE, RANGE_WITH_VARIANCE, standard_types
 from canonloc_ros.sources.bags.library import load
 from canonloc_ros.sources.files import PathLike, replacing
 from canonloc_ros.sources.names import topic_token
 from canonloc_ros.sources.native import DATATYPES
-from canonloc_ros.tracking.readings import Readings
 
 FORMATS = ("mcap", "sqlite3", "ros1")
 FORMAT_VERSION = 1

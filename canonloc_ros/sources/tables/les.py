@@ -9,9 +9,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.records import LONE_TAG, Batch, Place, without_zero_z
 from canonloc_ros.sources.tables.grid import Document
-from canonloc_ros.tracking.readings import Readings
 
 PERIOD = 0.1  # s; the log has no times, and this is the module's fastest update rate
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import LONGEST
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.records import Position, Track, Warn, default_warn
 from canonloc_ros.sources.tables.columns import Columns
 from canonloc_ros.sources.tables.grid import Document
 from canonloc_ros.sources.tables.headings import parse_heading
-from canonloc_ros.tracking.readings import LONGEST
 
 _ID_ROLES = ("id", "to", "from")  # a column "anchor" or "tag" holds the id too
 

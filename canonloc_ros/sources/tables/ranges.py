@@ -6,6 +6,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.records import LONE_TAG, Warn, default_warn
 from canonloc_ros.sources.tables.columns import Columns, check_device_count
@@ -13,7 +14,6 @@ from canonloc_ros.sources.tables.grid import Document, Grid
 from canonloc_ros.sources.tables.headings import parse_heading
 from canonloc_ros.sources.tables.les import is_les, read_les
 from canonloc_ros.sources.tables.wide import read_wide
-from canonloc_ros.tracking.readings import Readings
 
 
 def read_ranges(path: PathLike, warn: Warn = default_warn) -> Readings:

@@ -13,13 +13,13 @@ import re
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.names import listing, squeeze
 from canonloc_ros.sources.records import LONE_TAG
 from canonloc_ros.sources.tables.cells import parse_id
 from canonloc_ros.sources.tables.columns import Columns
 from canonloc_ros.sources.tables.grid import Document, Grid
 from canonloc_ros.sources.tables.headings import parse_heading
-from canonloc_ros.tracking.readings import Readings
 
 _PREFIX = re.compile(r"(?i)(?:range|distance|dist)[ _]+(?:to[ _]+)?(?=.)")
 _NO_DEVICE = re.compile(

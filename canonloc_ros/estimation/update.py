@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.estimation.motion import Motion
+from canonloc_ros.estimation.network import Snapshot
+from canonloc_ros.estimation.noise_level import NoiseLevel
+from canonloc_ros.estimation.observed import Observed, drift_variances
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult
 from canonloc_ros.solver.offsets import Baselines
-from canonloc_ros.tracking.graph import Graph
-from canonloc_ros.tracking.motion import Motion
-from canonloc_ros.tracking.network import Snapshot
-from canonloc_ros.tracking.noise_level import NoiseLevel
-from canonloc_ros.tracking.observed import Observed, drift_variances
 
 ROUNDS = 4  # of reweighting in one step
 

@@ -15,13 +15,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.estimation.observed import Observed
+from canonloc_ros.estimation.persistence import Persistence
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import ASSUMED, POOR, Noise, estimate_noise, redundancies
-from canonloc_ros.tracking.graph import Graph
-from canonloc_ros.tracking.observed import Observed
-from canonloc_ros.tracking.persistence import Persistence
 
 POOL = 2000  # links' readings remembered
 PER_STEP = 200  # of which one step gives at most this many

@@ -15,9 +15,9 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.readings import LONGEST
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.readings import LONGEST
 
 
 def checked_anchors(anchors: Mapping[Any, Any]) -> dict[str, Floats]:

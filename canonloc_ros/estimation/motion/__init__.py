@@ -4,8 +4,8 @@ Each node keeps its velocity but for a random acceleration. The prediction is th
 the perturbed dual and its information is rho, so one saddle problem is the filter's update.
 """
 
-from canonloc_ros.tracking.motion.joint import JointMotion
-from canonloc_ros.tracking.motion.model import Motion
-from canonloc_ros.tracking.motion.separate import SeparateMotion
+from canonloc_ros.estimation.motion.joint import JointMotion
+from canonloc_ros.estimation.motion.model import Motion
+from canonloc_ros.estimation.motion.separate import SeparateMotion
 
 __all__ = ["JointMotion", "Motion", "SeparateMotion"]

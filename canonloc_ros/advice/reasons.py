@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
+from canonloc_ros.model.layout import Layout
 from canonloc_ros.solver.geometry import Geometry, Reason
-from canonloc_ros.tracking.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
-from canonloc_ros.tracking.layout import Layout
 
 _STATUSES = np.array([LOCALIZED, AMBIGUOUS, UNLOCALIZABLE], object)
 _SENTENCES = {

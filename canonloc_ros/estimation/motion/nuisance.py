@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.graph import Graph, link_keys
 from canonloc_ros.solver import offsets
 from canonloc_ros.solver.median import median
-from canonloc_ros.tracking.graph import Graph, link_keys
 
 COMMON = -1  # the key of the offset that every link has; device k has the key -2 - k
 DEVICE_SPREAD = 0.7  # the least spread of device offsets, as a share of the range noise

@@ -13,6 +13,14 @@ from functools import partial
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.estimation.basin import SOONEST, Finding, Searcher, better, search
+from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.estimation.motion import Motion
+from canonloc_ros.estimation.network import Snapshot
+from canonloc_ros.estimation.noise_level import NoiseLevel
+from canonloc_ros.estimation.observed import Observed
+from canonloc_ros.estimation.standing import Standing
+from canonloc_ros.estimation.update import baselines
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.coldstart import seat
@@ -22,14 +30,6 @@ from canonloc_ros.solver.locate import Options
 from canonloc_ros.solver.noise import Noise
 from canonloc_ros.solver.offsets import MAX_DEVICES
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.basin import SOONEST, Finding, Searcher, better, search
-from canonloc_ros.tracking.graph import Graph
-from canonloc_ros.tracking.motion import Motion
-from canonloc_ros.tracking.network import Snapshot
-from canonloc_ros.tracking.noise_level import NoiseLevel
-from canonloc_ros.tracking.observed import Observed
-from canonloc_ros.tracking.standing import Standing
-from canonloc_ros.tracking.update import baselines
 
 STRIKES = 2  # rejections in a row after which a link counts against its node's place
 TROUBLED = 0.3  # the share of such links that puts the place in doubt

@@ -10,13 +10,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import chdtri, fdtrc
 
-from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.solver.geometry.covariance import Information
-from canonloc_ros.solver.noise import LEAST_FREEDOM, POOR
-from canonloc_ros.solver.offsets import offset_step
-from canonloc_ros.solver.problem import Problem
-from canonloc_ros.solver.robust import TRUSTED, trust
-from canonloc_ros.tracking.advice_fit import (
+from canonloc_ros.advice.fit import (
     ABSURD,
     NAMED,
     Evidence,
@@ -24,7 +18,13 @@ from canonloc_ros.tracking.advice_fit import (
     judge_fit,
     listed,
 )
-from canonloc_ros.tracking.estimate import Fit
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model.estimate import Fit
+from canonloc_ros.solver.geometry.covariance import Information
+from canonloc_ros.solver.noise import LEAST_FREEDOM, POOR
+from canonloc_ros.solver.offsets import offset_step
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED, trust
 
 FLAT = 0.15  # with links less steep than this, heights are many times worse than x and y
 DEVICES = 100  # up to which offsets per device are tried

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from scipy.special import chdtri
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.model.estimate import Fit
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import LEAST_FREEDOM, POOR, Noise
 from canonloc_ros.solver.offsets import NO_BASELINES, Baselines
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
-from canonloc_ros.tracking.estimate import Fit
 
 NAMED = 5  # links or devices that one sentence lists
 MOST_REJECTED = 0.3  # with a larger share of rejected links the fit is poor

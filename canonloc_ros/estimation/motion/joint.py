@@ -16,13 +16,13 @@ from scipy.linalg import lapack
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
+from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.estimation.motion.model import Motion
+from canonloc_ros.estimation.motion.nuisance import COMMON, Nuisance
+from canonloc_ros.estimation.observed import Observed
+from canonloc_ros.estimation.persistence import Persistence
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, solve_perturbed
-from canonloc_ros.tracking.graph import Graph
-from canonloc_ros.tracking.motion.model import Motion
-from canonloc_ros.tracking.motion.nuisance import COMMON, Nuisance
-from canonloc_ros.tracking.observed import Observed
-from canonloc_ros.tracking.persistence import Persistence
 
 TOLERANCE = 1e-6  # share of the cost that a step may leave: far below the noise
 MOST_TAKEN = 0.8  # of the information in any direction, when a prior is widened

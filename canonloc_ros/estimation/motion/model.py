@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.observed import Observed
 from canonloc_ros.solver.dual import DualResult, Workspace
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.observed import Observed
 
 FIRST_SPEED = 8.0  # s of the set acceleration: the spread of a new node's velocity
 MOST_AGILITY = 400.0  # agility is a multiple of the set acceleration's variance

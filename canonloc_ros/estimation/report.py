@@ -8,19 +8,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from canonloc_ros.advice.findings import advise
+from canonloc_ros.advice.fit import Evidence, judge_fit
+from canonloc_ros.advice.reasons import describe
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.network import Network
+from canonloc_ros.estimation.tracks import Step
+from canonloc_ros.estimation.update import baselines
+from canonloc_ros.model.estimate import Estimate, Fit, Links
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.geometry import Status
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import Noise
-from canonloc_ros.tracking.advice import advise
-from canonloc_ros.tracking.advice_fit import Evidence, judge_fit
-from canonloc_ros.tracking.advice_reasons import describe
-from canonloc_ros.tracking.estimate import Estimate, Fit, Links
-from canonloc_ros.tracking.network import Network
-from canonloc_ros.tracking.tracks import Step
-from canonloc_ros.tracking.update import baselines
 
 ADVICE_PERIOD = 1.0  # s
 OVERDUE = 1.5  # of a node's usual time between readings: it is carried forward no longer

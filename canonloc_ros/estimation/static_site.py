@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from canonloc_ros.advice.fit import listed
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.static_links import Fused, fuse, natural_order
+from canonloc_ros.model.layout import Layout, checked_anchors, checked_heights, dimension
+from canonloc_ros.model.readings import LONGEST, SHORTEST, Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.locate import Options
 from canonloc_ros.solver.noise import ASSUMED, Noise
 from canonloc_ros.solver.offsets import MAX_DEVICES, Baselines
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.tracking.advice_fit import listed
-from canonloc_ros.tracking.layout import Layout, checked_anchors, checked_heights, dimension
-from canonloc_ros.tracking.readings import LONGEST, SHORTEST, Readings
-from canonloc_ros.tracking.static_links import Fused, fuse, natural_order
 
 MAX_NODES = 200_000
 

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.motion import Motion
+from canonloc_ros.estimation.observed import Observed
 from canonloc_ros.solver.geometry import Geometry, Reason, Status, assess
 from canonloc_ros.solver.robust import TRUSTED
-from canonloc_ros.tracking.motion import Motion
-from canonloc_ros.tracking.observed import Observed
 
 PERIOD = 0.5  # s between assessments while nothing calls for one
 LONG_PERIOD = 1.5  # and while every node is localized with links to spare

@@ -11,11 +11,11 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
+from canonloc_ros.estimation.motion.model import Motion
+from canonloc_ros.estimation.observed import Observed, drift_variances
 from canonloc_ros.solver.dual import DualResult, solve_perturbed
 from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.perturbation import Perturbation
-from canonloc_ros.tracking.motion.model import Motion
-from canonloc_ros.tracking.observed import Observed, drift_variances
 
 TOLERANCE = 0.01  # what a step may add to the positions' variance, as a share of it
 

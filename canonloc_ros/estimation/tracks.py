@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.motion import JointMotion, Motion, SeparateMotion
+from canonloc_ros.estimation.network import Network, Snapshot
+from canonloc_ros.estimation.noise_level import NoiseLevel
+from canonloc_ros.estimation.observed import Observed
+from canonloc_ros.estimation.placement import STRIKES, Placer
+from canonloc_ros.estimation.standing import Standing
+from canonloc_ros.estimation.update import baselines, observe, update
 from canonloc_ros.solver.dual import DualResult, minimize
 from canonloc_ros.solver.geometry import Geometry, Status
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
-from canonloc_ros.tracking.motion import JointMotion, Motion, SeparateMotion
-from canonloc_ros.tracking.network import Network, Snapshot
-from canonloc_ros.tracking.noise_level import NoiseLevel
-from canonloc_ros.tracking.observed import Observed
-from canonloc_ros.tracking.placement import STRIKES, Placer
-from canonloc_ros.tracking.standing import Standing
-from canonloc_ros.tracking.update import baselines, observe, update
 
 JOINT = (100, 130)  # unknowns below which one joint filter is taken up, and above which given up
 UNKNOWN = 300.0  # in sigmas of range noise: the spread of a position that nothing is known of

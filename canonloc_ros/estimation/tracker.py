@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from canonloc_ros.errors import InputError, SolverError
+from canonloc_ros.estimation.network import Network
+from canonloc_ros.estimation.report import Reporter
+from canonloc_ros.estimation.tracks import Tracks
+from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.model.layout import checked_heights
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.threads import single_thread
-from canonloc_ros.tracking.estimate import Estimate
-from canonloc_ros.tracking.layout import checked_heights
-from canonloc_ros.tracking.network import Network
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.report import Reporter
-from canonloc_ros.tracking.tracks import Tracks
 
 JUMP_BACK = 0.5  # s; a step this much earlier than the last starts afresh
 

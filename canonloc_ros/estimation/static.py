@@ -9,8 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from canonloc_ros.advice.findings import Evidence, advise, other_reading
+from canonloc_ros.advice.reasons import describe, describe_frame
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.static_site import Site, read_site
+from canonloc_ros.model.estimate import Estimate, Links
+from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
@@ -18,11 +23,6 @@ from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.locate import Location, locate
 from canonloc_ros.solver.locate_survey import survey
 from canonloc_ros.solver.threads import single_thread
-from canonloc_ros.tracking.advice import Evidence, advise, other_reading
-from canonloc_ros.tracking.advice_reasons import describe, describe_frame
-from canonloc_ros.tracking.estimate import Estimate, Links
-from canonloc_ros.tracking.readings import Readings
-from canonloc_ros.tracking.static_site import Site, read_site
 
 RESTARTS = 3  # from better points that the certificate's search finds
 

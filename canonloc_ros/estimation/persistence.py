@@ -14,8 +14,8 @@ import math
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.graph import Graph
 from canonloc_ros.solver import robust
-from canonloc_ros.tracking.graph import Graph
 
 SPAN = 0.7  # s; the time constant of a link's running mean
 DURATION = (1.0, 30.0)  # s; shortest and longest correlation time

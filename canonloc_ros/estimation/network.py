@@ -10,14 +10,14 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.estimation.roster import Roster
+from canonloc_ros.model.anchors import Anchor
+from canonloc_ros.model.layout import Layout, checked_anchors
+from canonloc_ros.model.readings import LONGEST, SHORTEST, Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.noise import ASSUMED, Noise
-from canonloc_ros.tracking.anchors import Anchor
-from canonloc_ros.tracking.graph import Graph
-from canonloc_ros.tracking.layout import Layout, checked_anchors
-from canonloc_ros.tracking.readings import LONGEST, SHORTEST, Readings
-from canonloc_ros.tracking.roster import Roster
 
 MAX_PENDING = 1_000_000  # readings between two steps; beyond it the oldest are dropped
 

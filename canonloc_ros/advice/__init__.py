@@ -1,0 +1,1 @@
+"""Findings in words, for `solve`, `eval`, the node and the report."""

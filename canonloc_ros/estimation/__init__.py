@@ -1,0 +1,1 @@
+"""One update, and the static solve and the tracker that drive it."""

@@ -1,0 +1,1 @@
+"""What is measured and what is believed of it: readings, the site, ranges, motion, results."""

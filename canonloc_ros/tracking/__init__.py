@@ -1,1 +1,0 @@
-"""Ids and time: the link graph, the motion prior, the tracker and the static solve."""
