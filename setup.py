@@ -81,11 +81,11 @@ setup(
     entry_points={
         "console_scripts": [
             "canonloc = canonloc_ros.cli.main:main",
-            "canonloc_node = canonloc_ros.ros.main:main",
+            "canonloc_node = canonloc_ros.ros.localizer.main:main",
             "canonloc_player = canonloc_ros.ros.player:main",
-            "canonloc_simulator = canonloc_ros.ros.simulator:main",
-            "canonloc_radio = canonloc_ros.ros.radio:main",
-            "canonloc_compare = canonloc_ros.ros.compare:main",
+            "canonloc_simulator = canonloc_ros.ros.simulation.simulator:main",
+            "canonloc_radio = canonloc_ros.ros.simulation.radio:main",
+            "canonloc_compare = canonloc_ros.ros.simulation.compare:main",
         ]
     },
     zip_safe=False,

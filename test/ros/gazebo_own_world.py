@@ -35,7 +35,9 @@ def session(ros, folder):
     environment = {"GAZEBO_MODEL_PATH": str(shelf.parent)}
     ranges = ros.listen(Range, "/ranges")
     models = {"world": str(world), "robot_models": "cart", "anchor_models": "uwb_*"}
-    ros.start("canonloc_ros.ros.radio", {**models, "noise": 0.0}, environment=environment)
+    ros.start(
+        "canonloc_ros.ros.simulation.radio", {**models, "noise": 0.0}, environment=environment
+    )
     runs = []
 
     def latest():

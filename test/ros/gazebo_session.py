@@ -28,9 +28,9 @@ def session(ros):
     ids = ros.listen(JointState, "/canonloc/pose_ids")
     clock = ros.listen(Clock, "/clock")
     nodes = [
-        ros.start("canonloc_ros.ros.main", {"use_sim_time": True}, arguments=CONFIG),
-        ros.start("canonloc_ros.ros.radio", {"world": str(WORLD)}, arguments=CONFIG),
-        ros.start("canonloc_ros.ros.compare"),
+        ros.start("canonloc_ros.ros.localizer.main", {"use_sim_time": True}, arguments=CONFIG),
+        ros.start("canonloc_ros.ros.simulation.radio", {"world": str(WORLD)}, arguments=CONFIG),
+        ros.start("canonloc_ros.ros.simulation.compare"),
     ]
     # Paused until all are listening, so that the load on the machine does not change the run.
     ros.run("gzserver", "--pause", WORLD)

@@ -13,7 +13,7 @@ from std_msgs.msg import Header
 
 from canonloc_ros.ros.wire import from_stamp, to_stamp
 
-NODE = "canonloc_ros.ros.main"
+NODE = "canonloc_ros.ros.localizer.main"
 ROOM = {"1": (0.0, 0.0), "2": (10.0, 0.0), "3": (10.0, 8.0), "4": (0.0, 8.0)}
 TAG = (3.0, 4.0)
 

@@ -101,7 +101,7 @@ def finished(result, picture):
 
 
 def test_the_gazebo_demo_isolates_itself_and_ends(tmp_path):
-    command = [sys.executable, "-m", "canonloc_ros.ros.demo_gazebo", "--duration", "3"]
+    command = [sys.executable, "-m", "canonloc_ros.ros.simulation.demo_gazebo", "--duration", "3"]
     command += ["--picture", tmp_path / "run.png"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     finished(result, tmp_path / "run.png")

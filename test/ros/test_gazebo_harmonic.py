@@ -15,7 +15,7 @@ from canonloc_ros.simulation.floorplan import load_floorplan
 PLAN = load_floorplan(ROOT / "worlds" / "warehouse.yaml")
 WORLD = {"world": str(ROOT / "worlds" / "warehouse.harmonic.sdf"), "gazebo": "harmonic"}
 CONFIG = ["--params-file", ROOT / "config" / "gazebo.yaml"]
-RADIO = "canonloc_ros.ros.radio"
+RADIO = "canonloc_ros.ros.simulation.radio"
 
 
 class Bridge:
@@ -69,7 +69,7 @@ def test_transforms_become_ranges_with_a_bias_behind_walls(ros, generated_messag
 
 def test_the_localizer_follows_through_a_reset(ros, generated_messages):
     poses = ros.listen(PoseWithCovarianceStamped, "/canonloc/nodes/robot1/pose")
-    ros.start("canonloc_ros.ros.main", {"use_sim_time": True}, arguments=CONFIG)
+    ros.start("canonloc_ros.ros.localizer.main", {"use_sim_time": True}, arguments=CONFIG)
     ros.start(RADIO, WORLD, arguments=CONFIG, environment=generated_messages)
     bridge = Bridge(ros)
 

@@ -15,8 +15,8 @@ from std_msgs.msg import Header
 from canonloc_ros.errors import SolverError
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros import wire
-from canonloc_ros.ros.backlog import Backlog
-from canonloc_ros.ros.worker import Worker
+from canonloc_ros.ros.localizer.backlog import Backlog
+from canonloc_ros.ros.localizer.worker import Worker
 
 
 @pytest.mark.parametrize("frame", ["m" * length for length in range(9)] + ["käfig"])

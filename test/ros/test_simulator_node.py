@@ -11,13 +11,13 @@ from geometry_msgs.msg import TransformStamped
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2, Range
 
-from canonloc_ros.ros.simulator_output import latched
+from canonloc_ros.ros.simulation.simulator_output import latched
 from canonloc_ros.ros.wire import from_stamp, to_stamp
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.decoder import Decoder
 
-SIMULATOR = "canonloc_ros.ros.simulator"
-DEMO = (sys.executable, "-m", "canonloc_ros.ros.demo")
+SIMULATOR = "canonloc_ros.ros.simulation.simulator"
+DEMO = (sys.executable, "-m", "canonloc_ros.ros.simulation.demo")
 
 
 @pytest.mark.parametrize(("kind", "topic"), [(Range, "ranges"), (PointCloud2, "range_batch")])

@@ -10,8 +10,8 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
-from canonloc_ros.ros.deep import DeepVerdict
-from canonloc_ros.ros.status import OK, WARN, status
+from canonloc_ros.ros.localizer.deep import DeepVerdict
+from canonloc_ros.ros.localizer.status import OK, WARN, status
 from canonloc_ros.ros.wire import to_stamp
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify.result import Certificate

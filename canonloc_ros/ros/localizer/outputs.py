@@ -9,10 +9,16 @@ from visualization_msgs.msg import MarkerArray
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.estimate import Estimate
-from canonloc_ros.ros.deep import DeepVerdict
+from canonloc_ros.ros.localizer.deep import DeepVerdict
+from canonloc_ros.ros.localizer.optimality import optimality_statuses
+from canonloc_ros.ros.localizer.poses import (
+    Broadcaster,
+    NodeTopics,
+    PoseList,
+    advertise,
+    publishable,
+)
 from canonloc_ros.ros.markers import build_markers
-from canonloc_ros.ros.optimality import optimality_statuses
-from canonloc_ros.ros.poses import Broadcaster, NodeTopics, PoseList, advertise, publishable
 from canonloc_ros.ros.wire import to_stamp
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings

@@ -14,7 +14,7 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.ros.frames import tf_message_type
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
-from canonloc_ros.ros.simulator_output import SimulatorOutput
+from canonloc_ros.ros.simulation.simulator_output import SimulatorOutput
 from canonloc_ros.ros.wire import from_stamp, to_stamp
 from canonloc_ros.simulation.classic import ClassicFeed
 from canonloc_ros.simulation.fleet import Fleet, FleetRound

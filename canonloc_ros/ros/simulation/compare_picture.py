@@ -14,7 +14,7 @@ from matplotlib.patches import Rectangle
 from canonloc_ros.arrays import Floats
 from canonloc_ros.evaluation import drawing
 from canonloc_ros.evaluation.drawing import FAINT, INK, MUTED, REJECTED
-from canonloc_ros.ros.compare_view import View
+from canonloc_ros.ros.simulation.compare_view import View
 from canonloc_ros.simulation.comparison import Comparison, Epoch
 from canonloc_ros.sources.files import replacing
 

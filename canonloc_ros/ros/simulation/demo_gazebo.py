@@ -10,10 +10,16 @@ from pathlib import Path
 import yaml
 
 from canonloc_ros.errors import InputError
-from canonloc_ros.ros.demo_chain import Chain, add_options, option_parser, report_errors, run_chain
+from canonloc_ros.ros.simulation.demo_chain import (
+    Chain,
+    add_options,
+    option_parser,
+    report_errors,
+    run_chain,
+)
 from canonloc_ros.simulation.settings import CompareSettings, RadioSettings
 
-_CHECKOUT = Path(__file__).resolve().parents[2]
+_CHECKOUT = Path(__file__).resolve().parents[3]
 _CONFIG = _CHECKOUT / "config" / "gazebo.yaml"
 _WORLD = _CHECKOUT / "worlds" / "warehouse.classic.world"
 
@@ -34,9 +40,11 @@ def main() -> int:
     def start(chain: Chain) -> None:
         print(f"Starting Gazebo with {_WORLD.name}; {radio.noise:g} m of range noise.", flush=True)
         chain.command("gzserver", "gzserver", str(_WORLD))
-        chain.node("localizer", "main", {"use_sim_time": True}, "--params-file", str(_CONFIG))
-        chain.node("radio", "radio", {**given, **asdict(radio), "world": str(_WORLD)})
-        chain.node("compare", "compare", asdict(compare))
+        chain.node(
+            "localizer", "localizer.main", {"use_sim_time": True}, "--params-file", str(_CONFIG)
+        )
+        chain.node("radio", "simulation.radio", {**given, **asdict(radio), "world": str(_WORLD)})
+        chain.node("compare", "simulation.compare", asdict(compare))
 
     return run_chain(start)
 

@@ -16,8 +16,8 @@ from canonloc_ros.errors import InputError, SolverError
 from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.readings import Readings
-from canonloc_ros.ros.deep import DeepVerdict
-from canonloc_ros.ros.worker import Worker, preload
+from canonloc_ros.ros.localizer.deep import DeepVerdict
+from canonloc_ros.ros.localizer.worker import Worker, preload
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.records import Place
 

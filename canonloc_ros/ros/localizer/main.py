@@ -17,7 +17,8 @@ def main() -> int:
     arguments, files = _without_parameter_files(sys.argv)
 
     def create() -> Any:
-        from canonloc_ros.ros.localizer import Localizer  # slow, so signals are handled first
+        # Slow to import, so signals are handled first.
+        from canonloc_ros.ros.localizer.node import Localizer
 
         return Localizer(files)
 

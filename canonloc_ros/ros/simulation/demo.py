@@ -5,7 +5,13 @@ from __future__ import annotations
 import os
 from dataclasses import asdict
 
-from canonloc_ros.ros.demo_chain import Chain, add_options, option_parser, report_errors, run_chain
+from canonloc_ros.ros.simulation.demo_chain import (
+    Chain,
+    add_options,
+    option_parser,
+    report_errors,
+    run_chain,
+)
 from canonloc_ros.simulation.settings import CompareSettings, RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
 
@@ -32,9 +38,9 @@ def main() -> int:
             f"noise, no initial guess. ROS_DOMAIN_ID={os.environ['ROS_DOMAIN_ID']}, loopback only.",
             flush=True,
         )
-        chain.node("localizer", "main", {"dim": site.dim})
-        chain.node("simulator", "simulator", {**asdict(site), **asdict(radio), **output})
-        chain.node("compare", "compare", asdict(compare))
+        chain.node("localizer", "localizer.main", {"dim": site.dim})
+        chain.node("simulator", "simulation.simulator", {**asdict(site), **asdict(radio), **output})
+        chain.node("compare", "simulation.compare", asdict(compare))
 
     return run_chain(start)
 

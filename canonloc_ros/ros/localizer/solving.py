@@ -7,11 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import Future
 
 from canonloc_ros.errors import SolverError
-from canonloc_ros.ros import engine
-from canonloc_ros.ros.backlog import Backlog
-from canonloc_ros.ros.deep import DeepVerdict
-from canonloc_ros.ros.engine import Job, Outcome
-from canonloc_ros.ros.worker import Worker
+from canonloc_ros.ros.localizer import engine
+from canonloc_ros.ros.localizer.backlog import Backlog
+from canonloc_ros.ros.localizer.deep import DeepVerdict
+from canonloc_ros.ros.localizer.engine import Job, Outcome
+from canonloc_ros.ros.localizer.worker import Worker
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Place
 

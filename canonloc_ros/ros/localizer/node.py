@@ -14,11 +14,15 @@ from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
 from canonloc_ros.errors import InputError
-from canonloc_ros.ros.configuration import changed_anchors, check_changes, read_configuration
-from canonloc_ros.ros.health import Health
-from canonloc_ros.ros.pipeline import Pipeline
-from canonloc_ros.ros.poses import advertise
-from canonloc_ros.ros.status import WARN, status
+from canonloc_ros.ros.localizer.configuration import (
+    changed_anchors,
+    check_changes,
+    read_configuration,
+)
+from canonloc_ros.ros.localizer.health import Health
+from canonloc_ros.ros.localizer.pipeline import Pipeline
+from canonloc_ros.ros.localizer.poses import advertise
+from canonloc_ros.ros.localizer.status import WARN, status
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config

@@ -11,8 +11,8 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
-from canonloc_ros.ros.pipeline import Pipeline
-from canonloc_ros.ros.status import ERROR, OK, WARN, status
+from canonloc_ros.ros.localizer.pipeline import Pipeline
+from canonloc_ros.ros.localizer.status import ERROR, OK, WARN, status
 from canonloc_ros.sources.names import listing
 
 RECENT = 5.0  # s for which a drop or a failure keeps its status from being OK

@@ -16,10 +16,10 @@ from visualization_msgs.msg import MarkerArray
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.evaluation.text import printable
-from canonloc_ros.ros.compare_view import View
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
-from canonloc_ros.ros.simulator_output import latched
+from canonloc_ros.ros.simulation.compare_view import View
+from canonloc_ros.ros.simulation.simulator_output import latched
 from canonloc_ros.ros.wire import from_stamp
 from canonloc_ros.simulation.comparison import Comparison
 from canonloc_ros.simulation.settings import CompareSettings
@@ -65,7 +65,7 @@ class CompareNode(Node):
             f"{100 * comparison.coverage:.1f} % localized."
         )
         if settings.picture and comparison.epochs:
-            from canonloc_ros.ros.compare_picture import save_picture
+            from canonloc_ros.ros.simulation.compare_picture import save_picture
 
             save_picture(settings.picture, settings.title, comparison, self._view)
             _say(f"Picture: {settings.picture}")

@@ -8,7 +8,7 @@ from rclpy.node import Node
 
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
-from canonloc_ros.ros.simulator_output import SimulatorOutput
+from canonloc_ros.ros.simulation.simulator_output import SimulatorOutput
 from canonloc_ros.simulation.settings import OutputSettings, RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
 

@@ -11,12 +11,12 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from canonloc_ros.model.estimate import Estimate
-from canonloc_ros.ros.anchors import Anchors
-from canonloc_ros.ros.deep import DeepSearch
-from canonloc_ros.ros.intake import Intake
-from canonloc_ros.ros.log import Warnings
-from canonloc_ros.ros.outputs import Outputs
-from canonloc_ros.ros.solving import Solving
+from canonloc_ros.ros.localizer.anchors import Anchors
+from canonloc_ros.ros.localizer.deep import DeepSearch
+from canonloc_ros.ros.localizer.intake import Intake
+from canonloc_ros.ros.localizer.log import Warnings
+from canonloc_ros.ros.localizer.outputs import Outputs
+from canonloc_ros.ros.localizer.solving import Solving
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 from canonloc_ros.model.estimate import Estimate
-from canonloc_ros.ros.worker import Worker
+from canonloc_ros.ros.localizer.worker import Worker
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.sources.records import Warn

@@ -1,0 +1,1 @@
+"""The nodes of the simulations, the comparison with their truth, and the demos."""
