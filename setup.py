@@ -56,6 +56,8 @@ setup(
         "rosbags>=0.11.9",
         "matplotlib",
         "tqdm",
+        "pyproj>=3.3",
+        "openpyxl>=3.0.9",
     ],
     extras_require={
         "ros": [
