@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import gzip
+import io
 import os
 import re
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +18,7 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.sources.records import Warn
 
 PathLike = str | os.PathLike[str]
+STDIN = "-"
 
 _TERMINAL_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _MARKS = (
@@ -25,35 +29,79 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _NOT_TEXT = (
-    (b"PK\x03\x04", "a spreadsheet or a zip archive; save the sheet as CSV"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
-    (b"\x1f\x8b", "compressed with gzip; unpack it first"),
+    (b"PK\x03\x04", "a spreadsheet or a zip archive, and a text file is needed here"),
+    (b"\xd0\xcf\x11\xe0", "an old or encrypted Excel workbook; save the sheet as CSV or .xlsx"),
+    (b"\x1f\x8b", "compressed twice; unpack it first"),
+    (b"\xfd7zXZ", "compressed with xz; unpack it first"),
+    (b"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it first"),
+    (b"BZh91AY", "compressed with bzip2; unpack it first"),
     (b"#ROSBAG", "a bag, and a text file is needed here"),
     (b"\x89MCAP", "a bag, and a text file is needed here"),
     (b"SQLite format", "a database, and a text file is needed here"),
 )
+_DAMAGED_SHARE = 0.1  # of a log's lines; nearly every line of a binary file holds a NUL
 
 
 def read_text(path: PathLike, limit: int, warn: Warn) -> str:
     """The text of a file or pipe of at most `limit` bytes, with plain line ends."""
+    return decode_text(read_bytes(path, limit, warn), path, warn)
+
+
+def read_bytes(path: PathLike, limit: int, warn: Warn) -> bytes:
+    """The content of a file, a pipe or `-`, unpacked if it is gzip. `limit` holds for both."""
+    is_stdin = os.fspath(path) == STDIN
     try:
-        with open(path, "rb") as file:
+        with open(0 if is_stdin else path, "rb", closefd=not is_stdin) as file:
             too_large = os.fstat(file.fileno()).st_size > limit
             data = b"" if too_large else file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) <= limit and data.startswith(b"\x1f\x8b"):
+        data = _unpack(data, limit, path, warn)
     if too_large or len(data) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit / 1e6:g} MB")
+    return data
+
+
+def decode_text(data: bytes, path: PathLike, warn: Warn, is_log: bool = False) -> str:
+    """With plain line ends. A log may have a few damaged lines, which are left blank."""
     for start, what in _NOT_TEXT:
         if data.startswith(start):
             raise InputError(f"{path}: is {what}")
+    if data[257:262] == b"ustar" and b"\0" in data[:257]:
+        raise InputError(f"{path}: is a tar archive; unpack it first")
     # Old editors end a file with ^Z, and a power cut leaves zeros there.
     text = _decode(data, path, warn).rstrip("\0\x1a").replace("\ufeff", "")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: holds a NUL byte, so this is not a text file")
     text = _TERMINAL_CODE.sub("", text)
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" not in text:
+        return text
+    line = text.count("\n", 0, text.index("\0")) + 1
+    cause = f"{path}, line {line}: holds a NUL byte"
+    text, damaged = re.subn(r"(?m)^[^\0\n]*\0.*", "", text)
+    if not is_log or damaged > _DAMAGED_SHARE * text.count("\n"):
+        raise InputError(f"{cause}, so this is not a text file")
+    warn(f"{cause} and is skipped{in_all(damaged)}")
+    return text
+
+
+def in_all(lines: int) -> str:
+    """The end of a warning that names the first of several lines."""
+    return f" ({lines:,} lines are skipped in all)" if lines > 1 else ""
+
+
+def _unpack(packed: bytes, limit: int, path: PathLike, warn: Warn) -> bytes:
+    data = bytearray()
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as file:
+            while len(data) <= limit and (chunk := file.read1(1 << 20)):
+                data += chunk
+    except EOFError:
+        warn(f"{path}: the gzip file was cut off, and is read as far as it goes")
+        del data[data.rfind(b"\n") + 1 :]
+    except (OSError, zlib.error) as error:
+        raise InputError(f"{path}: is a damaged gzip file: {error}") from None
+    return bytes(data)
 
 
 def _decode(data: bytes, path: PathLike, warn: Warn) -> str:

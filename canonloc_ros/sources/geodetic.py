@@ -92,6 +92,14 @@ def parse_geodetic(value: Any, what: str) -> Position:
     return point
 
 
+def look_like_degrees(points: Floats) -> bool:
+    """Whether (k, d) supposed metres are a patch of a few centimetres, far from their origin."""
+    plane = np.abs(points[:, :2])
+    extent = float(np.ptp(points[:, :2], axis=0).max())
+    on_the_globe = plane.max() <= 180 and plane.max(axis=0).min() <= 90
+    return bool(on_the_globe and 0 < extent < min(0.05, plane.max() / 100))
+
+
 def _three_columns(points: Floats, third: float) -> list[list[float]]:
     """As lists: pyproj mistakes an array of one element for a number, which NumPy deprecates."""
     rows = points.reshape(-1, points.shape[-1])

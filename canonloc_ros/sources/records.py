@@ -15,6 +15,7 @@ from canonloc_ros.model.readings import LONGEST, Readings
 Warn = Callable[[str], object]
 Position = tuple[float, ...]
 LONE_TAG = "tag"  # the id of the measuring device where a file does not name it
+UNNAMED = ""  # the key of a truth that does not say whose it is
 
 
 class Place(NamedTuple):

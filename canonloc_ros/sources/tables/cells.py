@@ -1,11 +1,12 @@
-"""Numbers, times and ids from the text of one cell. Each raises ValueError with the cause."""
+"""Numbers, angles and ids from the text of one cell. Each raises ValueError with the cause."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
-from datetime import datetime, timedelta, timezone
+
+from canonloc_ros.sources.tables.headings import LENGTHS
 
 MAX_ID_LENGTH = 200
 FORMULA = re.compile(r"'*[=+\-@\t\r]")  # text that a spreadsheet would run, or its guarded form
@@ -16,10 +17,17 @@ _COMMA_GROUPS = re.compile(_GROUPED.format(",", r"\."))
 _DOT_GROUPS = re.compile(_GROUPED.format(r"\.", ","))
 _SPACE_GROUPS = re.compile(_GROUPED.format("[ '\u2019]", "[.,]"))
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DATE = r"(\d{4})[-/](\d\d?)[-/](\d\d?)"
-_MOMENT = re.compile(
-    rf"(?:{_DATE}[T ]+)?(\d+):([0-5]\d):([0-6]\d(?:[.,]\d+)?) ?(?:Z|UTC|([+-])(\d\d):?(\d\d)?)?"
+_WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]{1,2})\s*")
+_SAVED_AS_FLOAT = re.compile(r"\d\.\d{6,18}e\+0{1,2}\d")  # by numpy.savetxt or MATLAB's save
+_PART = r"(\d{1,3}(?:[.,]\d+)?)"
+_ANGLE = re.compile(
+    rf"([NSEW+-]?) ?{_PART} ?(?:[°º] ?(?:{_PART} ?['\u2032\u2019] ?"
+    rf"(?:{_PART} ?(?:[\"\u2033\u201d]|'')? ?)?)?)?([NSEW]?)"
 )
+
+
+class AmbiguousNumber(ValueError):
+    """A number all the same, so its row is no stray line."""
 
 
 def decimal_mark(cell: str) -> str:
@@ -38,7 +46,7 @@ def parse_number(cell: str, mark: str) -> float:
         return math.nan
     if _EITHER.fullmatch(text) and (not mark or mark not in text):
         whole, fraction = re.split("[.,]", text)
-        raise ValueError(
+        raise AmbiguousNumber(
             f"{cell!r} could be {whole}{fraction} or {whole}.{fraction}; "
             "save the file with one decimal mark and no thousands separators"
         )
@@ -55,18 +63,36 @@ def parse_number(cell: str, mark: str) -> float:
         raise ValueError(f"{cell[:40]!r} is not a number") from None
 
 
-def parse_moment(cell: str) -> float:
-    """Seconds from an ISO 8601 date and time (UTC unless it has a zone) or from H:MM:SS."""
-    match = _MOMENT.fullmatch(re.sub(r"^(\d\d?)\.(\d\d?)\.(\d{4})", r"\3-\2-\1", cell.strip()))
+def split_unit(cell: str) -> tuple[str, float | None]:
+    """The number in a cell like `508 cm`, and the metres per unit if it has one."""
+    match = _WITH_UNIT.fullmatch(cell[:80])
+    return (match[1], LENGTHS[match[2]]) if match and match[2] in LENGTHS else (cell, None)
+
+
+def parse_degrees(cell: str, mark: str, hemispheres: str) -> float:
+    """From -48.2, 48.2 S or 48°12'00"S. `hemispheres` is "NS" or "EW"."""
+    match = _ANGLE.fullmatch(cell.strip())
     if not match:
-        raise ValueError(f"{cell[:40]!r} is neither seconds nor a time like 2024-05-31 14:07:09.5")
-    year, month, day, hours, minutes, seconds, sign, zone_hours, zone_minutes = match.groups()
-    total = int(hours) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
-    if year:
-        shift = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-        zone = timezone(-shift if sign == "-" else shift)
-        total += datetime(int(year), int(month), int(day), tzinfo=zone).timestamp()
-    return total
+        return parse_number(cell, mark)
+    before, *parts, after = match.groups()
+    degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
+    sign = before + after
+    if sign not in ("", "+", "-", *hemispheres) or max(minutes, seconds) >= 60:
+        raise ValueError(f"{cell[:40]!r} is not degrees {' or '.join(hemispheres)}")
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if sign in ("-", "S", "W") else 1)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().casefold() in (*_MISSING, "nan")
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number in any notation, a length, an angle, or empty."""
+    try:
+        parse_number(split_unit(cell)[0], "")
+    except ValueError as error:
+        return isinstance(error, AmbiguousNumber) or bool(_ANGLE.fullmatch(cell.strip()))
+    return True
 
 
 def epoch_unit(value: float) -> float:
@@ -80,6 +106,8 @@ def parse_id(cell: str) -> str:
         text = text[2:-1]  # how spreadsheets are told to keep leading zeros
     elif text.startswith("'") and FORMULA.match(text):
         text = text[1:]
+    elif _SAVED_AS_FLOAT.fullmatch(text) and float(text).is_integer():
+        text = str(int(float(text)))
     if not text:
         raise ValueError("the id is empty")
     if len(text) > MAX_ID_LENGTH:

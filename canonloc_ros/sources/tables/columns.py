@@ -1,9 +1,10 @@
-"""The columns of a table as arrays in seconds and metres, with errors that name the line."""
+"""The columns of a table as arrays of ids and metres, with errors that name the line."""
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,24 +15,24 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.sources.names import role_of, squeeze
 from canonloc_ros.sources.tables import cells
 from canonloc_ros.sources.tables.grid import Grid
-from canonloc_ros.sources.tables.headings import DURATIONS, LENGTHS, parse_heading, unit_of
+from canonloc_ros.sources.tables.headings import LENGTHS, parse_heading, unit_of
 
 MAX_DEVICES = 200_000
-_WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]{1,2})\s*")
 _NUMERIC = re.compile(r"[\s\d.,eE+-]+[a-z]{0,2}")
 _TOTAL = re.compile(r"(?i)\s*((grand )?totals?|sum|mean|average):?\s*")
 _TEXT_ROLES = ("from", "to", "id", "date")
+_DEGREES = ("", "°", "deg", "degree", "degrees", "dd", "wgs84")
 
 
 class Columns:
     """All cells of a grid. Columns are addressed by their index in the header."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, option: str = "--columns") -> None:
+        self.grid, self.option = grid, option  # with which the user can name these columns
         self.headings = [parse_heading(cell) for cell in grid.header]
         self.lines: list[int] = []
+        self.widths: dict[int, int] = {}  # line -> number of cells, where the header has another
         self._cells: list[str] = []  # row after row
-        self._short: dict[int, int] = {}  # line -> number of cells, where some are missing
         for line, row in grid.rows():
             row = row if len(row) == len(grid.header) else self._fit(line, row)
             if self.lines or not self._take_units(row):
@@ -40,18 +41,19 @@ class Columns:
         if not grid.document.version:
             self._drop_total()
         if not self.lines:
-            raise grid.document.error(grid.line, "there are no rows under this header")
+            raise grid.error("there are no rows under this header")
 
-    def find(self, *roles: str) -> int | None:
-        """The column of the first of these roles that the table has."""
-        for role in roles:
-            found = [k for k, heading in enumerate(self.headings) if heading.role == role]
+    def find(self, *roles: str, hints: bool = True, skip: Container[int] = ()) -> int | None:
+        """The column of the first of these roles that the table names, or else hints at."""
+        headings = [(k, heading) for k, heading in enumerate(self.headings) if k not in skip]
+        for field, role in itertools.product(("role", "hint")[: 1 + hints], roles):
+            found = [k for k, heading in headings if getattr(heading, field) == role]
             exact = [k for k in found if squeeze(self.headings[k].name) == role]
             found = exact or [k for k in found if len(self.headings[k].name) > 1] or found
             if len(found) > 1:
                 names = " and ".join(repr(self.grid.header[k]) for k in found[:2])
-                cause = f"the columns {names} could both be {role!r}; rename or remove one"
-                raise self.grid.document.error(self.grid.line, cause)
+                cause = f"the columns {names} could both be {role!r}"
+                raise self.grid.error(f"{cause}; rename one, or give {self.option} {role}=NAME")
             if found:
                 return found[0]
         return None
@@ -60,105 +62,48 @@ class Columns:
         return self._cells[column :: len(self.headings)]
 
     def ids(self, column: int) -> Ints:
-        ids = self._parse(column, cells.parse_id)
+        ids = self.parse(column, cells.parse_id)
         check_device_count(len(set(ids)), self.grid)
         return np.array(ids, object)
 
+    def numbers(self, column: int) -> Floats:
+        """NaN where a cell is empty."""
+        values = self._plain_numbers(column)
+        if values is None:
+            return np.array(self.parse(column, lambda cell: cells.parse_number(cell, self._mark)))
+        return values
+
     def lengths(self, column: int, power: int = 1) -> Floats:
         """Metres (to `power`); NaN where a cell is empty."""
-        scale = self._scale(column, LENGTHS) or 1.0
+        scale = self.scale(column, LENGTHS) or 1.0
         values = self._plain_numbers(column)
         if values is None:
-            return np.array(self._parse(column, lambda cell: self._length(cell, scale**power)))
-        return _scaled(values, scale**power)
+            return np.array(self.parse(column, lambda cell: self._length(cell, scale**power)))
+        return scaled(values, scale**power)
 
-    def times(self) -> Floats:
-        """Seconds; all NaN if the table has no time."""
-        column, date = self.find("time"), self.find("date")
-        if column is None and date is not None and ":" in self.text(date)[0]:
-            column, date = date, None
-        if column is None:
-            return np.full(len(self.lines), np.nan)
-        text = self.text(column)
-        if ":" in text[0]:
-            if date is not None and not re.search(r"\d[-/.]\d.*:", text[0]):
-                text = [" ".join(pair) for pair in zip(self.text(date), text, strict=True)]
-            return np.array(self._parse(column, cells.parse_moment, text))
-        values = self._plain_numbers(column)
-        if values is None:
-            values = np.array(self._parse(column, lambda x: cells.parse_number(x, self._mark)))
-        if not np.isnan(values).all():
-            self.require(np.isfinite(values), column, "a time is needed")
-        scale = self._scale(column, DURATIONS)
-        if not scale and 36526 < values[0] < 73051 and 0 < np.ptp(values) < 0.05:
-            cause = "these look like a spreadsheet's days; write seconds, and 'time (s)' above them"
-            raise self.error(0, column, cause)
-        return _scaled(values, scale or cells.epoch_unit(values[0]))
+    def sigmas(self, column: int, is_variance: bool, of: int) -> Floats:
+        """The noise in metres of the ranges in the column `of`."""
+        if self.headings[of].unit not in ("", "m") and not self.headings[column].unit:
+            names = self.grid.header
+            raise self.grid.error(f"{names[of]!r} has a unit, so {names[column]!r} needs one too")
+        values = self.lengths(column, 2 if is_variance else 1)
+        self.require(~(values < 0), column, "0 or more is needed")
+        return np.sqrt(values) if is_variance else values
 
-    def require(self, good: Bools, column: int, cause: str) -> None:
-        if not good.all():
-            row = int(np.argmin(good))
-            raise self.error(row, column, f"{cause}, not {self.text(column)[row][:40]!r}")
+    def degrees(self, column: int, hemispheres: str) -> Floats:
+        """NaN where a cell is empty."""
+        if self.headings[column].unit.lower() not in _DEGREES:
+            raise self.grid.error(f"the unit of {self.grid.header[column]!r} is not degrees")
+        return np.array(self.parse(column, lambda x: cells.parse_degrees(x, ".", hemispheres)))
 
-    def require_width(self, width: int) -> None:
-        """Refuse rows that end before this many cells, as a row that was cut off does."""
-        for line, count in self._short.items():
-            if count < width:
-                cause = f"{count} cells where the header has {len(self.headings)}"
-                raise self.grid.document.error(line, cause)
-
-    def error(self, row: int, column: int, cause: str) -> InputError:
-        name = self.grid.header[column].strip() or column + 1
-        return self.grid.document.error(self.lines[row], f"column {name!r}: {cause}")
-
-    def _fit(self, line: int, row: list[str]) -> list[str]:
-        width = len(self.headings)
-        if "".join(row[width:]).strip():
-            hint = " (decimal commas need ; between the cells)" * (self.grid.separator == ",")
-            cause = f"{len(row)} cells where the header has {width}{hint}"
-            raise self.grid.document.error(line, cause)
-        if len(row) < width:
-            self._short[line] = len(row)
-        return row[:width] + [""] * (width - len(row))
-
-    def _drop_total(self) -> None:
-        """The sum that a spreadsheet puts under a table is no device."""
-        last = self._cells[-len(self.headings) :]
-        if len(self.lines) > 1 and (total := next(filter(_TOTAL.fullmatch, last[:2]), None)):
-            document = self.grid.document
-            document.warn(f"{document.path}, line {self.lines.pop()}: the row {total!r} is skipped")
-            del self._cells[-len(last) :]
-
-    def _take_units(self, row: list[str]) -> bool:
-        """Whether the row under the header holds units or a rule, and no data."""
-        if not all(unit_of(cell) or not cell.strip(" -:=[]()") for cell in row):
-            return False
-        pairs = zip(self.headings, row, strict=True)
-        self.headings = [old._replace(unit=unit_of(cell) or old.unit) for old, cell in pairs]
-        return True
-
-    def _scale(self, column: int, units: dict[str, float]) -> float | None:
+    def scale(self, column: int, units: dict[str, float]) -> float | None:
         unit = self.headings[column].unit
         if unit and unit not in units:
-            cause = f"the unit of {self.grid.header[column]!r} is not one of {', '.join(units)}"
-            raise self.grid.document.error(self.grid.line, cause)
+            name = self.grid.header[column]
+            raise self.grid.error(f"the unit of {name!r} is not one of {', '.join(units)}")
         return units.get(unit)
 
-    def _plain_numbers(self, column: int) -> Floats | None:
-        """The quick way, for a column with nothing to interpret."""
-        text = self.text(column)
-        try:
-            values = np.fromiter(map(float, text), float, len(text))
-        except ValueError:
-            return None
-        return values if self._mark == "." and "_" not in "".join(text) else None
-
-    def _length(self, cell: str, scale: float) -> float:
-        if (match := _WITH_UNIT.fullmatch(cell[:80])) and match[2] in LENGTHS:
-            cell, scale = match[1], LENGTHS[match[2]]
-        return _scaled(cells.parse_number(cell, self._mark), scale)
-
-    def _parse(
+    def parse(
         self, column: int, parse: Callable[[str], Any], text: Sequence[str] | None = None
     ) -> list[Any]:
         text = self.text(column) if text is None else text
@@ -169,6 +114,54 @@ class Columns:
             except ValueError as error:
                 raise self.error(text.index(cell), column, str(error)) from None
         return [values[cell] for cell in text]
+
+    def require(self, good: Bools, column: int, cause: str) -> None:
+        if not good.all():
+            row = int(np.argmin(good))
+            raise self.error(row, column, f"{cause}, not {self.text(column)[row][:40]!r}")
+
+    def label(self, column: int) -> str:
+        return f"column {self.grid.header[column].strip() or column + 1!r}"
+
+    def error(self, row: int, column: int, cause: str) -> InputError:
+        return self.grid.document.error(self.lines[row], f"{self.label(column)}: {cause}")
+
+    def remove(self, rows: Container[int]) -> None:
+        keep = np.array([row not in rows for row in range(len(self.lines))])
+        self.lines = list(itertools.compress(self.lines, keep))
+        self._cells = list(itertools.compress(self._cells, keep.repeat(len(self.headings))))
+
+    def _fit(self, line: int, row: list[str]) -> list[str]:
+        width = len(self.headings)
+        if len(row) < width or "".join(row[width:]).strip():
+            self.widths[line] = len(row)
+        return row[:width] + [""] * (width - len(row))
+
+    def _drop_total(self) -> None:
+        """The sum that a spreadsheet puts under a table is no device."""
+        last = self._cells[-len(self.headings) :]
+        if len(self.lines) > 1 and (total := next(filter(_TOTAL.fullmatch, last[:2]), None)):
+            document = self.grid.document
+            document.warn(f"{document.where(self.lines.pop())}: the row {total!r} is skipped")
+            del self._cells[-len(last) :]
+
+    def _take_units(self, row: list[str]) -> bool:
+        """Whether the row under the header holds units or a rule, and no data."""
+        if not all(unit_of(cell) or not cell.strip(" -:=[]()") for cell in row):
+            return False
+        pairs = zip(self.headings, row, strict=True)
+        self.headings = [old._replace(unit=unit_of(cell) or old.unit) for old, cell in pairs]
+        return True
+
+    def _plain_numbers(self, column: int) -> Floats | None:
+        """The quick way, for a column with nothing to interpret."""
+        text = self.text(column)
+        values = plain_floats(text)
+        return values if values is not None and self._mark == "." else None
+
+    def _length(self, cell: str, scale: float) -> float:
+        number, own_scale = cells.split_unit(cell)
+        return scaled(cells.parse_number(number, self._mark), own_scale or scale)
 
     @cached_property
     def _mark(self) -> str:
@@ -189,12 +182,21 @@ class Columns:
         return marks.pop() if len(marks) == 1 else ""
 
 
+def plain_floats(text: Sequence[str]) -> Floats | None:
+    """None unless every cell is a number as Python writes them."""
+    try:
+        values = np.fromiter(map(float, text), float, len(text))
+    except ValueError:
+        return None
+    return None if "_" in "".join(text) else values
+
+
 def check_device_count(count: int, grid: Grid) -> None:
     if count > MAX_DEVICES:
         raise InputError(f"{grid.document.path}: has more than the limit of {MAX_DEVICES:,} ids")
 
 
-def _scaled(value: Any, scale: float) -> Any:
+def scaled(value: Any, scale: float) -> Any:
     """Divides where it can, so that 2800 mm is the same number as 2.8 m."""
     divisor = round(1 / scale)
     return value / divisor if abs(divisor * scale - 1) < 1e-12 else value * scale

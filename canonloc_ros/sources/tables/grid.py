@@ -7,40 +7,61 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from canonloc_ros.errors import InputError
-from canonloc_ros.sources.files import PathLike, read_text
+from canonloc_ros.sources.files import PathLike, decode_text, read_bytes
+from canonloc_ros.sources.names import listing
 from canonloc_ros.sources.records import Warn
+from canonloc_ros.sources.tables.json_tables import is_json, read_json
+from canonloc_ros.sources.tables.sheets import Origin, Sheet
+from canonloc_ros.sources.tables.workbook import is_workbook, read_workbook
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 3_000_000
 MAX_COLUMNS = 4000
 MAX_CELLS = 25_000_000
 FORMAT_VERSION = 1
-_SEPARATORS = (",", ";", "\t", "|", " ")
+SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 200
 _COMMENT = re.compile(r"\s*(#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!|NULL!)|```)")
 
 
 @dataclass(frozen=True)
 class Document:
-    """The text of a table, read once so that it may come from a pipe."""
+    """The text of a table, read once so that it may come from a pipe.
+
+    A workbook or a JSON file becomes text too, and may hold further tables.
+    """
 
     path: PathLike
     text: str
     warn: Warn
+    origin: Origin
+    further: tuple[Document, ...] = ()
 
     @classmethod
     def read(cls, path: PathLike, warn: Warn) -> Document:
-        document = cls(path, read_text(path, MAX_BYTES, warn), warn)
-        if not document.text or document.text.isspace():
+        data = read_bytes(path, MAX_BYTES, warn)
+        if is_workbook(data):
+            sheets = read_workbook(data, path)
+        else:
+            text = decode_text(data, path, warn, is_log=True)
+            sheets = read_json(text, path, warn) if is_json(text) else [Sheet(text)]
+        documents = [cls(path, text, warn, origin) for text, origin in sheets]
+        documents = [d for d in documents if d.text and not d.text.isspace()]
+        if not documents:
             raise InputError(f"{path}: is empty")
-        if document.text.count("\n") > MAX_ROWS + _LINES_ABOVE_HEADER:
+        if sum(d.text.count("\n") for d in documents) > MAX_ROWS + _LINES_ABOVE_HEADER:
             raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows")
-        if document.version > FORMAT_VERSION:
-            raise document.error(1, f"format version {document.version} needs a newer canonloc")
-        return document
+        first = replace(documents[0], further=tuple(documents[1:]))
+        if first.version > FORMAT_VERSION:
+            raise first.error(1, f"format version {first.version} needs a newer canonloc")
+        return first
+
+    @property
+    def tables(self) -> tuple[Document, ...]:
+        return (self, *self.further)
 
     @property
     def version(self) -> int:
@@ -48,8 +69,11 @@ class Document:
         match = re.match(r"\W*canonloc \w+, version (\d{1,9})", self.text)
         return int(match[1]) if match else 0
 
+    def where(self, line: int) -> str:
+        return ", ".join([str(self.path), *self.origin.place(line)])
+
     def error(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {line}: {cause}")
+        return InputError(f"{self.where(line)}: {cause}")
 
     def head(self) -> list[tuple[int, str]]:
         """The first lines that are not blank, with their numbers."""
@@ -58,33 +82,53 @@ class Document:
         return list(itertools.islice(filled, _LINES_ABOVE_HEADER))
 
     def find(self, is_header: Callable[[list[str]], bool]) -> Grid | None:
-        """The table under the first header. One that is commented out counts if it is the only."""
+        """The first table with such a header."""
+        grids = list(filter(None, (table._find(is_header) for table in self.tables)))
+        if len(grids) > 1:
+            read, *others = (grid.document.origin.name for grid in grids)
+            self.warn(f"{self.path}: only {read} is read, and not {listing(others)}")
+        return grids[0] if grids else None
+
+    def no_header(self, wanted: str, advice: str = "") -> InputError:
+        head = self.head() or [(1, "")]
+        number, line = next((x for x in head if re.search(r"[,;\t|]", x[1])), head[0])
+        cause = f"expected a header like {wanted}, but found {line[:80]!r}"
+        return self.error(number, f"{cause}. {advice}" if advice else cause)
+
+    def _find(self, is_header: Callable[[list[str]], bool]) -> Grid | None:
+        """A header that is commented out counts if it is the only one."""
         head = self.head()
         plain = [(number, line) for number, line in head if not line.lstrip().startswith("#")]
         commented = [(number, line.lstrip("# ")) for number, line in head if "#" in line[:4]]
         for number, line in plain + commented[::-1]:
-            for separator in _SEPARATORS:
-                cells = _split(line, separator)
+            for separator in SEPARATORS:
+                cells = split(line, separator)
                 if len(cells) > MAX_COLUMNS:
                     raise self.error(number, f"more than the limit of {MAX_COLUMNS:,} columns")
                 if len(cells) > 1 and is_header(cells):
-                    if len(cells) * self.text.count("\n") > MAX_CELLS:
-                        raise self.error(number, f"more than the limit of {MAX_CELLS:,} cells")
                     return Grid(self, number, separator, cells)
         return None
-
-    def no_header(self, wanted: str) -> InputError:
-        head = self.head() or [(1, "")]
-        number, line = next((x for x in head if re.search(r"[,;\t|]", x[1])), head[0])
-        return self.error(number, f"expected a header like {wanted}, but found {line[:80]!r}")
 
 
 @dataclass(frozen=True)
 class Grid:
     document: Document
-    line: int  # of the header
+    line: int  # of the header, or the one above the first row
     separator: str
     header: list[str]
+    written: list[str] | None = None  # the file's own header, if the user has named the columns
+
+    def __post_init__(self) -> None:
+        if len(self.header) > MAX_COLUMNS:
+            raise self.error(f"more than the limit of {MAX_COLUMNS:,} columns")
+        if len(self.header) * self.document.text.count("\n") > MAX_CELLS:
+            raise self.error(f"more than the limit of {MAX_CELLS:,} cells")
+
+    def error(self, cause: str) -> InputError:
+        return self.document.error(self.line, cause)
+
+    def warn(self, message: str) -> None:
+        self.document.warn(f"{self.document.where(self.line)}: {message}")
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Line number and cells of each row but blank ones, comments and repeated headers."""
@@ -94,7 +138,7 @@ class Grid:
             for cells in reader:
                 if len(numbers) > 1 and sum(cell.count(self.separator) for cell in cells) > 1:
                     raise self.document.error(numbers[0], "a quotation mark is not closed")
-                if "".join(cells).strip() and cells != self.header:
+                if "".join(cells).strip() and cells != (self.written or self.header):
                     yield numbers[0], cells
                 numbers.clear()
         except csv.Error:
@@ -106,10 +150,10 @@ class Grid:
         said = False
         for number, line in itertools.islice(lines, self.line, None):
             if not numbers and _COMMENT.match(line):
-                if not said and len(_split(line, self.separator)) == len(self.header):
+                if not said and len(split(line, self.separator)) == len(self.header):
                     said = True
                     self.document.warn(
-                        f"{self.document.path}, line {number}: rows that start with # are skipped "
+                        f"{self.document.where(number)}: rows that start with # are skipped "
                         "as comments; put an id that starts with # in quotation marks"
                     )
                 continue
@@ -121,7 +165,7 @@ def _spaced(line: str) -> str:
     return line.replace("\t", " ").strip()
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = re.sub(r" (?=[(\[])", "", _spaced(line))  # keeps "range (m)" in one piece
     try:

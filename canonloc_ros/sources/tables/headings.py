@@ -8,6 +8,7 @@ import unicodedata
 from typing import NamedTuple
 
 from canonloc_ros.sources.names import role_of
+from canonloc_ros.sources.tables.wording import hint_of
 
 LENGTHS = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "dm": 0.1, "km": 1e3, "ft": 0.3048, "in": 0.0254}
 DURATIONS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
@@ -19,9 +20,9 @@ _SPELLINGS = {
     "ft": "feet foot",
     "in": "inch inche",
     "s": "sec second utc",
-    "ms": "msec milli millisecond",
-    "us": "μs usec micro microsecond",
-    "ns": "nsec nano nanosecond",
+    "ms": "msec milli millisec millisecond",
+    "us": "μs usec micro microsec microsecond",
+    "ns": "nsec nano nanosec nanosecond",
 }
 _UNITS = {unit: unit for unit in (*LENGTHS, *DURATIONS)} | {
     word + plural: unit
@@ -30,13 +31,15 @@ _UNITS = {unit: unit for unit in (*LENGTHS, *DURATIONS)} | {
     for plural in ("", "s")
 }
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
-_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/.-]+|(?<=[a-z])(?=[A-Z]))([^\W_]+(?:\^2)?)")
+_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/.-]+)([^\W_]+(?:\^2)?)")
+_CAMEL_SUFFIXED = re.compile(r"(.*[a-z])([A-Z][^\W_]*)")
 
 
 class Heading(NamedTuple):
     name: str  # without the unit
-    role: str
+    role: str  # where the whole name is a known one
     unit: str  # as in LENGTHS or DURATIONS if it is known, else as written; "" if there is none
+    hint: str = ""  # the role, or else the one that the words in the name suggest
 
 
 def unit_of(text: str) -> str:
@@ -50,10 +53,17 @@ def parse_heading(cell: str) -> Heading:
     cell = cell.strip()
     if len(cell) > 200:
         return Heading(cell, "", "")
+    name, unit = _name_and_unit(cell)
+    role = role_of(name)
+    if not unit and len(name) > 1 and _UNITS.get(name.casefold()) in ("s", "ms", "us", "ns"):
+        return Heading(name, role, "" if role else _UNITS[name.casefold()], role or "time")
+    return Heading(name, role, unit, role or hint_of(name, is_length=unit in LENGTHS))
+
+
+def _name_and_unit(cell: str) -> tuple[str, str]:
     if bracketed := _BRACKETED.fullmatch(cell):
-        name, unit = bracketed.groups()
-        return Heading(name, role_of(name), unit_of(unit) or unit)
-    suffixed = _SUFFIXED.fullmatch(cell)
-    if suffixed and unit_of(suffixed[2]) and not role_of(cell):
-        return Heading(suffixed[1], role_of(suffixed[1]), unit_of(suffixed[2]))
-    return Heading(cell, role_of(cell), "")
+        return bracketed[1], unit_of(bracketed[2]) or bracketed[2]
+    for pattern in () if role_of(cell) else (_SUFFIXED, _CAMEL_SUFFIXED):
+        if (suffixed := pattern.fullmatch(cell)) and unit_of(suffixed[2]):
+            return suffixed[1], unit_of(suffixed[2])
+    return cell, ""

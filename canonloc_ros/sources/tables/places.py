@@ -1,6 +1,8 @@
-"""Tables of positions, `[time,]id,x,y[,z]`, and of heights, `id,z`."""
+"""Tables of positions, `[time,]id,x,y[,z]` or `id,lat,lon[,alt]`, and of heights, `id,z`."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,43 +10,70 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import LONGEST
 from canonloc_ros.sources.files import PathLike
-from canonloc_ros.sources.records import Position, Track, Warn, default_warn
-from canonloc_ros.sources.tables.columns import Columns
-from canonloc_ros.sources.tables.grid import Document
+from canonloc_ros.sources.geodetic import Datum, look_like_degrees
+from canonloc_ros.sources.records import UNNAMED, Position, Track, Warn, default_warn
+from canonloc_ros.sources.tables.columns import Columns, plain_floats
+from canonloc_ros.sources.tables.grid import Document, Grid
 from canonloc_ros.sources.tables.headings import parse_heading
+from canonloc_ros.sources.tables.naming import named_grid
+from canonloc_ros.sources.tables.strays import refuse_strays, skip_strays
+from canonloc_ros.sources.tables.times import TimeColumns
 
 _ID_ROLES = ("id", "to", "from")  # a column "anchor" or "tag" holds the id too
+_TUM = ["time", "x", "y", "z", "qx", "qy", "qz", "qw"]
 
 
-def read_truth(path: PathLike, warn: Warn = default_warn) -> dict[str, Track]:
-    """The track of each device. In a timed table, rows without x and y are gaps."""
-    columns, ids = _open(path, warn, ("x", "y"), "id,x,y or time,id,x,y,z")
-    times = columns.times()
-    timed = not np.isnan(times[0])
-    positions = _positions(columns, gaps=timed)
-    tracks = {}
-    for device, rows in _group(ids).items():
-        if timed:
-            known = np.array(rows)[~np.isnan(positions[rows, 0])]
-            rows = known[np.argsort(times[known], kind="stable")].tolist()
-        else:
-            rows = _only(columns, device, rows, positions)
-        if rows:
-            tracks[device] = Track(times[rows], positions[rows])
-    return tracks
+def read_truth(
+    path: PathLike, warn: Warn = default_warn, datum: Datum | None = None, columns: str = ""
+) -> dict[str, Track]:
+    """The track of each device, or of UNNAMED if the table has no id.
+
+    In a timed table, rows without x and y are gaps. Latitudes and longitudes need a `datum`.
+    """
+    document = Document.read(path, warn)
+    grid = None if columns else _tum_grid(document)
+    option = "--truth-columns"
+    grid = grid or _find_grid(document, _has_position, "time,id,x,y,z", columns, option)
+    table = _Places(Columns(grid, option))
+    if table.is_geodetic and datum is None:
+        raise grid.error("latitude and longitude need geodetic anchors, or a datum")
+    return table.tracks(datum)
+
+
+def read_anchor_table(
+    path: PathLike, warn: Warn = default_warn, datum: Datum | None = None, columns: str = ""
+) -> tuple[dict[str, Track], Datum | None]:
+    """The anchors in metres, and the datum: the one given, or else a geodetic table's own.
+
+    A z that is 0 throughout is left off: the site is flat.
+    """
+    option = "--anchor-columns"
+    wanted = "id,x,y,z or id,lat,lon,alt"
+    grid = _find_grid(Document.read(path, warn), _has_named_position, wanted, columns, option)
+    table = _Places(Columns(grid, option))
+    known = table.points[~np.isnan(table.points[:, 0])]
+    if not len(known):
+        raise grid.error("there is no position under this header")
+    if table.is_geodetic:
+        datum = datum or Datum.below(known[0])
+        if len(known) > 1 and (known[:, :2].round(5) == known[:, :2]).all():
+            grid.warn("degrees with five decimals or fewer are rounded to a metre or more")
+    elif look_like_degrees(known):
+        grid.warn("these anchors look like degrees, not metres; if so, name the columns lat, lon")
+    if (known[:, 2:] == (datum.altitude if datum and table.is_geodetic else 0.0)).all():
+        table.points = table.points[:, :2]
+    return table.tracks(datum), datum
 
 
 def read_anchor_tracks(path: PathLike, warn: Warn = default_warn) -> dict[str, Track]:
-    """As `read_truth`, but a z that is 0 throughout is left off: the site is flat."""
-    tracks = read_truth(path, warn)
-    if any(track.positions[:, 2:].any() for track in tracks.values()):
-        return tracks
-    return {name: Track(track.times, track.positions[:, :2]) for name, track in tracks.items()}
+    return read_anchor_table(path, warn)[0]
 
 
-def read_anchors(path: PathLike, warn: Warn = default_warn) -> dict[str, Position]:
-    """The position of each anchor, for anchors that stay where they are."""
-    tracks = read_anchor_tracks(path, warn)
+def read_anchors(
+    path: PathLike, warn: Warn = default_warn, datum: Datum | None = None, columns: str = ""
+) -> dict[str, Position]:
+    """The position of each anchor in metres, for anchors that stay where they are."""
+    tracks, _ = read_anchor_table(path, warn, datum, columns)
     for device, track in tracks.items():
         if (track.positions != track.positions[0]).any():
             raise InputError(f"{path}: anchor {device!r} moves, and fixed anchors are needed here")
@@ -53,12 +82,18 @@ def read_anchors(path: PathLike, warn: Warn = default_warn) -> dict[str, Positio
 
 def read_heights(path: PathLike, warn: Warn = default_warn) -> dict[str, float]:
     """The z of each device that has one. Other columns are ignored."""
-    columns, ids = _open(path, warn, ("z",), "id,z")
-    column = columns.find("z")
-    assert column is not None
+    document = Document.read(path, warn)
+    grid = document.find(lambda cells: "z" in _roles(cells) and _has_id(cells))
+    if grid is None:
+        raise document.no_header("id,z")
+    columns = Columns(grid)
+    names, column = _id_column(columns), columns.find("z")
+    assert names is not None and column is not None
+    refuse_strays(columns, 1 + max(names, column))
     z = columns.lengths(column)
     columns.require(~(np.abs(z) > LONGEST), column, "a height is needed")
-    groups = {device: [k for k in rows if z[k] == z[k]] for device, rows in _group(ids).items()}
+    groups = _group(columns.ids(names))
+    groups = {device: [k for k in rows if z[k] == z[k]] for device, rows in groups.items()}
     return {
         device: float(z[_only(columns, device, rows, z)[0]])
         for device, rows in groups.items()
@@ -66,31 +101,131 @@ def read_heights(path: PathLike, warn: Warn = default_warn) -> dict[str, float]:
     }
 
 
-def _open(path: PathLike, warn: Warn, needed: tuple[str, ...], wanted: str) -> tuple[Columns, Ints]:
-    def is_header(cells: list[str]) -> bool:
-        roles = {parse_heading(cell).role for cell in cells}
-        return roles.issuperset(needed) and bool(roles.intersection(_ID_ROLES))
+class _Places:
+    """The rows of a table of positions. `points` are in degrees if `is_geodetic`."""
 
-    document = Document.read(path, warn)
-    grid = document.find(is_header)
-    if grid is None:
-        raise document.no_header(wanted)
-    columns = Columns(grid)
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        x, y, z = (columns.find(axis, f"anchor_{axis}") for axis in "xyz")
+        self.is_geodetic = x is None or y is None
+        if self.is_geodetic:
+            x, y = columns.find("latitude"), columns.find("longitude")
+        self._axes = [axis for axis in (x, y, z) if axis is not None]
+        time = TimeColumns.find(columns)
+        names = _id_column(columns, unnamed_is_index=time.main is not None)
+        ids = [] if names is None else [names]
+        width = 1 + max(*ids, *self._axes[:2])
+        if time.main is None:
+            refuse_strays(columns, width)
+        else:
+            skip_strays(columns, ids, self._axes, time.main, width)
+        self._ids = np.full(len(columns.lines), UNNAMED) if names is None else columns.ids(names)
+        self._times, self._timed = time.seconds(), time.main is not None
+        self.points = self._points()
+        if names is None:
+            _refuse_unknown_ids(columns, self._times, self.points)
+
+    def tracks(self, datum: Datum | None) -> dict[str, Track]:
+        known = ~np.isnan(self.points[:, 0])
+        positions = self.points.copy()
+        if datum and self.is_geodetic and known.any():
+            try:
+                positions[known] = datum.to_enu(self.points[known])
+            except InputError as error:
+                raise InputError(f"{self._columns.grid.document.path}: {error}") from None
+        tracks = {}
+        for device, rows in _group(self._ids).items():
+            if self._timed:
+                kept = np.array(rows)[known[rows]]
+                rows = kept[np.argsort(self._times[kept], kind="stable")].tolist()
+            else:
+                rows = _only(self._columns, device, rows, positions, _no_time(self._columns))
+            if rows:
+                tracks[str(device)] = Track(self._times[rows], positions[rows])
+        return tracks
+
+    def _points(self) -> Floats:
+        columns, axes = self._columns, self._axes
+        limits = [(LONGEST, "a coordinate is needed")] * 3
+        if self.is_geodetic:
+            plane = [columns.degrees(axes[0], "NS"), columns.degrees(axes[1], "EW")]
+            limits[:2] = [(90, "a latitude is needed"), (360, "a longitude is needed")]
+        else:
+            plane = [columns.lengths(axis) for axis in axes[:2]]
+        points = np.column_stack([*plane, *map(columns.lengths, axes[2:])])
+        if np.isnan(points[:, 2:]).all():
+            points = points[:, :2]
+        gap = np.isnan(points[:, :2]).all(axis=1) & self._timed
+        for axis, values, (limit, cause) in zip(axes, points.T, limits, strict=False):
+            columns.require(gap | (np.abs(values) <= limit), axis, cause)
+        return points
+
+
+def _find_grid(
+    document: Document,
+    is_header: Callable[[list[str]], bool],
+    wanted: str,
+    columns: str,
+    option: str,
+) -> Grid:
+    example = wanted.split()[0]
+    if columns:
+        grid = named_grid(document, columns, option)
+        if not is_header(grid.header):
+            raise grid.error(f"{option} must name columns like {wanted}")
+        return grid
+    found = document.find(is_header)
+    if found is None:
+        how = f"in order, as in {option} {example}, or by heading, as in {option} x=NAME,y=NAME"
+        raise document.no_header(wanted, f"Name the columns {how}")
+    return found
+
+
+def _tum_grid(document: Document) -> Grid | None:
+    """A TUM trajectory has no header, and rows of time, position and a unit quaternion."""
+    rows = [(n, line.split()) for n, line in document.head() if not line.lstrip().startswith("#")]
+    pose = plain_floats(rows[0][1]) if rows and len(rows[0][1]) == len(_TUM) else None
+    if pose is None or not abs(np.linalg.norm(pose[4:]) - 1) < 0.01:
+        return None
+    return Grid(document, rows[0][0] - 1, " ", _TUM, written=[])
+
+
+def _roles(cells: list[str]) -> set[str]:
+    return {parse_heading(cell).hint.removeprefix("anchor_") for cell in cells}
+
+
+def _has_position(cells: list[str]) -> bool:
+    roles = _roles(cells)
+    return roles >= {"x", "y"} or roles >= {"latitude", "longitude"}
+
+
+def _has_id(cells: list[str]) -> bool:
+    roles = _roles(cells)
+    return bool(roles.intersection(_ID_ROLES)) or (not cells[0].strip() and "time" not in roles)
+
+
+def _has_named_position(cells: list[str]) -> bool:
+    return _has_position(cells) and _has_id(cells)
+
+
+def _id_column(columns: Columns, unnamed_is_index: bool = False) -> int | None:
+    """pandas writes its index first and gives it no heading. Without time, it holds the ids."""
     column = columns.find(*_ID_ROLES)
-    assert column is not None
-    columns.require_width(1 + max(column, *(columns.find(role) or 0 for role in needed)))
-    return columns, columns.ids(column)
+    is_unnamed = not columns.grid.header[0].strip() and not unnamed_is_index
+    return 0 if column is None and is_unnamed else column
 
 
-def _positions(columns: Columns, gaps: bool) -> Floats:
-    axes = [axis for axis in map(columns.find, "xyz") if axis is not None]
-    positions = np.column_stack([columns.lengths(axis) for axis in axes])
-    if np.isnan(positions[:, 2:]).all():
-        positions = positions[:, :2]
-    gap = np.isnan(positions[:, :2]).all(axis=1) & gaps
-    for axis, values in zip(axes, positions.T, strict=False):
-        columns.require(gap | (np.abs(values) <= LONGEST), axis, "a coordinate is needed")
-    return positions
+def _refuse_unknown_ids(columns: Columns, times: Floats, points: Floats) -> None:
+    """The rows of several devices, under a heading that is not known, are not one track."""
+    rows = np.column_stack([times, points])
+    rows = np.unique(rows[np.isfinite(rows).all(axis=1)], axis=0)
+    if len(rows) > 1.5 * len(np.unique(rows[:, 0])):
+        how = f"{columns.option} id=NAME names it"
+        raise columns.grid.error(f"one time has several positions, but there is no id; {how}")
+
+
+def _no_time(columns: Columns) -> str:
+    return f"; no time column was found, and {columns.option} time=NAME names one"
 
 
 def _group(ids: Ints) -> dict[str, list[int]]:
@@ -100,10 +235,14 @@ def _group(ids: Ints) -> dict[str, list[int]]:
     return groups
 
 
-def _only(columns: Columns, device: str, rows: list[int], values: Floats) -> list[int]:
+def _only(
+    columns: Columns, device: str, rows: list[int], values: Floats, advice: str = ""
+) -> list[int]:
     """The first of a device's rows, provided that the others repeat it."""
     for row in rows[1:]:
         if np.any(values[row] != values[rows[0]]):
-            cause = f"{device!r} already has another value on line {columns.lines[rows[0]]}"
-            raise columns.grid.document.error(columns.lines[row], cause)
+            document = columns.grid.document
+            place = document.origin.place(columns.lines[rows[0]])[-1]
+            cause = f"{str(device) or 'the device'!r} already has another value on {place}{advice}"
+            raise document.error(columns.lines[row], cause)
     return rows[:1]
