@@ -11,7 +11,7 @@ from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.settings.spec import Group, Spec
 from canonloc_ros.simulation import settings as simulation
-from canonloc_ros.sources.config import KEYS
+from canonloc_ros.sources.config_keys import KEYS
 
 _HEADER = ("Name", "Default", "Unit", "Allowed", "Live", "Meaning")
 _PAGE = """\
@@ -56,6 +56,7 @@ groups as ROS parameters; see [simulation.md](simulation.md).
 """
 _FAMILIES = {
     "anchors.ID": "Position of one anchor, `[x, y]` or `[x, y, z]` in metres.",
+    "geodetic_anchors.ID": "One anchor as `[latitude, longitude]` or with an altitude in metres.",
     "heights.ID": "Known z of one node, in metres.",
     "sources.NAME.KEY": "How to read a driver's messages; see [radios.md](radios.md).",
 }

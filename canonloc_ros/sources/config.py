@@ -3,34 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.config_keys import (
+    VERSION,
+    check,
+    check_version,
+    entries,
+    layout,
+    own_values,
+)
 from canonloc_ros.sources.files import PathLike
-from canonloc_ros.sources.names import suggestion
-from canonloc_ros.sources.parameter_file import Parameter, ParameterFile
-from canonloc_ros.sources.records import Position, Track, Warn, is_position
+from canonloc_ros.sources.geodetic import Datum
+from canonloc_ros.sources.names import listing, natural
+from canonloc_ros.sources.parameter_file import ParameterFile
+from canonloc_ros.sources.records import Position, Track, Warn, without_zero_z
 from canonloc_ros.sources.tables.places import read_anchor_tracks, read_heights
 
-VERSION = 1
-KEYS = {
-    "config_version": f"Version of the config format, {VERSION}.",
-    "anchors_file": "Table of anchors, [time,]id,x,y[,z], relative to the config file.",
-    "heights_file": "Table of known heights, id,z, relative to the config file.",
-}
-_FAMILIES = {
-    "anchors": "lines like 'A1: [0.0, 0.0, 2.5]'; name a table with anchors_file",
-    "heights": "lines like 'tag: 0.3'; name a table with heights_file, or set height for all",
-    "sources": "named sources, each with its own keys",
-}
-_OF_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service", "diagnostic_updater")
+NO_DATUM = (
+    "positions are given both in metres and in degrees: set datum to the latitude and longitude "
+    "of the origin of those in metres"
+)
 
 
 @dataclass(frozen=True)
@@ -43,29 +42,37 @@ class Config:
     anchors_pinned: bool = False  # given as an option, so a recording's topics do not move them
     node: dict[str, Any] = field(default_factory=dict)  # node-only settings, as given
     notes: tuple[str, ...] = ()  # warnings to show
+    datum: Datum | None = None  # where the anchors' frame lies on the Earth
+    datum_derived: bool = False  # from the first geodetic anchor, since none was given
+    columns: str = ""
+    anchor_columns: str = ""
+    truth_columns: str = ""
 
     @classmethod
     def from_parameters(cls, values: Mapping[str, Any]) -> Config:
         """From dotted parameters. Positions given inline override those in a file."""
         values = {key: value for key, value in values.items() if value is not None}
-        _check_version(values.get("config_version", VERSION))
+        check_version(values.get("config_version", VERSION))
         for key, value in values.items():
-            _check(key, value)
+            check(key, value)
         node = NodeSettings.pick(values)
         NodeSettings(**node)
-        config = cls(Settings(**Settings.pick(values)), node=node).override(
+        config = cls(
+            Settings(**Settings.pick(values)),
+            sources=_sources(entries(values, "sources")),
+            node=node,
+            datum=Datum.parse(values["datum"]) if values.get("datum") else None,
+            columns=layout("columns", values.get("columns", "")),
+            anchor_columns=layout("anchor_columns", values.get("anchor_columns", "")),
+            truth_columns=layout("truth_columns", values.get("truth_columns", "")),
+        ).override(
             anchors=values.get("anchors_file") or None, heights=values.get("heights_file") or None
         )
-        inline = {name: _position(name, v) for name, v in _family(values, "anchors").items()}
-        heights = {name: _height(name, v) for name, v in _family(values, "heights").items()}
-        return dataclasses.replace(
-            config,
-            anchors=_flat_if_all_zero(config.anchors | inline),
-            anchor_tracks={k: v for k, v in config.anchor_tracks.items() if k not in inline},
-            anchors_pinned=False,
-            heights=config.heights | heights,
-            sources=_sources(_family(values, "sources")),
+        config = config._with_anchors(
+            entries(values, "anchors"), entries(values, "geodetic_anchors")
         )
+        heights = config.heights | entries(values, "heights")
+        return dataclasses.replace(config, anchors_pinned=False, heights=heights)
 
     def override(
         self,
@@ -80,6 +87,8 @@ class Config:
             tracks = read_anchor_tracks(anchors, notes.append)
             changes["anchors"] = {k: tuple(t.positions[0].tolist()) for k, t in tracks.items()}
             changes["anchors_pinned"] = True
+            if self.datum_derived:
+                changes.update(datum=None, datum_derived=False)
             changes["anchor_tracks"] = {
                 k: t for k, t in tracks.items() if (t.positions != t.positions[0]).any()
             }
@@ -87,13 +96,37 @@ class Config:
             changes["heights"] = read_heights(heights, notes.append)
         return dataclasses.replace(self, notes=tuple(notes), **changes)
 
+    def _with_anchors(self, metric: dict[str, Position], geodetic: dict[str, Position]) -> Config:
+        """With these laid over the table's anchors."""
+        if twice := metric.keys() & geodetic.keys():
+            raise InputError(f"{listing(sorted(twice))}: under both anchors and geodetic_anchors")
+        datum, derived = self.datum, self.datum_derived
+        if geodetic and not datum:
+            # By id, since ROS does not keep parameters in the order of their file.
+            datum, derived = Datum.below(geodetic[min(geodetic, key=natural)]), True
+        if derived and (metric or (self.anchors and not self.datum)):
+            raise InputError(NO_DATUM)
+        inline = metric | (datum.local_anchors(geodetic) if datum else {})
+        return dataclasses.replace(
+            self,
+            anchors=_flat_if_all_zero(self.anchors | inline),
+            anchor_tracks={k: v for k, v in self.anchor_tracks.items() if k not in inline},
+            datum=datum,
+            datum_derived=derived,
+        )
 
-def load_config(path: PathLike, node: str | None = None) -> Config:
-    """Read a ROS parameter file. `node` is a full node name; None takes its one localizer."""
+
+def load_config(
+    path: PathLike, node: str | None = None, overrides: Mapping[str, Any] | None = None
+) -> Config:
+    """Read a ROS parameter file. `node` is a full node name; None takes its one localizer.
+
+    `overrides` are dotted parameters that replace the file's.
+    """
     notes: list[str] = []
     values = read_parameters(path, node, notes.append)
     try:
-        config = Config.from_parameters(values)
+        config = Config.from_parameters({**values, **(overrides or {})})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return dataclasses.replace(config, notes=(*notes, *config.notes))
@@ -103,86 +136,12 @@ def read_parameters(
     path: PathLike, node: str | None = None, warn: Warn = lambda _: None
 ) -> dict[str, Any]:
     """The checked dotted parameters in a file, with the paths in them made absolute."""
-    parameters = ParameterFile(path, warn).parameters(node)
-    values = {}
-    # The version comes first: a newer file is bound to have keys that are unknown here.
-    for key in sorted(parameters, key=lambda key: key != "config_version"):
-        value, line, _ = parameter = parameters[key]
-        try:
-            if _is_for_another_node(key, parameter):
-                warn(f"{path}, line {line}: {key} is not a setting of canonloc and is ignored")
-                continue
-            _check(key, value)
-        except InputError as error:
-            raise InputError(f"{path}, line {line}: {error}") from None
-        is_path = key.endswith("_file") or (key.count(".") == 2 and key.endswith(".definition"))
-        if is_path and value and isinstance(value, str):
-            value = str(Path(path).absolute().parent / os.path.expanduser(value))
-        values[key] = value
-    return values
-
-
-def _known() -> dict[str, Any]:
-    specs = {spec.name: spec for group in (Settings, NodeSettings) for spec in group.specs()}
-    return {**dict.fromkeys((*KEYS, *_FAMILIES, *_OF_ROS)), **specs}
-
-
-def _is_for_another_node(key: str, parameter: Parameter) -> bool:
-    head = key.split(".")[0]
-    return parameter.shared and head not in _known() and not suggestion(head, _known(), 0.75)
-
-
-def _check(key: str, value: Any) -> None:
-    head, dot, name = key.partition(".")
-    if head in ("anchors", "heights") and name:
-        (_position if head == "anchors" else _height)(name, value)
-    elif head in _FAMILIES:
-        if "." not in name and (value or dot):
-            raise InputError(f"{key}: under {head} stand {_FAMILIES[head]}")
-    elif key == "config_version":
-        _check_version(value)
-    elif key in KEYS:
-        if not isinstance(value, str | os.PathLike):
-            raise InputError(f"{key} must be a path, not {value!r}")
-    elif head not in _OF_ROS:
-        spec = _known().get(key)
-        if spec is None:
-            raise InputError(f"{key} is not a setting{suggestion(head, _known())}")
-        spec.parse(value)
-
-
-def _check_version(version: Any) -> None:
-    if type(version) is not int:
-        raise InputError(f"config_version must be a whole number, not {version!r}")
-    if not 1 <= version <= VERSION:
-        raise InputError(f"config_version is {version!r}, and this canonloc reads up to {VERSION}")
-
-
-def _family(values: Mapping[str, Any], head: str) -> dict[str, Any]:
-    return {k[len(head) + 1 :]: v for k, v in values.items() if k.startswith(head + ".")}
-
-
-def _position(name: str, value: Any) -> Position:
-    try:
-        parts = list(value.split(",") if isinstance(value, str) else value)
-        position = tuple(float(part) for part in parts if not isinstance(part, bool))
-    except (TypeError, ValueError):
-        parts, position = [], ()
-    if len(position) < len(parts) or not is_position(position):
-        raise InputError(f"anchors.{name} must be [x, y] or [x, y, z] in metres, not {value!r}")
-    return position
-
-
-def _height(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not is_position((0, value)):
-        raise InputError(f"heights.{name} must be a number of metres, not {value!r}")
-    return float(value)
+    return own_values(ParameterFile(path, warn).parameters(node), warn)
 
 
 def _flat_if_all_zero(anchors: dict[str, Position]) -> dict[str, Position]:
-    if any(position[2:] not in ((), (0.0,)) for position in anchors.values()):
-        return anchors
-    return {name: position[:2] for name, position in anchors.items()}
+    flat = {name: without_zero_z(position) for name, position in anchors.items()}
+    return flat if all(len(position) == 2 for position in flat.values()) else anchors
 
 
 def _sources(values: Mapping[str, Any]) -> tuple[Source, ...]:

@@ -14,7 +14,8 @@ import numpy as np
 
 from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.bags import Topic
-from canonloc_ros.sources.config import VERSION, Config
+from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.config_keys import VERSION
 from canonloc_ros.sources.feeds import open_feed
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.names import listing, natural

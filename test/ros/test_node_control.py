@@ -93,7 +93,7 @@ def test_files_are_found_beside_the_config_and_the_command_line_wins(ros, tmp_pa
     ("arguments", "cause"),
     [
         (["-p", "rate:=0"], "rate must be between"),
-        (["-p", "sigam:=0.1"], "did you mean sigma"),
+        (["-p", "canonloc:sigam:=0.1"], "did you mean sigma"),
         (["-p", "anchors_file:=missing.csv"], "missing.csv"),
         (["--params-file", "missing.yaml"], "missing.yaml"),
     ],

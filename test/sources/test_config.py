@@ -2,12 +2,14 @@
 
 import re
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.sources.config import Config, load_config, read_parameters
+from canonloc_ros.sources.geodetic import Datum
 
 RECORDINGS = sorted((Path(__file__).parents[2] / "config" / "recordings").glob("*.yaml"))
 FULL = """
@@ -59,26 +61,59 @@ def test_a_full_config(save):
     assert not config.notes
 
 
-@pytest.mark.parametrize(
-    "path", [None, *RECORDINGS], ids=lambda path: getattr(path, "name", "full")
-)
-def test_rcl_reads_the_same_values(save, path, tmp_path, monkeypatch):
+OURS = "canonloc:\n  ros__parameters:\n"
+ALL = "/**:\n  ros__parameters:\n"
+ODD_FILES = {
+    "empty": "# nothing yet\n",
+    "section twice": f"{OURS}    sigma: 0.1\n{OURS}    rate: 5.0\n",
+    "section again": f"{ALL}    sigma: 0.1\n{OURS}    sigma: 0.2\n{ALL}    sigma: 0.3\n",
+    "key twice": f"{OURS}    side: [1.0, 2.0]\n    side: [3.0, 4.0]\n",
+    "family twice": f"{OURS}    heights: {{a: 1.0}}\n    heights: {{b: 2.0}}\n",
+    "documents": f"---\n{OURS}    sigma: 0.1\n...\n---\n{ALL}    rate: 5.0\n",
+    "tags": f"{OURS}    frame_id: !!str 123\n    tf_prefix: !!str no\n    sigma: !!float 1\n",
+}
+
+
+@pytest.fixture
+def read_with_rcl(tmp_path, monkeypatch):
     rclpy = pytest.importorskip("rclpy")
-    path = path or save(FULL)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
     monkeypatch.setenv("ROS_LOCALHOST_ONLY", "1")
-    context = rclpy.Context()
-    rclpy.init(args=["--ros-args", "--params-file", str(path)], context=context, domain_id=93)
-    try:
-        node = rclpy.create_node(
-            "canonloc", context=context, automatically_declare_parameters_from_overrides=True
-        )
-        values = {name: p.value for name, p in node.get_parameters_by_prefix("").items()}
-        node.destroy_node()
-    finally:
-        context.shutdown()
-    assert Config.from_parameters(values) == load_config(path)
+
+    def read(path):
+        context = rclpy.Context()
+        rclpy.init(args=["--ros-args", "--params-file", str(path)], context=context, domain_id=93)
+        try:
+            node = rclpy.create_node(
+                "canonloc", context=context, automatically_declare_parameters_from_overrides=True
+            )
+            values = {name: p.value for name, p in node.get_parameters_by_prefix("").items()}
+            node.destroy_node()
+        finally:
+            context.shutdown()
+        return Config.from_parameters(values)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "path", [None, *RECORDINGS], ids=lambda path: getattr(path, "name", "full")
+)
+def test_rcl_reads_the_same_values(save, path, read_with_rcl):
+    path = path or save(FULL)
+    assert read_with_rcl(path) == load_config(path)
+
+
+@pytest.mark.parametrize("name", ODD_FILES)
+def test_odd_files_that_rcl_accepts_are_read_as_it_reads_them(save, name, read_with_rcl):
+    path = save(ODD_FILES[name], None)
+    assert read_with_rcl(path) == replace(load_config(path), notes=())
+
+
+def test_an_empty_file_and_a_repeated_key_get_a_warning(save):
+    assert "is empty" in load_config(save("", None)).notes[0]
+    assert "line 4: sigma is given twice" in load_config(save("sigma: 1\nsigma: 2")).notes[0]
 
 
 SECTIONS = """
@@ -105,10 +140,52 @@ def test_the_only_localizer_is_found(save, node):
     assert load_config(path).settings.sigma == 0.25
 
 
-def test_foreign_keys_pass_under_a_wildcard_only(save):
-    assert "wheel_base is not a setting" in load_config(save("wheel_base: 1.0")).notes[0]
-    with pytest.raises(InputError, match="wheel_base is not a setting"):
-        load_config(save("wheel_base: 1.0", "canonloc"))
+@pytest.mark.parametrize(
+    "line",
+    [
+        "wheel_base: 1.0",
+        "base_frame_id: base_link",
+        "publish_rate: 50.0",
+        "max_acceleration: 2.0",
+        "rate: {imu: 100.0}",
+        "map_file: {day: a.yaml}",
+        "wheels: [{radius: 0.1}]",
+    ],
+)
+def test_foreign_keys_pass_under_a_wildcard_only(save, line):
+    config = load_config(save(line))
+    assert replace(config, notes=()) == Config() and "is not a setting" in config.notes[0]
+    with pytest.raises(InputError, match=line.partition(":")[0]):
+        load_config(save(line, "/**/canonloc"))
+
+
+def test_a_misspelling_under_a_wildcard_gets_its_suggestion(save):
+    assert load_config(save("sigam: 0.1")).notes[0].endswith("ignored; did you mean sigma?")
+
+
+def test_paths_in_a_launch_files_temporary_copy_start_at_the_working_directory(
+    save, tmp_path, monkeypatch
+):
+    path = save("anchors_file: anchors.csv").rename(tmp_path / "launch_params_k3_x9a0q")
+    monkeypatch.chdir(tmp_path / "site")
+    assert set(load_config(path).anchors) == {"007", "F"}
+
+
+def test_geodetic_anchors_lie_east_and_north_of_the_datum(save):
+    # At 60 degrees north, a thousandth of a degree is 111.41 m north and 55.80 m east.
+    body = "geodetic_anchors: {A10: [60.001, 22.0], A2: [60.0, 22.0], B: [60.0, 22.001]}"
+    config = load_config(save(body))
+    expected = {"A2": (0, 0), "A10": (0, 111.41), "B": (55.80, 0)}
+    assert config.anchors == {k: pytest.approx(v, abs=0.01) for k, v in expected.items()}
+    assert config.datum == Datum(60.0, 22.0)
+    mixed = load_config(save(body + "\nanchors: {M: [1, 2]}"), overrides={"datum": "60.001,22"})
+    assert mixed.anchors["M"] == (1, 2)
+    assert mixed.anchors["A2"] == pytest.approx((0, -111.41), abs=0.01)
+
+
+def test_layouts_are_text(save):
+    config = load_config(save("columns: time,from,to,range\nanchor_columns: [id, x, y]"))
+    assert (config.columns, config.anchor_columns) == ("time,from,to,range", "id,x,y")
 
 
 def test_lists_that_rcl_would_refuse_are_read(save):
@@ -130,13 +207,18 @@ def source(keys):
         ("anchor_file: a.csv", "did you mean anchors_file?"),
         ("sigma: -1.0", "line 3: sigma must be between"),
         ("sigma:", "line 3: sigma has no value"),
-        ("sigma: 0.1\nsigma: 0.2", "line 4: sigma is given twice"),
         ("sigam: 1\nconfig_version: 2", "line 4: config_version is 2"),
         ("anchors: a.csv", "name a table with anchors_file"),
         ("anchors_file: gone.csv", "gone.csv: cannot be read"),
         ("anchors: {A: [1.0]}", "line 3: anchors.A must be [x, y]"),
         ("anchors: {A: [.nan, 1.0]}", "anchors.A must be [x, y]"),
         ("anchors: [{id: A}]", "only lists of plain values"),
+        ("datum: [95.0, 0.0]", "line 3: datum must be latitude and longitude"),
+        ("geodetic_anchors: {A: [60.0]}", "line 3: geodetic_anchors.A must be latitude"),
+        ("geodetic_anchors: {A: [60, 22], B: [22, 60]}", "is not within 100 km"),
+        ("geodetic_anchors: {A: [60, 22]}\nanchors: {B: [0, 0]}", "set datum"),
+        ("geodetic_anchors: {A: [60, 22]}\nanchors_file: site/anchors.csv", "set datum"),
+        ("geodetic_anchors: {A: [60, 22]}\nanchors: {A: [0, 0]}", "A: under both"),
         ("heights: {A: high}", "heights.A must be a number"),
         ("sigma: &a 0.1\nrate: *a", "line 4: ROS does not read YAML aliases"),
         ("side: " + "[" * 20 + "]" * 20, "nested more than"),
@@ -157,7 +239,7 @@ def source(keys):
 )
 def test_errors(save, body, message):
     with pytest.raises(InputError, match=f"config.yaml.*{re.escape(message)}"):
-        load_config(save(body))
+        load_config(save(body, "canonloc"))
 
 
 @pytest.mark.parametrize(
@@ -166,7 +248,6 @@ def test_errors(save, body, message):
         ("sigma: 0.1", "must stand under '/**:'"),
         ("/**:\n  ros_parameters:\n    sigma: 0.1", "did you mean ros__parameters?"),
         ("/**:\n\tros__parameters: {}", "line 2: not valid YAML"),
-        ("# nothing", "is empty"),
     ],
 )
 def test_files_that_are_no_parameter_files(save, text, message):

@@ -18,6 +18,10 @@ from canonloc_ros.sources.names import listing
 RECENT = 5.0  # s for which a drop or a failure keeps its status from being OK
 LOG_PERIOD = 30.0  # s between two log lines on one subject
 LISTED_NODES = 100
+NO_ANCHORS = (
+    "No anchors are known, so no pose can be published. Set anchors_file or anchors.<id>, or "
+    "publish them on {}. `canonloc solve` can survey them."
+)
 Finding = tuple[bytes, str]
 Part = tuple[list[Finding], str, dict[str, Any]]  # what is wrong, the message if nothing, values
 
@@ -27,7 +31,7 @@ class Health:
 
     def __init__(self, name: str, pipeline: Pipeline) -> None:
         self._name, self._pipeline = name, pipeline
-        self._time = time.monotonic()
+        self._started = self._time = time.monotonic()
         self._counts: Counter[str] = Counter()
         self._dropped: Counter[str] = Counter()
         self._last_drop: dict[str, float] = {}
@@ -111,6 +115,8 @@ class Health:
             findings.append((ERROR, f"Refused {listing(anchors.refused)}: {why}"))
         if not anchors.known:
             findings.append((WARN, "No anchors are known; `canonloc solve` can survey them"))
+            if self._pipeline.tally.readings or self._time - self._started > RECENT:
+                self._log("anchors", NO_ANCHORS.format(self._pipeline.intake.anchor_topic))
         values = {"anchors": len(anchors.known), "refused": len(anchors.refused)}
         return findings, f"{len(anchors.known)} anchors", values
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -14,12 +13,15 @@ from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.ros.localizer.arguments import Arguments
 from canonloc_ros.ros.localizer.configuration import (
+    accepted_changes,
+    as_meant,
     changed_anchors,
-    check_changes,
     read_configuration,
 )
 from canonloc_ros.ros.localizer.health import Health
+from canonloc_ros.ros.localizer.manager_bond import ManagerBond
 from canonloc_ros.ros.localizer.pipeline import Pipeline
 from canonloc_ros.ros.localizer.poses import advertise
 from canonloc_ros.ros.localizer.status import WARN, status
@@ -33,13 +35,14 @@ SUCCESS = TransitionCallbackReturn.SUCCESS
 class Localizer(LifecycleNode):
     """Configuring reads the files and connects the topics. Only an active node solves."""
 
-    def __init__(self, parameter_files: Sequence[str] = ()) -> None:
-        # Anchors can be added under names that are not known yet. check_changes refuses others.
+    def __init__(self, arguments: Arguments) -> None:
+        # Anchors can be added under names that are not known yet. Other names are refused.
         super().__init__("canonloc", allow_undeclared_parameters=True)
         self._pipeline: Pipeline | None = None
         self._health: Health | None = None
+        self._bond = ManagerBond(self)
         self._refusal = ""  # why the last attempt to configure failed
-        self._values = read_configuration(self, parameter_files)
+        self._values = read_configuration(self, arguments)
         self.add_on_set_parameters_callback(self._on_parameters)
         self.create_service(Trigger, "~/reset", self._on_reset)
         self._diagnostics = advertise(self, DiagnosticArray, "/diagnostics")
@@ -67,17 +70,21 @@ class Localizer(LifecycleNode):
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         assert self._pipeline
         self._pipeline.active = True
+        if not self._options().autostart:
+            self._bond.offer()
         topics = ", ".join(self._pipeline.intake.subscriptions)
         self.get_logger().info(f"Active, and listening on {topics}.")
         return SUCCESS
 
     def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
         assert self._pipeline
+        self._bond.withdraw()
         self._pipeline.active = False
         self._pipeline.reset()
         return SUCCESS
 
     def on_cleanup(self, state: LifecycleState | None) -> TransitionCallbackReturn:
+        self._bond.withdraw()
         pipeline, self._pipeline, self._health = self._pipeline, None, None
         if pipeline:
             pipeline.destroy()
@@ -93,13 +100,10 @@ class Localizer(LifecycleNode):
         return NodeSettings(**NodeSettings.pick(self._values))
 
     def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
-        changes = {
-            p.name: list(p.value) if isinstance(p.value, array.array) else p.value
-            for p in parameters
-            if p.name != "use_sim_time"
-        }
+        parameters[:] = map(as_meant, parameters)  # rclpy goes on to store this very list
         try:
-            check_changes(self._values, changes, running=self._pipeline is not None)
+            running = self._pipeline is not None
+            changes = accepted_changes(self, self._values, parameters, running)
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
         self._values.update(changes)

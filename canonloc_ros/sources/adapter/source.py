@@ -29,7 +29,8 @@ class Source:
     """How to read ranges, anchors or truth from the messages of some topics."""
 
     def __init__(self, name: str, given: Mapping[str, Any]) -> None:
-        self.name, self.given = name, dict(given)
+        given = {key: _unwrapped(key, value) for key, value in given.items()}
+        self.name, self.given = name, given
         for key in given:
             if key not in KEYS:
                 hint = suggestion(key, KEYS) or f"; the keys are {', '.join(KEYS)}"
@@ -153,6 +154,14 @@ class Source:
 
     def _error(self, key: str, cause: str) -> InputError:
         return InputError(f"sources.{self.name}.{key} {cause}")
+
+
+def _unwrapped(key: str, value: Any) -> Any:
+    """The node declares awkward text as a list of one, and so its dump has it that way."""
+    if key == "rename" and isinstance(value, Mapping):
+        return {old: _unwrapped("", new) for old, new in value.items()}
+    is_wrapped = isinstance(value, list) and len(value) == 1 and isinstance(value[0], str)
+    return value[0] if is_wrapped else value
 
 
 def _text(value: Any) -> str:
