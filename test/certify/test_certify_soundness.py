@@ -95,10 +95,10 @@ def test_the_barriers_derivatives(second):
     path, reach = barrier.Barrier(terms, Clock(math.inf, 0.0)), np.full(m, 0.1) if second else None
 
     def system(x):
-        return Curvature(path.at(x, reach).minimum, x, reach, mu, mu)
+        return Curvature(path.at(terms, x, reach).minimum, x, reach, mu, mu)
 
     step = 1e-6 * rng.normal(size=x.shape)
-    slope = path.at(x + step, reach).merit(mu) - path.at(x - step, reach).merit(mu)
+    slope = path.at(terms, x + step, reach).merit(mu) - path.at(terms, x - step, reach).merit(mu)
     assert slope == pytest.approx(2 * np.vdot(system(x).gradient, step), rel=1e-5)
     step[1:] = 0.0  # the model leaves out one indefinite term between tau and theta
     change = system(x + step).gradient - system(x - step).gradient

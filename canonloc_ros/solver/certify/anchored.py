@@ -1,4 +1,7 @@
-"""Level (a): one Cholesky factor of A + G (x) I, for all parts at once."""
+"""Level (a): one Cholesky factor of A + G (x) I, for all parts at once.
+
+G holds the stresses of the fit, and the self-stress of the cliques if a bracing is given.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ import math
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.solver.certify.bracing import Bracing
 from canonloc_ros.solver.certify.expansion import Expansion, sums
 from canonloc_ros.solver.certify.findings import Proof
 from canonloc_ros.solver.certify.minorant import Minimum, Quadratic, Terms
@@ -14,14 +18,14 @@ from canonloc_ros.solver.certify.spectrum import smallest_eigenvalue
 from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.problem import Problem
 
-INDEFINITE = "the anchor-strengthened dual is not positive definite here"
+INDEFINITE = "the strengthened dual is not positive definite here"
 FEW = 8  # sensors that may look hopeless before it is worth leaving their parts out
 HOPS = 8  # that are followed from them before the parts are computed in full
 TRIES = 16  # factors spent on telling which parts fail
 
 
 def hopeless(problem: Problem, y: Floats) -> tuple[Bools, float]:
-    """Some or all sensors of the parts that cannot pass, and the cost. No factor is needed.
+    """Some or all sensors of the parts that cannot pass without cliques, and the cost.
 
     A sensor that hears too few anchors has a singular A, so its stresses must not sum below 0.
     """
@@ -48,12 +52,14 @@ def hopeless(problem: Problem, y: Floats) -> tuple[Bools, float]:
     return marked[:n], cost
 
 
-def anchored_proof(about: Expansion, thorough: bool = False) -> Proof:
+def anchored_proof(
+    about: Expansion, thorough: bool = False, bracing: Bracing | None = None
+) -> Proof:
     """At a point that is close to stationary. How close enters the gap.
 
     `thorough` spends a second factor on the radii of sensors that have a mirror image.
     """
-    terms, parts = Terms.plain(about).strengthened(), about.parts
+    terms, parts = Terms.plain(about, bracing).strengthened(), about.parts
     quadratic = terms.minorant(terms.lift())
     passed, factor = _definite_parts(terms, quadratic)
     lower, radii = np.zeros(len(passed)), np.full(terms.n, math.inf)
@@ -62,7 +68,7 @@ def anchored_proof(about: Expansion, thorough: bool = False) -> Proof:
         lower = np.where(passed, about.lower_bound(minimum.gap), 0.0)
         radii = np.where(passed[parts], minimum.radii(), math.inf)
     eigenvalue = smallest_eigenvalue(terms, quadratic, factor if passed.all() else None)
-    if thorough and factor is not None and terms.idle.any():
+    if thorough and factor is not None and (bracing is not None or terms.idle.any()):
         quadratic = terms.minorant(terms.lift(1e4))
         passed, factor = _definite_parts(terms, quadratic)
         if factor is not None:

@@ -14,7 +14,32 @@ from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.solver.certify.expansion import squares
 from canonloc_ros.solver.certify.minorant import Minimum
 
-MOST_THETA = 0.9
+MOST_THETA = 0.97  # the radii go as theta^-1/2, so more would gain under 2 %
+
+
+def worth_of_links(
+    minimum: Minimum, multipliers: Floats, reach: Floats | None, mu: float
+) -> tuple[Floats, Floats]:
+    """How fast the merit falls with the stress and with the weight of each link of the problem."""
+    terms, (at_nodes, along) = minimum.terms, minimum.inverse
+    moves, misfit = terms.along_links(minimum.centre), multipliers[0] / terms.weights
+    q = squares(moves) + mu * np.einsum("eaa->e", along)
+    worth = 0.5 * misfit**2
+    if reach is not None:
+        theta = multipliers[1]
+        stiffening = _mean_square(terms.u, moves, mu * along) - reach * q / (1.0 - theta)
+        worth = (1.0 - theta) * worth + 0.5 * theta * np.maximum(stiffening, 0.0)
+    if (plain := terms.source) is None:
+        return q, worth
+    links, i = plain.merged_into, plain.i
+    convex = _mean_square(plain.u - terms.u[links], minimum.centre[i], mu * at_nodes[i])
+    return q[links], worth[links] + 0.5 * convex
+
+
+def _mean_square(u: Floats, mean: Floats, covariance: Floats) -> Floats:
+    """Of 2 u . D, row by row."""
+    spread = np.einsum("ea,ea->e", u, np.einsum("eab,eb->ea", covariance, u))
+    return 4.0 * (np.einsum("ed,ed->e", u, mean) ** 2 + spread)
 
 
 class Curvature:

@@ -10,9 +10,10 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.certify.anchored import anchored_proof
 from canonloc_ros.solver.certify.barrier import Point
+from canonloc_ros.solver.certify.bracing import Bracing, brace
 from canonloc_ros.solver.certify.clock import Clock, OutOfTime
 from canonloc_ros.solver.certify.descent import descend
-from canonloc_ros.solver.certify.expansion import Expansion, squares
+from canonloc_ros.solver.certify.expansion import Expansion
 from canonloc_ros.solver.certify.findings import Proof
 from canonloc_ros.solver.certify.paths import Paths
 from canonloc_ros.solver.certify.spectrum import smallest_eigenvalue
@@ -21,6 +22,8 @@ from canonloc_ros.solver.problem import Problem
 
 ROUNDS = 6  # better points that are judged in turn
 SMALL = 100  # sensors
+FIRST_SHARE = 0.8  # of each clique, with which level (b) starts; the search moves it from there
+NARROW = 0.01  # a gap, as a share of the cost, that a large part reaches through cliques alone
 GAP_REMAINS = "a gap remains: at this noise the links do not confine the nodes enough to close it"
 BREAKDOWN = "the search for a bound broke down in double precision"
 
@@ -33,57 +36,88 @@ class _Better(Exception):
 def deepen(problem: Problem, y: Floats, clock: Clock) -> Proof:
     """`problem` is connected and has positive weights. Raises OutOfTime if nothing was done."""
     workspace = Workspace(problem)
-    about = Expansion(problem, _settle(problem, y, workspace, clock))
-    proof = anchored_proof(about, thorough=True)
+    search = _Search(Expansion(problem, _settle(problem, y, workspace, clock)), workspace, clock)
     for _ in range(ROUNDS):
-        if proof.closed[0] or not about.precise[0]:
-            break
-        paths = Paths(about, clock)
         try:
-            return _join(proof, paths, _follow(paths, workspace))
+            search.run()
+            break
         except OutOfTime as error:
-            return _join(proof, paths, str(error))
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return _join(proof, paths, BREAKDOWN)
+            return replace(search.proof, obstacle=str(error))
         except _Better as better:
-            proof, about = _join(proof, paths, GAP_REMAINS), Expansion(problem, better.y)
-            first = anchored_proof(about, thorough=True)
-            radii = np.fmin(first.radii, proof.radii + np.sqrt(squares(about.y - proof.about.y)))
-            lower = np.maximum(first.lower, proof.lower)
-            base = first if first.closed[0] else proof
-            proof = replace(base, about=about, lower=lower, radii=radii, improved=True)
-    return proof
+            search.move_to(better.y)
+    return search.proof
 
 
-def _follow(paths: Paths, workspace: Workspace) -> str:
-    """The stages in the order that pays soonest. Returns why the gap is open, if it is."""
-    centre = paths.centre()
-    if centre is None:
-        return BREAKDOWN
-    promising = paths.promising(centre[0])
-    if not promising:
-        _look(paths, *centre, workspace)
-    # A tight bound comes first where time may run out, or where the gauge depends on it.
-    tighten = not promising and (paths.about.problem.n > SMALL or paths.symmetry.free > 0)
-    if tighten:
-        _look(paths, *paths.refine(*centre), workspace)
-    stiffened = None if paths.closed else paths.confine(*centre)
-    if stiffened is not None:
-        _look(paths, *stiffened, workspace)
-    if not tighten:
-        _look(paths, *paths.refine(*centre), workspace)
-    if stiffened is not None and stiffened[0].gap < 0.8 * centre[0].gap:
-        _look(paths, *paths.refine(*stiffened), workspace)
-    return GAP_REMAINS
+class _Search:
+    """`proof` is the best so far, also when a method raises."""
 
+    def __init__(self, about: Expansion, workspace: Workspace, clock: Clock) -> None:
+        self._workspace, self._clock = workspace, clock
+        self.proof = anchored_proof(about, thorough=True)
 
-def _look(paths: Paths, point: Point, mu: float, workspace: Workspace) -> None:
-    """Raises _Better if a descent from the relaxation's solution ends lower."""
-    about = paths.about
-    for start in () if paths.closed else paths.candidates(point, mu):
-        y = _settle(about.problem, about.problem.pin(start), workspace, paths.clock)
-        if about.problem.cost(y) < about.cost[0] - 2.0 * about.tolerance[0]:
-            raise _Better(paths.symmetry.nearest(y))
+    def move_to(self, y: Floats) -> None:
+        old = self.proof.about
+        first = anchored_proof(Expansion(old.problem, y), thorough=True)
+        self._add(replace(first, improved=True, rivals=(old.y,)))
+
+    def run(self) -> None:
+        """With cliques, and then without if that might prove more."""
+        about = self.proof.about
+        if self.proof.closed[0] or not about.precise[0]:
+            return
+        self._clock.tick()
+        if (bracing := brace(about)) is not None:
+            self._add(anchored_proof(about, True, bracing))
+            self._follow(bracing.with_shares(FIRST_SHARE * bracing.shares))
+        if about.problem.n <= SMALL or self.proof.lower[0] < (1.0 - NARROW) * about.cost[0]:
+            self._follow(None)
+
+    def _follow(self, bracing: Bracing | None) -> None:
+        if self.proof.closed[0]:
+            return
+        paths, obstacle = Paths(self.proof.about, self._clock, bracing), BREAKDOWN
+        try:
+            obstacle = self._stages(paths)
+        except (ArithmeticError, np.linalg.LinAlgError):
+            pass
+        finally:
+            self._add(_proof(paths, obstacle))
+
+    def _stages(self, paths: Paths) -> str:
+        """In the order that pays soonest. Returns why the gap is open, if it is."""
+        centre = paths.centre()
+        if centre is None:
+            return BREAKDOWN
+        promising = paths.promising(centre[0])
+        if not promising:
+            self._look(paths, *centre)
+        # A tight bound comes first where time may run out, or where the gauge depends on it.
+        tighten = not promising and (paths.about.problem.n > SMALL or paths.symmetry.free > 0)
+        if tighten:
+            self._look(paths, *paths.refine(*centre))
+        stiffened = None if paths.closed else paths.confine(*centre)
+        if stiffened is not None:
+            self._look(paths, *stiffened)
+        gained = stiffened is not None and stiffened[0].gap < 0.8 * centre[0].gap
+        if not tighten and not (gained and paths.about.problem.n > SMALL):
+            self._look(paths, *paths.refine(*centre))
+        if gained:
+            self._look(paths, *paths.refine(*stiffened))
+        return GAP_REMAINS
+
+    def _look(self, paths: Paths, point: Point, mu: float) -> None:
+        """Descend from the relaxation's solution. Raises _Better if that ends lower."""
+        about, problem = paths.about, paths.about.problem
+        for start in () if paths.closed else paths.candidates(point, mu):
+            y = _settle(problem, problem.pin(start), self._workspace, self._clock)
+            cost, y = problem.cost(y), paths.symmetry.nearest(y)
+            if cost < about.cost[0] - 2.0 * about.tolerance[0]:
+                raise _Better(y)
+            if math.isfinite(cost):
+                self.proof = replace(self.proof, rivals=(*self.proof.rivals, y))
+
+    def _add(self, proof: Proof) -> None:
+        self.proof = self.proof.joined(proof)
 
 
 def _settle(problem: Problem, y: Floats, workspace: Workspace, clock: Clock) -> Floats:
@@ -97,15 +131,12 @@ def _settle(problem: Problem, y: Floats, workspace: Workspace, clock: Clock) -> 
     return y
 
 
-def _join(proof: Proof, paths: Paths, obstacle: str) -> Proof:
-    if paths.tested is None:
-        return replace(proof, obstacle=obstacle)
-    minimum = paths.tested.minimum
-    return replace(
-        proof,
-        lower=np.maximum(proof.lower, paths.lower),
-        radii=np.fmin(proof.radii, paths.radii),
-        level=paths.level,
-        eigenvalue=smallest_eigenvalue(minimum.terms, minimum.quadratic, minimum.factor),
-        obstacle=obstacle,
+def _proof(paths: Paths, obstacle: str) -> Proof:
+    level, eigenvalue = "a", math.nan
+    if paths.tested is not None:
+        level, minimum = paths.level, paths.tested.minimum
+        eigenvalue = smallest_eigenvalue(minimum.terms, minimum.quadratic, minimum.factor)
+    lower = np.array([paths.lower])
+    return Proof(
+        paths.about, lower, paths.radii, level, eigenvalue, obstacle, False, paths.ellipsoids
     )

@@ -10,11 +10,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.anchored import anchored_proof, hopeless
+from canonloc_ros.solver.certify.bracing import brace
 from canonloc_ros.solver.certify.clock import Clock, OutOfTime
 from canonloc_ros.solver.certify.deepen import deepen
 from canonloc_ros.solver.certify.descent import descend
 from canonloc_ros.solver.certify.expansion import Expansion
-from canonloc_ros.solver.certify.findings import CERTIFIED, Findings, Proof
+from canonloc_ros.solver.certify.findings import CERTIFIED, UNKNOWN, Findings, Proof
 from canonloc_ros.solver.certify.lone import Lone
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.dual import Workspace
@@ -24,6 +25,7 @@ from canonloc_ros.solver.threads import single_thread
 MOST_UNKNOWNS = 60_000  # coordinates in a part that levels (b) and (c) take on
 LARGE = 5000  # sensors above which factors are spent sparingly
 LEAST_SECONDS = 2e-6  # per link and root of the sensors; bounds take 3 to 6 times as long
+MOST_BRACED = 6000  # links for which level (a) seeks cliques: 20 ms, a fifth of a step at 10 Hz
 MULTI_HOP = "too few nodes hear enough anchors for the first level, and no other was run"
 TOO_LARGE = f"bounds are limited to connected parts of {MOST_UNKNOWNS:,} coordinates"
 NOT_FINITE = "the cost is not finite at these positions"
@@ -43,7 +45,7 @@ def certify(
         skipped, cost = hopeless(problem, findings.given)
         if not (np.isfinite(cost) and np.isfinite(findings.given).all()):
             findings.blame(np.arange(problem.n), NOT_FINITE)
-        elif problem.n and (budget > 0 or not skipped.all()):
+        elif problem.n and (budget > 0 or len(problem.i) <= MOST_BRACED or not skipped.all()):
             _run(findings, skipped, workspace, Clock(budget, began) if budget > 0 else None)
             cost = problem.cost(findings.positions)
     return findings.certificate(cost, time.perf_counter() - began)
@@ -65,6 +67,7 @@ def _run(
         elif tried.any():
             about = _local_minimum(problem, findings.given, parts, tried, workspace)
             findings.record(np.flatnonzero(tried), anchored_proof(about, clock is not None))
+        _try_cliques(findings, parts, workspace, clock is not None)
         if clock is not None and (findings.ranks != CERTIFIED).any():
             _try_mirrors(findings, parts)
             _deeper_levels(findings, parts, clock)
@@ -88,6 +91,19 @@ def _local_minimum(
     if not problem.weights.all():
         problem = problem.with_links(problem.weights > 0)
     return Expansion(problem, y, parts)
+
+
+def _try_cliques(
+    findings: Findings, parts: Ints, workspace: Workspace | None, thorough: bool
+) -> None:
+    """Level (a) once more, with the cliques' self-stress, for the parts that it has left open."""
+    problem = findings.problem
+    chosen = (findings.ranks == UNKNOWN) & (np.bincount(parts)[parts] > 1)
+    if not 0 < np.count_nonzero(chosen[problem.i]) <= MOST_BRACED:
+        return
+    about = _local_minimum(problem, findings.positions, parts, chosen, workspace)
+    if (bracing := brace(about)) is not None:
+        findings.record(np.flatnonzero(chosen), anchored_proof(about, thorough, bracing))
 
 
 def _try_mirrors(findings: Findings, parts: Ints) -> None:

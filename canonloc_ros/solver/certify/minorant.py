@@ -11,6 +11,7 @@ For any extra stress tau_e, any share 0 <= theta_e < 1 and all q_e <= R_e^2,
 with phi = theta / (1 - theta). theta = 0 needs no R and is the canonical dual at s + tau. The
 sum is -loss + b'D + 1/2 D'HD. If H is positive definite, the cost can fall by at most
 gap = loss + 1/2 b'H^-1 b, and every point as good as y lies in an ellipsoid about -H^-1 b.
+Cliques (`bracing`) first trade a part of each w for a stress on q.
 """
 
 from __future__ import annotations
@@ -21,7 +22,9 @@ from functools import cached_property
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver.certify.bracing import Bracing
 from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares, sums
+from canonloc_ros.solver.certify.result import Ellipsoids
 from canonloc_ros.solver.linear import Factor, Pattern
 
 HELD = 1e8  # relative stiffness given to a coordinate that cannot move; any value is valid
@@ -44,54 +47,85 @@ class Terms:
     """The links that are bounded one by one, and the convex part that needs no bound."""
 
     about: Expansion
-    i: Ints
-    j: Ints  # n for an anchor
+    pattern: Pattern  # of the links, with n for every anchor
     u: Floats
-    weights: Floats
+    weights: Floats  # what the cliques leave
     stresses: Floats
+    braces: Floats  # the cliques' self-stress
+    bracing: Bracing | None = None
     convex: Floats | None = None  # (n, d, d) A; None where the blocks have size 1
     held: Bools | None = None  # (n, b) coordinates that cannot move
+    source: Terms | None = None  # what `strengthened` made these from
 
     @classmethod
-    def plain(cls, about: Expansion) -> Terms:
-        """Every link as it is. Known heights stay known."""
+    def plain(
+        cls, about: Expansion, bracing: Bracing | None = None, held: Bools | None = None
+    ) -> Terms:
+        """Every link by itself. Known heights stay known, unless `held` (n, b) says otherwise."""
         problem = about.problem
-        ends = np.minimum(problem.j, problem.n)
-        terms = cls(about, problem.i, ends, about.u, problem.weights, about.stresses)
-        if not problem.pinned.any():
-            return terms
-        held = np.zeros(about.y.shape, bool)
-        held[:, -1] = problem.pinned
-        return replace(terms, held=held, convex=np.zeros((problem.n, problem.dim, problem.dim)))
+        n, dim, weights, braces = problem.n, problem.dim, problem.weights, np.zeros(len(problem.i))
+        if bracing is not None:
+            weights, braces = weights - bracing.taken, bracing.stresses
+        if held is None and problem.pinned.any():
+            held = problem.pinned[:, None] & (np.arange(dim) == dim - 1)
+        block = dim if held is not None and held.shape[1] > 1 else 1
+        pattern = Pattern(n, problem.i, np.minimum(problem.j, n), block, places=about.y)
+        convex = np.zeros((n, dim, dim)) if block > 1 else None
+        return cls(about, pattern, about.u, weights, about.stresses, braces, bracing, convex, held)
 
     def strengthened(self) -> Terms:
         """Each sensor's anchor links as one link to their weighted mean, plus a convex part.
 
         They share q, so they differ from their mean by affine functions of D.
         """
-        n, outer = self.n, self.j == self.n
+        n, inner, outer = self.n, self.j < self.n, self.j == self.n
         i, w, u = self.i[outer], self.weights[outer], self.u[outer]
         total = sums(i, w, n)
         mean = sums(i, w[:, None] * u, n) / np.where(total > 0, total, 1.0)[:, None]
-        spread = u - mean[i]
-        convex = sums(i, (4.0 * w[:, None] * spread)[:, :, None] * spread[:, None], n)
-        inner, heard = ~outer, np.flatnonzero(total > 0)
+        spread, heard = u - mean[i], self._heard
+        ends = np.append(self.i[inner], heard), np.append(self.j[inner], np.full(len(heard), n))
         return Terms(
             self.about,
-            np.concatenate([self.i[inner], heard]),
-            np.concatenate([self.j[inner], np.full(len(heard), n)]),
+            Pattern(n, *ends, mean.shape[1], places=self.about.y),
             np.concatenate([self.u[inner], mean[heard]]),
-            np.concatenate([self.weights[inner], total[heard]]),
-            np.concatenate([self.stresses[inner], sums(i, self.stresses[outer], n)[heard]]),
-            convex,
+            self.merge(self.weights),
+            self.merge(self.stresses),
+            self.merge(self.braces),
+            self.bracing,
+            sums(i, (4.0 * w[:, None] * spread)[:, :, None] * spread[:, None], n),
             None if self.held is None else np.broadcast_to(self.held, mean.shape),
+            self,
         )
 
+    def rebraced(self, bracing: Bracing) -> Terms:
+        """The same links, with other shares for the cliques."""
+        if self.source is not None:
+            return replace(self.source.rebraced(bracing).strengthened(), pattern=self.pattern)
+        return replace(Terms.plain(self.about, bracing, self.held), pattern=self.pattern)
+
     def merge(self, values: Floats) -> Floats:
-        """A stress per link, as one per link of `strengthened`."""
-        outer = self.j == self.n
-        heard = np.unique(self.i[outer])
-        return np.concatenate([values[~outer], sums(self.i[outer], values[outer], self.n)[heard]])
+        """A stress or weight per link, as one per link of `strengthened`."""
+        return np.bincount(self.merged_into, values)
+
+    @cached_property
+    def merged_into(self) -> Ints:
+        """(m,) the link of `strengthened` that each link becomes."""
+        inner = self.j < self.n
+        rank = np.searchsorted(self._heard, self.i)
+        return np.where(inner, np.cumsum(inner) - 1, np.count_nonzero(inner) + rank)
+
+    @cached_property
+    def _heard(self) -> Ints:
+        """The sensors that have a link to an anchor."""
+        return np.flatnonzero(np.bincount(self.i[self.j == self.n]))
+
+    @property
+    def i(self) -> Ints:
+        return self.pattern.i
+
+    @property
+    def j(self) -> Ints:
+        return self.pattern.j
 
     @property
     def n(self) -> int:
@@ -99,11 +133,7 @@ class Terms:
 
     @property
     def block(self) -> int:
-        return 1 if self.convex is None else self.about.problem.dim
-
-    @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.n, self.i, self.j, self.block)
+        return self.pattern.block
 
     def at_nodes(self, values: Floats) -> Floats:
         return sums(self.i, values, self.n) + sums(self.j, values, self.n)
@@ -136,6 +166,9 @@ class Terms:
         about, problem, n = self.about, self.about.problem, self.n
         size = np.abs(about.stresses)
         scale = 2.0 * (sums(problem.i, size, n) + sums(problem.j, size, n))[:, None]
+        if self.bracing is not None:
+            braces = np.abs(self.bracing.stresses)
+            scale = scale + 2.0 * (sums(problem.i, braces, n) + sums(problem.j, braces, n))[:, None]
         if self.convex is not None:
             scale = scale + np.einsum("naa->na", self.convex)
         unknowns = about.sizes[about.parts][:, None] * float(self.block)
@@ -153,13 +186,16 @@ class Terms:
         """The tau that puts idle links under a tension worth `share` of the tolerance.
 
         Where another point is exactly as good as y, H is singular, and this makes it definite.
+        Cliques leave it singular only along the mirror or rotation that the anchors leave free,
+        which moves whole parts. So with cliques, all links get the tension.
         """
-        if not self.idle.any():
+        slack = self.idle | (self.bracing is not None)
+        if not slack.any():
             return np.zeros(len(self.i))
         owners, tolerance = self.about.parts[self.i], self.about.tolerance
-        lever = sums(owners, self.idle * self.weights * squares(self.u), len(tolerance))
+        lever = sums(owners, slack * self.weights * squares(self.u), len(tolerance))
         tension = np.where(lever > 0, share * tolerance / lever, 0.0)[owners] * self.weights
-        return np.where(self.idle, tension - self.stresses, 0.0)
+        return slack * tension - self.idle * self.stresses
 
     def minorant(
         self, tau: Floats, theta: Floats | None = None, reach: Floats | None = None
@@ -167,7 +203,7 @@ class Terms:
         """For `reach` R^2. H and the loss allow for every rounding error up to the solution."""
         about, eye = self.about, np.eye(self.block)
         scale, shift, loss = self._fixed
-        stress, size, pull = self.stresses + tau, np.abs(tau), tau
+        stress, size, pull = self.stresses + self.braces + tau, np.abs(tau), tau
         if theta is not None and reach is not None:
             slack = 0.5 * self.weights * theta / (1.0 - theta) * reach
             stress, size, pull = stress - slack, size + slack, (1.0 - theta) * tau
@@ -214,6 +250,12 @@ class Minimum:
         """(n,) how far such a point can be from y at each sensor."""
         depth = self._depth[self.terms.about.parts]
         return np.sqrt(squares(self.centre)) + np.sqrt(depth * _largest(self.inverse[0]))
+
+    def ellipsoids(self) -> Ellipsoids:
+        """Where such a point can have each sensor. They lie within the radii."""
+        about = self.terms.about
+        blocks = self.inverse[0] * (np.eye(about.problem.dim) if self.terms.block == 1 else 1.0)
+        return Ellipsoids(about.y + self.centre, self._depth[about.parts, None, None] * blocks)
 
     def reach(self) -> Floats:
         """(m,) how large q_e can be at such a point."""

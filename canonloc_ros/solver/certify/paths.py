@@ -10,8 +10,10 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.certify.barrier import Barrier, Point
+from canonloc_ros.solver.certify.bracing import Bracing
 from canonloc_ros.solver.certify.clock import Clock
 from canonloc_ros.solver.certify.expansion import Expansion, squares
+from canonloc_ros.solver.certify.result import Ellipsoids
 from canonloc_ros.solver.certify.spectrum import soft_modes
 from canonloc_ros.solver.certify.symmetry import Symmetry
 
@@ -19,19 +21,22 @@ STEPS = 100  # most Newton steps in one stage
 FEWEST_STEPS = 12  # with which a useful bound has ever to be expected
 CENTRED = 0.4  # squared decrement per unknown below which mu may fall
 SHARE = 0.7  # of the mu at which the ellipsoid has the least volume
+SOFT = 20  # unknowns that stay soft once most links are stiffened; only their volume counts
 ACCURACY = 3e-4  # relative gain of the bound at which its refinement ends
 
 
 class Paths:
     """The best bound and radii over every iterate. Any method may raise OutOfTime."""
 
-    def __init__(self, about: Expansion, clock: Clock) -> None:
+    def __init__(self, about: Expansion, clock: Clock, bracing: Bracing | None = None) -> None:
         self.about, self.clock, self.symmetry = about, clock, Symmetry(about)
         self.lower, self.level = 0.0, "b"
         self.radii = np.full(about.problem.n, math.inf)
+        self.ellipsoids = Ellipsoids.unknown(*about.y.shape)  # of the iterates that gave the radii
         self.tested: Point | None = None  # the iterate that gave the bound
         self.axes = np.eye(about.problem.dim)  # the frame of level (c)
-        self._barrier = Barrier(self.symmetry.terms(), clock)  # of the level that is reached
+        self._first = self.symmetry.terms(bracing)
+        self._barrier = Barrier(self._first, clock)  # of the level that is reached
         self._radii, self._reach = self.radii, np.full(len(about.r), math.inf)
         self._twins = not self.symmetry.anchored  # the radii hold for one twin only
 
@@ -41,16 +46,16 @@ class Paths:
 
     def centre(self) -> tuple[Point, float] | None:
         """Level (b), up to the point of the central path that confines the optimum best."""
-        terms = self._barrier.terms
+        terms = self._first
         typical = math.sqrt(2.0 * self.about.cost[0] / len(terms.i))
-        point = self._barrier.at(typical * terms.weights[None] ** 0.5 - terms.stresses)
+        point = self._barrier.at(terms, typical * terms.weights[None] ** 0.5 - terms.stresses)
         if point is None:
             return None
         size, began = terms.n * terms.block, time.perf_counter()
         mu = last = 6.0 * point.gap / size
         for step in range(STEPS):
             point, decrement = point.step(mu, last)
-            self._observe(point)
+            point = self._observe(point, mu)
             if not step:
                 self.clock.require(FEWEST_STEPS * (time.perf_counter() - began))
             last = mu
@@ -62,15 +67,15 @@ class Paths:
 
     def promising(self, point: Point) -> bool:
         """Most links are already confined well enough for level (c) to stiffen them."""
-        return bool(np.median(self._reach / squares(point.barrier.terms.u)) < 0.5)
+        return bool(np.median(self._reach / squares(point.terms.u)) < 0.5)
 
     def refine(self, point: Point, mu: float) -> tuple[Point, float]:
         """Follow the central path on towards mu = 0, where the bound is best."""
-        size, cost = point.barrier.terms.n * point.barrier.terms.block, self.about.cost[0]
+        size, cost = point.terms.n * point.terms.block, self.about.cost[0]
         before, last, mu, gaps = point.gap, mu, 0.3 * mu, [point.gap]
         while not self.closed and len(gaps) < STEPS:
             point, decrement = point.step(mu, last, exact=True)
-            point, last = self._observe(point), mu
+            point, last = self._observe(point, mu), mu
             gaps.append(point.gap)
             worthwhile = min(ACCURACY * max(cost - point.gap, 1e-2 * cost), 0.1 * point.gap)
             if len(gaps) > 6 and not max(gaps[-7:]) - point.gap > worthwhile:
@@ -86,27 +91,30 @@ class Paths:
         point = self._second_stage(start)
         if point is None:
             return None
-        terms = point.barrier.terms
+        terms = point.terms
         size, spans = terms.n * terms.block, squares(terms.u)
-        mu = last = mu * start.barrier.terms.block / terms.block
+        mu = last = mu * start.terms.block / terms.block
         marks, least = [], math.inf
         for _ in range(STEPS):
             point, decrement = point.step(mu, last)
-            point, last, least = self._observe(point), mu, min(least, point.gap)
-            final = np.array([terms.lift(), point.multipliers[1] * ~terms.idle])
-            if closing := point.barrier.at(final, self._reach):
-                self._observe(closing)
-            marks.append(np.log(least * np.clip(self._reach / spans, 1e-3, 10.0)).mean())
-            stalled = len(marks) > 3 and not marks[-4] - marks[-1] > 0.15
+            point, last, least = self._observe(point, mu), mu, min(least, point.gap)
+            final = np.array([point.terms.lift(), point.multipliers[1] * ~point.terms.idle])
+            if closing := point.barrier.at(point.terms, final, self._reach):
+                self._keep(closing)
+            marks.append(np.log(least * np.clip(self._reach / spans, 1e-3, 1.0).sum()))
+            stalled = len(marks) > 4 and not marks[-5] - marks[-1] > 0.05
             if self.closed or (stalled and decrement < 0.2 * size):
                 break
-            if decrement < CENTRED * size or stalled:
+            if self.promising(point) and size > SOFT:
+                growth = 2.0 if point.gap < 1.5 * least else 0.7
+                mu = min(growth * mu, SHARE * 2.0 * least / SOFT)
+            elif decrement < CENTRED * size or stalled:
                 mu = min(mu, SHARE * 2.0 * point.gap / size)
         return point, mu
 
     def candidates(self, point: Point, mu: float) -> Iterator[Floats]:
         """Starting points that the relaxation suggests."""
-        terms, y = point.barrier.terms, self.about.y
+        terms, y = point.terms, self.about.y
         move = point.minimum.centre if point.reach is None else point.minimum.centre @ self.axes
         if self.symmetry.free and terms.block == 1:
             # The centre lies in the anchors' hull. The rest is in the softest modes of G.
@@ -118,11 +126,13 @@ class Paths:
 
     def _second_stage(self, start: Point) -> Point | None:
         """The same stresses with the anchor links merged, and in a gauge if there is a symmetry."""
-        plain, tau = start.barrier.terms, start.multipliers[0]
+        plain, tau = start.terms, start.multipliers[0]
         # The squares that the dual leaves out sum to at most its gap.
-        best, w = self.tested or start, plain.weights
+        best = self.tested or start
+        w = best.terms.weights
         room = 2.0 * (best.gap + 2.0 * self.about.tolerance[0])
-        gauge = self.symmetry.gauge(np.abs(best.multipliers[0]) / w + np.sqrt(room / w))
+        slack = np.abs(best.multipliers[0]) / w + np.sqrt(room / w)
+        gauge = self.symmetry.gauge(slack, plain.bracing)
         radii, reach = self._radii, self._reach
         if gauge is not None:
             if not self.symmetry.anchored:  # another sensor is held now
@@ -133,14 +143,21 @@ class Paths:
         merged = (ends[terms.i] + ends[terms.j]) ** 2
         merged[:inner] = np.minimum(merged[:inner], reach[plain.j < plain.n])
         multipliers = np.array([plain.merge(tau), np.zeros(len(merged))])
-        point = Barrier(terms, self.clock).at(multipliers, merged)
+        point = Barrier(terms, self.clock).at(terms, multipliers, merged)
         if point is not None:
             self._barrier, self._radii, self._reach = point.barrier, radii, merged
             self._twins |= gauge is not None
         return point
 
-    def _observe(self, point: Point) -> Point:
-        """Keep what an iterate proves. Returns it with the new reach, which only stiffens it."""
+    def _observe(self, point: Point, mu: float) -> Point:
+        """Keep what an iterate proves. Returns it with the new reach and better shares."""
+        self._keep(point)
+        known = point.minimum
+        if point.reach is not None:
+            point = point.barrier.at(point.terms, point.multipliers, self._reach) or point
+        return point.rebraced(mu, known)
+
+    def _keep(self, point: Point) -> None:
         minimum = point.minimum
         lower = float(self.about.lower_bound(minimum.gap)[0])
         if self.tested is None or point.gap < self.tested.gap:
@@ -148,10 +165,9 @@ class Paths:
             self.level = "b" if point.reach is None else "c"
         self.clock.tick()
         radii = minimum.radii()
+        if not self._twins:
+            self.ellipsoids = self.ellipsoids.take(minimum.ellipsoids(), radii < self.radii)
         self.radii = np.fmin(self.radii, self.symmetry.widen(radii) if self._twins else radii)
         if point.barrier is self._barrier:
             self._radii = np.fmin(self._radii, radii)
             self._reach = np.fmin(self._reach, minimum.reach())
-        if point.reach is None:
-            return point
-        return point.barrier.at(point.multipliers, self._reach) or point

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.solver.certify.bracing import Bracing
 from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
 from canonloc_ros.solver.certify.minorant import Terms
 
@@ -45,9 +46,9 @@ class Symmetry:
         self._axes = self._span(heard, flat)[1] if self.anchored else np.zeros((0, problem.dim))
         self.free = problem.dim - len(self._axes)  # directions that the anchors do not span
 
-    def terms(self) -> Terms:
+    def terms(self, bracing: Bracing | None = None) -> Terms:
         """For level (b). Without anchors one sensor is held, which removes the translation."""
-        terms, problem = Terms.plain(self.about), self.about.problem
+        terms, problem = Terms.plain(self.about, bracing), self.about.problem
         if self.anchored:
             return terms
         held = np.zeros((problem.n, 1), bool) if terms.held is None else terms.held.copy()
@@ -75,7 +76,7 @@ class Symmetry:
         left, _, right = np.linalg.svd(mine.T @ theirs)
         return y + (mine @ left @ right - mine) @ normals + (origins[1] - origins[0])
 
-    def gauge(self, slack: Floats) -> Gauge | None:
+    def gauge(self, slack: Floats, bracing: Bracing | None = None) -> Gauge | None:
         """Given how far each link's squared length (m,) can change; None without a simplex."""
         problem = self.about.problem
         if not self.free or problem.pinned.any():
@@ -99,8 +100,7 @@ class Symmetry:
         for rank, corner in enumerate(corners):
             if corner < problem.n:
                 held[corner, rank:], radii[corner] = True, moves[rank]
-        turned = Terms.plain(self.about.turned(axes))
-        return Gauge(replace(turned, held=held), axes, radii)
+        return Gauge(Terms.plain(self.about.turned(axes), bracing, held), axes, radii)
 
     def _degrees(self) -> Floats:
         """Anchor links count first."""

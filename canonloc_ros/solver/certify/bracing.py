@@ -1,0 +1,153 @@
+"""The self-stress that cliques can be put under at no loss.
+
+Give the members of a clique masses v. Let x be their positions about their centre of mass,
+V = sum v, S = sum v x x', and alpha the smallest eigenvalue of S. With a + q the change of a pair's
+squared length, every displacement D in d dimensions, however large, has
+
+    1/2 sum v_i v_j (a + q)^2  >=  sum omega_ij q
+    omega_ij = 2 alpha v_i v_j (1 / V + x_i' S^-1 x_j)
+
+over the clique's pairs. The right side is never negative, and is zero for affine D only. So a
+clique takes v_i v_j from each link's weight, and adds omega to its stress. Two anchors have
+a = q = 0, and give for nothing. docs/optimality.md has the proof.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.solver.certify.cliques import Cliques, find_cliques
+from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares, sums
+from canonloc_ros.solver.median import median
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.weights import link_weights
+
+ROUNDS = 4  # of scaling the masses; more add next to no stress
+WEAK = 0.1  # a link with less than this share of its due weight would starve its cliques
+FLAT = 1e-8  # alpha over V times the squared width; a flatter clique would add only rounding
+SPARE = 1e-9  # more weight is taken than is used, which covers the rounding of its sums and of u
+MOST = 0.97  # of a link's weight. The rest lets the link carry an extra stress
+CHANGE = (0.3, 1.5)  # of a share in one move. Rising is slower, as cliques compete for a link
+LEAST = 1e-3  # share, from which a clique can still come back
+
+
+class Uses(NamedTuple):
+    """One entry for each link of each clique, sorted by clique."""
+
+    cliques: Ints  # numbered without gaps
+    links: Ints
+    weights: Floats  # v_i v_j
+    stresses: Floats  # omega, less a bound on its rounding error. That is safe, since q >= 0
+
+
+@dataclass(frozen=True, eq=False)
+class Bracing:
+    """1/2 sum taken (a + q)^2 >= sum stresses q over the links, for every displacement."""
+
+    weights: Floats  # (m,) the links' whole weights
+    uses: Uses
+    shares: Floats  # (C,) of each clique's weights and stresses
+
+    @cached_property
+    def taken(self) -> Floats:
+        """(m,) less than the weights."""
+        return self._at_links(self.shares, self.uses.weights)
+
+    @cached_property
+    def stresses(self) -> Floats:
+        """(m,)."""
+        return self._at_links(self.shares, self.uses.stresses)
+
+    def with_shares(self, shares: Floats) -> Bracing:
+        return replace(self, shares=shares)
+
+    def better_shares(self, gains: Floats, prices: Floats) -> Floats:
+        """(C,) given what a unit of stress gains and a unit of weight costs on each link (m,)."""
+        uses = self.uses
+        gain = np.bincount(uses.cliques, uses.stresses * gains.take(uses.links))
+        price = np.bincount(uses.cliques, uses.weights * prices.take(uses.links))
+        factors = np.sqrt(np.fmax(gain / price, 0.0)).clip(*CHANGE)
+        change = np.maximum(factors * self.shares, LEAST) - self.shares
+        wanted = self._at_links(np.maximum(change, 0.0), uses.weights)
+        granted = np.fmin(np.maximum(MOST * self.weights - self.taken, 0.0) / wanted, 1.0)
+        starts = np.searchsorted(uses.cliques, np.arange(len(change)))
+        granted = np.minimum.reduceat(granted.take(uses.links), starts)
+        return self.shares + np.where(change > 0.0, granted * change, change)
+
+    def _at_links(self, shares: Floats, values: Floats) -> Floats:
+        return sums(self.uses.links, shares.take(self.uses.cliques) * values, len(self.weights))
+
+
+def brace(about: Expansion) -> Bracing | None:
+    """With as much weight as the cliques may take. None if there are none."""
+    weights, families, count = about.problem.weights, [], 0
+    for points, cliques in _families(about):
+        uses = _uses(cliques, points, _masses(cliques, weights), len(weights), about.gamma)
+        families.append(uses._replace(cliques=uses.cliques + count))
+        count += len(cliques.starts)
+    if not families:
+        return None
+    uses = Uses(*map(np.concatenate, zip(*families, strict=True)))
+    bracing = Bracing(weights, uses, np.full(count, MOST / len(families)))
+    return bracing if np.isfinite(bracing.stresses).all() and bracing.taken.any() else None
+
+
+def _families(about: Expansion) -> Iterator[tuple[Floats, Cliques]]:
+    """Devices of known height move in a plane, so their cliques need to span that alone."""
+    problem = about.problem
+    points, usable = np.concatenate([about.y, problem.anchors]), _trusted(problem)
+    if not problem.pinned.all() and (cliques := find_cliques(problem, points, usable)):
+        yield points, cliques
+    if problem.pinned.any():
+        level = np.append(problem.pinned, np.ones(len(problem.anchors), bool))
+        usable = usable & level[problem.i] & level[problem.j]
+        if cliques := find_cliques(problem, points[:, :-1], usable):
+            yield points[:, :-1], cliques
+
+
+def _trusted(problem: Problem) -> Bools:
+    """(m,) all links but those that are light both for their noise and among the others."""
+    due = np.minimum(link_weights(problem.ranges, problem.sigmas), median(problem.weights))
+    return problem.weights > WEAK * due
+
+
+def _masses(cliques: Cliques, weights: Floats) -> Floats:
+    """(M,) by Ruiz's equilibration: each member's fullest link fills up, and none overflows."""
+    masses = np.ones(len(cliques.points))
+    for _ in range(ROUNDS):
+        products = masses.take(cliques.first) * masses.take(cliques.second)
+        loads = np.append(0.5 * sums(cliques.links, products, len(weights)) / weights, 0.0)
+        masses /= np.sqrt(np.maximum.reduceat(loads.take(cliques.links), cliques.rows))
+    return masses
+
+
+def _uses(cliques: Cliques, points: Floats, masses: Floats, m: int, gamma: float) -> Uses:
+    """With z = sqrt(alpha) (V^-1/2, S^-1/2 x), the stress is 2 v_i v_j z_i . z_j."""
+    owners, count = cliques.owners, len(cliques.starts)
+    x = points[cliques.points] - points[cliques.points[cliques.starts][owners]]
+    total = sums(owners, masses, count)
+    x -= (sums(owners, masses[:, None] * x, count) / total[:, None])[owners]
+    scatter = sums(owners, (masses[:, None] * x)[:, :, None] * x[:, None], count)
+    values, axes = np.linalg.eigh(np.where(np.isfinite(scatter), scatter, 0.0))
+    extent = 4.0 * total * np.maximum.reduceat(squares(x), cliques.starts)
+    solid = values[:, 0] > FLAT * extent
+    values[~solid] = 1.0
+    alpha, whitening = values[:, 0], axes * np.sqrt(values[:, :1] / values)[:, None]
+    z = np.column_stack([np.sqrt(alpha / total)[owners], (x[:, None] @ whitening[owners])[:, 0]])
+    # S is off by a few roundings of `extent` for each member, and S^-1 magnifies that by 1 / alpha.
+    error = 8.0 * (EPSILON * (np.bincount(owners) + 8.0) * extent / alpha + gamma)
+    doubt = np.sqrt(error[owners] * squares(z))
+    real = np.flatnonzero((cliques.first < cliques.second) & (cliques.links < m))
+    first, second = cliques.first.take(real), cliques.second.take(real)
+    products = -doubt.take(first) * doubt.take(second)
+    for column in z.T:
+        products += column.take(first) * column.take(second)
+    masses = masses * solid[owners]
+    weights, links = masses.take(first) * masses.take(second), cliques.links.take(real)
+    return Uses(owners.take(first), links, (1.0 + SPARE) * weights, 2.0 * weights * products)
