@@ -30,6 +30,8 @@ from canonloc_ros.solver.workspace import Workspace
 __all__ = ["DualResult", "Workspace", "minimize", "solve_perturbed"]
 
 MARGIN = 1e-9  # the share of rho that the definiteness test keeps back against rounding
+FLAT = 1e-6  # curvature or gain, as a share of the whole, that counts as none: a flex is a minimum
+GRAIN = 16 * float(np.finfo(float).eps)  # of a position, as a share of the largest coordinate
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class DualResult:
     stresses: Floats  # (m,)
     primal: float  # the perturbed cost at positions
     dual: float  # a lower bound on the perturbed cost; -inf unless definite
-    definite: bool  # the stresses passed the positive-definiteness test
+    definite: bool  # the positive-definiteness test was passed
     rho: float  # the smallest eigenvalue of the quadratic perturbation
     mu: float
     iterations: int
@@ -105,15 +107,17 @@ def minimize(
     """A local minimum of Pi(y) - delta' y, by saddle problems whose centre follows the iterate.
 
     rho and mu adapt by themselves. The result describes the last saddle problem, centred on the
-    result, with a mu that makes G(s) + mu I diagonally dominant. `verify=False` skips that test.
+    result, with a mu that makes G(s) + mu I diagonally dominant. Any point has such a mu, so
+    `definite` asks for more: the Hessian G(s) + J'WJ is positive definite, and Newton's step gains
+    no more than the tolerance. `verify=False` skips that test, which costs a factor.
     """
     start = problem.pin(_positions(problem, start, "start"))
     perturbation = Perturbation(start, None, _delta(problem, delta))
+    workspace = workspace or Workspace(problem)
     with single_thread():
         point = Iterate(problem, perturbation, start)
-        point, steps, stop = descend(
-            point, workspace or Workspace(problem), tolerance, max_iterations
-        )
+        point, steps, stop = descend(point, workspace, tolerance, max_iterations)
+        definite = verify and problem.n > 0 and _is_minimum(point, workspace, tolerance)
     primal = point.value
     if not verify or not problem.n:
         return DualResult(point.y, point.stresses, primal, -math.inf, False, 0.0, 0.0, steps, stop)
@@ -121,7 +125,22 @@ def minimize(
     mu = max(_deficit(point), 0.0) + (1e-6 * typical or 1.0)
     # G + 2 mu I >= mu I bounds how far below its value here Xi can fall.
     dual = primal - float(np.vdot(point.gradient, point.gradient)) / (2.0 * mu)
-    return DualResult(point.y, point.stresses, primal, dual, True, 2.0 * mu, mu, steps, stop)
+    dual = dual if definite else -math.inf
+    return DualResult(point.y, point.stresses, primal, dual, definite, 2.0 * mu, mu, steps, stop)
+
+
+def _is_minimum(point: Iterate, workspace: Workspace, tolerance: float) -> bool:
+    """The second-order test of a local minimum."""
+    problem = point.problem
+    pattern = workspace.pattern(problem, problem.dim, point.y)
+    factor = point.factor(pattern, point.link_blocks(point.stresses), FLAT * point.stiffness)
+    if factor is None:
+        return False
+    gain = 0.5 * float(np.vdot(point.gradient, factor.solve(point.gradient)))
+    # Exact ranges leave no cost to take a share of, so a misfit of FLAT sigma counts as none.
+    slip = FLAT * np.minimum(problem.sigmas, problem.ranges) + GRAIN * np.abs(point.y).max()
+    floor = 2.0 * float((problem.weights * point.squares) @ (slip * slip))
+    return gain <= max(tolerance, FLAT) * point.scale + floor
 
 
 def _deficit(point: Iterate) -> float:

@@ -58,6 +58,17 @@ def test_the_other_well_fails_the_test_and_claims_no_bound():
     assert (result.definite, result.dual, result.stop) == (False, -np.inf, "rho too small")
 
 
+@pytest.mark.parametrize(
+    ("start", "iterations", "minimum"),
+    [(0.0, 100, False), (1.5, 0, False), (3.0, 0, False), (1.5, 100, True), (-1.5, 100, True)],
+)
+def test_minimize_passes_at_a_minimum_only(start, iterations, minimum):
+    well = Problem.build(1, [[0.0]], [0], [1], [2.0], weights=0.25)  # its maximum is at 0
+    result = minimize(well, [[start]], max_iterations=iterations)
+
+    assert result.definite == minimum == np.isfinite(result.dual)
+
+
 def test_two_sensors_of_the_paper():
     root = np.sqrt(3)
     anchors = [[-2, root], [-2, -root], [2, root], [2, -root]]
@@ -156,6 +167,7 @@ def test_floppy_and_unlinked_sensors_do_not_stop_the_solve():
 
     assert problem.misfits(result.positions) == pytest.approx([0.0], abs=1e-9)
     assert result.positions[2] == pytest.approx([7.0, 7.0])
+    assert result.definite
 
 
 @pytest.mark.parametrize(

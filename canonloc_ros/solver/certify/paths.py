@@ -21,6 +21,8 @@ STEPS = 100  # most Newton steps in one stage
 FEWEST_STEPS = 12  # with which a useful bound has ever to be expected
 CENTRED = 0.4  # squared decrement per unknown below which mu may fall
 SHARE = 0.7  # of the mu at which the ellipsoid has the least volume
+PROMISING = 0.5  # squared reach over squared length, below which a link can be stiffened
+AMPLE = 0.1  # the same, from where level (b) has no more to give to level (c)
 SOFT = 20  # unknowns that stay soft once most links are stiffened; only their volume counts
 ACCURACY = 3e-4  # relative gain of the bound at which its refinement ends
 
@@ -47,8 +49,7 @@ class Paths:
     def centre(self) -> tuple[Point, float] | None:
         """Level (b), up to the point of the central path that confines the optimum best."""
         terms = self._first
-        typical = math.sqrt(2.0 * self.about.cost[0] / len(terms.i))
-        point = self._barrier.at(terms, typical * terms.weights[None] ** 0.5 - terms.stresses)
+        point = self._barrier.at(terms, _taut(terms)[None])
         if point is None:
             return None
         size, began = terms.n * terms.block, time.perf_counter()
@@ -59,15 +60,17 @@ class Paths:
             if not step:
                 self.clock.require(FEWEST_STEPS * (time.perf_counter() - began))
             last = mu
+            if self.closed or (self._confinement(point) < AMPLE and not self.symmetry.free):
+                break
             if decrement < CENTRED * size:
                 mu = min(mu, SHARE * 2.0 * point.gap / size)
-                if self.closed or (mu > 0.9 * last and decrement < 0.03 * size):
+                if (mu > 0.9 * last and decrement < 0.03 * size):
                     break
         return point, mu
 
     def promising(self, point: Point) -> bool:
         """Most links are already confined well enough for level (c) to stiffen them."""
-        return bool(np.median(self._reach / squares(point.terms.u)) < 0.5)
+        return self._confinement(point) < PROMISING
 
     def refine(self, point: Point, mu: float) -> tuple[Point, float]:
         """Follow the central path on towards mu = 0, where the bound is best."""
@@ -124,6 +127,10 @@ class Paths:
             yield y + move
             yield y + 2.0 * move  # if the centre is midway between y and a rival
 
+    def _confinement(self, point: Point) -> float:
+        """The median link's squared reach over its squared length."""
+        return float(np.median(self._reach / squares(point.terms.u)))
+
     def _second_stage(self, start: Point) -> Point | None:
         """The same stresses with the anchor links merged, and in a gauge if there is a symmetry."""
         plain, tau = start.terms, start.multipliers[0]
@@ -142,12 +149,15 @@ class Paths:
         ends, inner = np.append(radii, 0.0), np.count_nonzero(plain.j < plain.n)
         merged = (ends[terms.i] + ends[terms.j]) ** 2
         merged[:inner] = np.minimum(merged[:inner], reach[plain.j < plain.n])
-        multipliers = np.array([plain.merge(tau), np.zeros(len(merged))])
-        point = Barrier(terms, self.clock).at(terms, multipliers, merged)
-        if point is not None:
-            self._barrier, self._radii, self._reach = point.barrier, radii, merged
-            self._twins |= gauge is not None
-        return point
+        barrier = Barrier(terms, self.clock)
+        # A matrix of d times the size is allowed more rounding, which a little tension makes up.
+        for share in (0.0, 1e-3, 1e-2, 1e-1):
+            stresses = plain.merge(tau + share * (_taut(plain) - tau))
+            if point := barrier.at(terms, np.array([stresses, np.zeros(len(merged))]), merged):
+                self._barrier, self._radii, self._reach = barrier, radii, merged
+                self._twins |= gauge is not None
+                return point
+        return None
 
     def _observe(self, point: Point, mu: float) -> Point:
         """Keep what an iterate proves. Returns it with the new reach and better shares."""
@@ -171,3 +181,9 @@ class Paths:
         if point.barrier is self._barrier:
             self._radii = np.fmin(self._radii, radii)
             self._reach = np.fmin(self._reach, minimum.reach())
+
+
+def _taut(terms: Terms) -> Floats:
+    """The tau that puts every link under a tension of the stresses' typical size."""
+    typical = math.sqrt(2.0 * terms.about.cost[0] / len(terms.i))
+    return typical * np.sqrt(terms.weights) - terms.stresses
