@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from canonloc_ros.estimation.static import solve as solve
     from canonloc_ros.estimation.tracker import Tracker as Tracker
     from canonloc_ros.model.estimate import Estimate as Estimate
+    from canonloc_ros.model.proved import within_ellipse as within_ellipse
     from canonloc_ros.model.readings import Readings as Readings
     from canonloc_ros.settings.localizer import Settings as Settings
     from canonloc_ros.solver.certify import certify as certify
@@ -41,6 +42,7 @@ _HOMES = {
     "read_ranges": "sources.tables",
     "solve": "estimation.static",
     "solve_perturbed": "solver.dual",
+    "within_ellipse": "model.proved",
 }
 __all__ = list(_HOMES)
 

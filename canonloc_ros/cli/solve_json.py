@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from canonloc_ros.arrays import Bools
 from canonloc_ros.model.estimate import UNLOCALIZABLE, Estimate
+from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.names import natural
 
 
 def solve_document(estimate: Estimate, config: Config) -> dict[str, Any]:
+    within = within_ellipse(estimate)
     return {
         "dim": estimate.positions.shape[1],
         "frame": estimate.frame or None,
-        "nodes": _nodes(estimate),
+        "nodes": _nodes(estimate, within),
         "anchors": _anchors(estimate),
         "links": _links(estimate),
-        "optimality": _optimality(estimate, config),
+        "optimality": _optimality(estimate, config, within),
         "step": _step(estimate),
         "fit": asdict(estimate.fit),
         "offsets": dict(estimate.offsets),
@@ -29,7 +32,7 @@ def solve_document(estimate: Estimate, config: Config) -> dict[str, Any]:
     }
 
 
-def _nodes(estimate: Estimate) -> dict[str, Any]:
+def _nodes(estimate: Estimate, within: Bools) -> dict[str, Any]:
     certificate = estimate.certificate
     rows = {node: row for row, node in enumerate(estimate.solved.tolist())}
     positions, covariances = estimate.positions.tolist(), estimate.covariances.tolist()
@@ -44,6 +47,7 @@ def _nodes(estimate: Estimate) -> dict[str, Any]:
             "reason": estimate.reasons[k],
             "verdict": "unknown" if row is None else certificate.verdicts[row],
             "radius": None if row is None else float(certificate.radii[row]),
+            "within_ellipse": bool(within[k]),
         }
     return nodes
 
@@ -88,7 +92,7 @@ def _links(estimate: Estimate) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
-def _optimality(estimate: Estimate, config: Config) -> dict[str, Any]:
+def _optimality(estimate: Estimate, config: Config, within: Bools) -> dict[str, Any]:
     certificate = estimate.certificate
     return {
         "verdict": certificate.verdict,
@@ -97,6 +101,7 @@ def _optimality(estimate: Estimate, config: Config) -> dict[str, Any]:
         "gap": certificate.gap,
         "tolerance": certificate.tolerance,
         "eigenvalue": certificate.eigenvalue,
+        "within_ellipse": np.count_nonzero(within) / max(len(within), 1),
         "reason": certificate.reason,
         "covers": _cost_covered(estimate, config),
     }

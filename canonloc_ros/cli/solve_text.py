@@ -10,7 +10,7 @@ from statistics import median
 from typing import Any
 
 from canonloc_ros.cli.terminal import print_fields, print_heading, print_list, print_table
-from canonloc_ros.evaluation.text import MISSING, Table, counted, dropped, number
+from canonloc_ros.evaluation.text import MISSING, Table, counted, dropped, number, percent
 from canonloc_ros.sources.names import listing
 
 _WORST_LINKS, _MOST_REJECTED, _MOST_ANCHORS, _MOST_REASONS = 5, 20, 12, 20
@@ -49,7 +49,8 @@ def _nodes(document: Document) -> Table:
         radius = node["radius"] if node["position"] and node["verdict"] == "bounded" else None
         position = position or [MISSING] * dim
         figures = map(number, (_sigma(node), radius, document["offsets"].get(name)))
-        rows.append((name, node["status"], node["verdict"], *position, *figures))
+        proved = node["within_ellipse"] and node["verdict"] != "certified"
+        rows.append((name, node["status"], "in ellipse" if proved else node["verdict"], *position, *figures))
     header = ("Node", "Geometry", "Optimum", *"xyz"[:dim], "Sigma", "Radius", "Offset")
     return Table(header, rows, words=3).compact()
 
@@ -134,6 +135,9 @@ def _evidence(document: Document) -> Iterator[str]:
     if radii := [node["radius"] for node in bounded if math.isfinite(node["radius"])]:
         reach = f"median {number(median(radii), 'm')}, largest {number(max(radii), 'm')}"
         yield f"the global optimum lies within each node's radius: {reach}"
+    if optimality["verdict"] != "certified":
+        share = percent(optimality["within_ellipse"])
+        yield f"the global optimum is proved within the 95 % ellipse of {share} of the nodes"
     yield f"covers {optimality['covers']}"
 
 

@@ -15,6 +15,7 @@ from canonloc_ros.evaluation.replay import INSTANT, Epoch
 from canonloc_ros.evaluation.spool import VERDICTS, Spool
 from canonloc_ros.evaluation.tallies import LinkTally, Remarks, Sample
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate, Links
+from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.records import Position
 
@@ -28,6 +29,7 @@ class NodeLog:
 
     statuses: Counter[str] = field(default_factory=Counter)
     reasons: Remarks = field(default_factory=lambda: Remarks(4))
+    within_ellipse: int = 0  # epochs in which the global optimum was proved to be
     heard: float = -math.inf  # the time of its last reading
 
 
@@ -106,13 +108,15 @@ class Journal:
         self.residuals.add(estimate.links.residuals[new])
         ages = np.zeros(len(estimate.ids)) if estimate.ages is None else estimate.ages
         heard = (estimate.time - ages).tolist()
-        for node, time, status, reason in zip(
-            self._numbers.tolist(), heard, estimate.statuses, estimate.reasons, strict=False
+        within = within_ellipse(estimate).tolist()
+        for node, time, status, reason, proved in zip(
+            self._numbers.tolist(), heard, estimate.statuses, estimate.reasons, within, strict=False
         ):
             log = self.nodes[node]
             if time > log.heard + INSTANT:
                 log.heard = time
                 log.statuses[status] += 1
+                log.within_ellipse += proved
                 if reason and status != LOCALIZED:
                     log.reasons.add(reason)
 

@@ -24,6 +24,7 @@ class NodeSummary:
     reason: str  # the commonest reason why it was not localized
     sigma: float | None  # root mean trace of its covariance: the RMSE that it claims, m
     offset: float | None  # at the end of the run, m
+    within_ellipse: float  # share of `heard` with the global optimum proved in its 95 % ellipse
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Summary:
     verdicts: Mapping[str, float]
     fits: Mapping[str, float]
     statuses: Mapping[str, float]  # shares of the node-epochs with a new reading
+    within_ellipse: float  # share of those with the global optimum proved in the 95 % ellipse
     anchors: tuple[str, ...]
     nodes: Mapping[str, NodeSummary]
     links: tuple[LinkSummary, ...]  # worst first
@@ -68,6 +70,7 @@ def summarize(
 ) -> Summary:
     nodes, links, last = _nodes(spool, journal, scores), _links(spool, journal), journal.last
     statuses = sum((log.statuses for log in journal.nodes.values()), Counter[str]())
+    proved = sum(log.within_ellipse for log in journal.nodes.values())
     terms = sum(link.epochs for link in links)
     squares = sum(link.epochs * link.rms**2 for link in links)
     return Summary(
@@ -88,6 +91,7 @@ def summarize(
         verdicts=_shares(journal.verdicts, VERDICTS),
         fits=_shares(journal.fits, FITS),
         statuses=_shares(statuses, STATUSES),
+        within_ellipse=proved / max(statuses.total(), 1),
         anchors=tuple(sorted(journal.anchors, key=natural)),
         nodes=nodes,
         links=links,
@@ -123,6 +127,7 @@ def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSumm
             reason=reasons[0][0] if reasons else "",
             sigma=None if variance is None else max(variance, 0.0) ** 0.5,
             offset=offsets.get(name),
+            within_ellipse=log.within_ellipse / max(log.statuses.total(), 1),
         )
     return nodes
 

@@ -51,9 +51,10 @@ def statements(summary: Summary) -> list[tuple[str, str, str]]:
         ),
         (
             "Ranges alone",
-            _shares(summary.verdicts),
+            f"{_shares(summary.verdicts)}; within the ellipse {percent(summary.within_ellipse)}",
             "The cost of the ranges, with its robust weights, offsets and heights held fixed, "
-            "has its global optimum here (first-level test).",
+            "has its global optimum here (first-level test). The last share is of the nodes that "
+            "are certified, or have that optimum proved within their own 95 % ellipse.",
         ),
         ("Fit", _shares(summary.fits), "The residuals are as small as the noise (chi-square)."),
         (

@@ -57,22 +57,27 @@ def test_a_point_near_the_minimum_gives_a_verdict_on_the_minimum(tags):
     assert workspace.factor is None
 
 
-def test_the_papers_200_sensors_need_the_second_stage():
-    problem, y = settled("paper200")
+def test_the_cliques_of_the_papers_200_sensors_need_no_budget():
+    result = certify(*settled("paper200"))
+    assert (result.verdict, result.level) == ("certified", "a")
+
+
+def test_a_sparse_network_needs_the_second_stage():
+    problem, y = settled("paper200", degree=14, noise=0.01)
     first, full = certify(problem, y), certify(problem, y, AMPLE)
     assert (first.verdict, first.lower_bound, first.level) == ("unknown", 0.0, "")
     assert np.isinf(first.radii).all()
     assert (full.verdict, full.level) == ("certified", "c")
     assert np.array_equal(full.positions, y)
-    assert full.radii.max() < 1e-3
+    assert full.radii.max() < 0.01
 
 
 def test_a_noisy_network_is_bounded_with_radii():
-    problem, y = settled("paper200", sensors=120, degree=26, noise=0.05)
+    problem, y = settled("paper200", sensors=120, degree=26, noise=0.1)
     result = certify(problem, y, AMPLE)
     assert result.verdict == "bounded"
     assert "gap remains" in result.reason
-    assert 0.7 * result.cost < result.lower_bound < result.cost
+    assert 0.95 * result.cost < result.lower_bound < result.cost
     assert result.radii.max() < 1.0
 
 
@@ -109,7 +114,7 @@ def test_each_part_has_its_own_verdict():
 
 
 def test_a_tag_beside_a_multi_hop_network_is_certified_at_once():
-    problem, y = settled("paper200", sensors=80)
+    problem, y = settled("paper200", sensors=80, degree=10, noise=0.05)
     ranges = np.linalg.norm(problem.anchors - 0.4, axis=1) + 0.001
     i, j = np.append(problem.i, [80] * 4), np.append(problem.j + (problem.j >= 80), range(81, 85))
     both = Problem.build(81, problem.anchors, i, j, np.append(problem.ranges, ranges), 0.001)
@@ -243,7 +248,7 @@ def test_the_budget_ends_the_search_and_keeps_what_was_proved(budget, monkeypatc
 
 def test_a_part_past_the_size_limit_is_refused(monkeypatch):
     monkeypatch.setattr(levels, "MOST_UNKNOWNS", 100)
-    result = certify(*settled("paper200"), AMPLE)
+    result = certify(*settled("paper200", degree=14, noise=0.01), AMPLE)
     assert (result.verdict, result.reason) == ("unknown", levels.TOO_LARGE)
 
 

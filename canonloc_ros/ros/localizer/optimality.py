@@ -10,6 +10,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
+from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.ros.localizer.deep import DeepVerdict
 from canonloc_ros.ros.localizer.status import OK, WARN, status
 from canonloc_ros.ros.wire import to_stamp
@@ -65,7 +66,7 @@ def _optimum(estimate: Estimate, settings: Settings) -> Part:
     covers += ", less the estimated offsets" if settings.offset != "none" else ""
     problem = estimate.problem
     covers += ", at the known heights" if problem.pinned.any() or problem.rise.any() else ""
-    values = {**_evidence(certificate), "covers": covers}
+    values = {**_evidence(estimate, certificate), "covers": covers}
     return certificate.verdict == "certified", _claim(certificate), values
 
 
@@ -104,7 +105,7 @@ def _geometry(estimate: Estimate) -> Part:
 
 def _deep(deep: DeepVerdict | None) -> Part:
     if deep is None:
-        values = dict.fromkeys(("solve", "stamp", *_EVIDENCE), "")
+        values = dict.fromkeys(("solve", "stamp", *_EVIDENCE, "within_ellipse"), "")
         values.update(verdict="unknown", reason="no search has ended", radii="{}", improved="false")
         return True, "No deeper search has ended", _prefixed(values)
     estimate, certificate = deep
@@ -112,7 +113,7 @@ def _deep(deep: DeepVerdict | None) -> Part:
     largest = [k for k in np.argsort(-radii) if math.isfinite(radii[k])][:LARGEST_RADII]
     found = {
         **_identity(estimate),
-        **_evidence(certificate),
+        **_evidence(estimate, certificate),
         "radii": {estimate.ids[estimate.solved[k]]: float(radii[k]) for k in largest},
         "improved": bool(certificate.improved),
     }
@@ -147,8 +148,10 @@ _EVIDENCE = {
 }
 
 
-def _evidence(certificate: Certificate) -> dict[str, Any]:
-    return {key: read(certificate) for key, read in _EVIDENCE.items()}
+def _evidence(estimate: Estimate, certificate: Certificate) -> dict[str, Any]:
+    within = within_ellipse(estimate, certificate)
+    values = {key: read(certificate) for key, read in _EVIDENCE.items()}
+    return {**values, "within_ellipse": int(within.sum()) / max(len(within), 1)}
 
 
 def _claim(certificate: Certificate) -> str:
