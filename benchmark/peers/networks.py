@@ -55,6 +55,16 @@ def still(name: str, seed: int, **changes: Any) -> Iterator[Network]:
     yield _network(make_scene(name, seed, **changes))
 
 
+def noisy(sensors: int, degree: int, noise: float, seed: int) -> Iterator[Network]:
+    yield _network(multi_hop(sensors, degree, noise, seed))
+
+
+def multi_hop(sensors: int, degree: int, noise: float, seed: int, name: str = "uniform") -> Scene:
+    """With the same sigma on every link: `noise` times the radio range."""
+    radio_range = make_scene(name, seed, sensors=sensors, degree=degree).radio_range
+    return make_scene(name, seed, sigma=noise * radio_range, sensors=sensors, degree=degree)
+
+
 def moving(name: str, seed: int, steps: int, churn: float, noise: float) -> Iterator[Network]:
     """Every sensor keeps its own heading, and every step has new noise.
 

@@ -92,6 +92,12 @@ def _proofs(quick: bool) -> Iterator[Row]:
     for scene, seeds in (("room", 5), ("paper200", 1))[: 1 if quick else 2]:
         make, name = partial(networks.still, scene), f"certify-{scene}"
         yield Row(name, "Cold start and certificate", "certify", make, seeds, entries, limit=30)
+    entries = [*entries, Entry("SDP", "sdp_peer.Relaxation")]
+    entries.append(Entry("SDP, then SciPy", "sdp_peer.Refined"))
+    for sensors, noise, seeds in () if quick else ((50, 0.02, 3), (200, 0.01, 1)):
+        title = f"Cold start and certificate at a noise of {noise:.0%} of the radio range"
+        make = partial(networks.noisy, sensors, 20, noise)
+        yield Row(f"certify-noisy{sensors}", title, "certify", make, seeds, entries)
 
 
 def all_rows(data: Path, quick: bool) -> list[Row]:

@@ -50,7 +50,9 @@ def _nodes(document: Document) -> Table:
         position = position or [MISSING] * dim
         figures = map(number, (_sigma(node), radius, document["offsets"].get(name)))
         proved = node["within_ellipse"] and node["verdict"] != "certified"
-        rows.append((name, node["status"], "in ellipse" if proved else node["verdict"], *position, *figures))
+        rows.append(
+            (name, node["status"], "in ellipse" if proved else node["verdict"], *position, *figures)
+        )
     header = ("Node", "Geometry", "Optimum", *"xyz"[:dim], "Sigma", "Radius", "Offset")
     return Table(header, rows, words=3).compact()
 

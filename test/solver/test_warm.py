@@ -1,15 +1,18 @@
 """Solves of a moving network on one workspace."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from canonloc_ros.simulation.scenes import make_scene
-from canonloc_ros.solver.dual import Workspace, minimize
+from canonloc_ros.solver import dual
+from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.linear import Pattern
 
 ONE_STEP = 1000.0  # a tolerance that any step meets
+minimize = partial(dual.minimize, verify=False)  # the test of the result would add a factor
 
 
 def moving(seed, steps, stride=0.01, relative=True):

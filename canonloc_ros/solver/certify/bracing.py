@@ -29,7 +29,7 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights
 
 ROUNDS = 4  # of scaling the masses; more add next to no stress
-WEAK = 0.1  # a link with less than this share of its due weight would starve its cliques
+WEAK = 0.03  # a link with less than this share of its due weight would starve its cliques
 FLAT = 1e-8  # alpha over V times the squared width; a flatter clique would add only rounding
 SPARE = 1e-9  # more weight is taken than is used, which covers the rounding of its sums and of u
 MOST = 0.97  # of a link's weight. The rest lets the link carry an extra stress

@@ -98,11 +98,11 @@ class _Search:
         stiffened = None if paths.closed else paths.confine(*centre)
         if stiffened is not None:
             self._look(paths, *stiffened)
-        gained = stiffened is not None and stiffened[0].gap < 0.8 * centre[0].gap
+        gained = stiffened if stiffened and stiffened[0].gap < 0.8 * centre[0].gap else None
         if not tighten and not (gained and paths.about.problem.n > SMALL):
             self._look(paths, *paths.refine(*centre))
         if gained:
-            self._look(paths, *paths.refine(*stiffened))
+            self._look(paths, *paths.refine(*gained))
         return GAP_REMAINS
 
     def _look(self, paths: Paths, point: Point, mu: float) -> None:

@@ -13,6 +13,7 @@ from canonloc_ros.solver.certify.barrier import Barrier, Point
 from canonloc_ros.solver.certify.bracing import Bracing
 from canonloc_ros.solver.certify.clock import Clock
 from canonloc_ros.solver.certify.expansion import Expansion, squares
+from canonloc_ros.solver.certify.minorant import Terms
 from canonloc_ros.solver.certify.result import Ellipsoids
 from canonloc_ros.solver.certify.spectrum import soft_modes
 from canonloc_ros.solver.certify.symmetry import Symmetry
@@ -64,7 +65,7 @@ class Paths:
                 break
             if decrement < CENTRED * size:
                 mu = min(mu, SHARE * 2.0 * point.gap / size)
-                if (mu > 0.9 * last and decrement < 0.03 * size):
+                if mu > 0.9 * last and decrement < 0.03 * size:
                     break
         return point, mu
 
