@@ -12,6 +12,9 @@
     #   A1: [0.0, 0.0, 2.5]
     #   "007": [10.0, 0.0, 2.5]
     # anchors_file: anchors.csv
+    # In degrees instead, which also gives each node a NavSatFix. The table may be id,lat,lon[,alt].
+    # geodetic_anchors: {A1: [60.45180, 22.26660]}
+    # datum: [60.45180, 22.26660]  # the origin; by default the first such anchor
     dim: 0  # 2 or 3; 0 takes 3 if an anchor or a known height has a z
     # Anchors that lie in one plane leave a mirror image. Any one of these settles it:
     # side: [5.0, 4.0, 0.0]  # a point on the side where the nodes are
@@ -38,6 +41,7 @@
 
     # --- ROS ---
     frame_id: map
+    frame_from_anchors: false  # true takes the frame that anchor messages name instead
     publish_tf: false  # true broadcasts frame_id -> tf_prefix + id
     tf_prefix: ""
     max_node_topics: 256  # further ~/nodes/<id>/pose topics appear once subscribed to

@@ -12,7 +12,6 @@
     base_link_frame: base_link
     world_frame: map           # positions from ranges can jump, so they must not correct odom
     publish_tf: true
-    reset_on_time_jump: true
 
     # A pose is stamped with the instant that it is for, which is a solve earlier than its arrival.
     smooth_lagged_data: true

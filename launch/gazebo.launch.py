@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from ament_index_python.packages import get_package_share_directory
+from ament_index_python.packages import get_package_share_directory, get_packages_with_prefixes
 from launch.actions import (
     DeclareLaunchArgument,
     ExecuteProcess,
@@ -56,7 +56,15 @@ def start(context):
     if generation == "auto":
         generation = "classic" if shutil.which("gzserver") else "harmonic"
     if not shutil.which("gz") and (generation == "classic" or given["server"] == "true"):
-        raise RuntimeError("Gazebo is not on PATH. See docs/simulation.md for how to get it.")
+        raise RuntimeError(
+            "Gazebo is not on PATH. Harmonic comes with `sudo apt install ros-$ROS_DISTRO-ros-gz`; "
+            "docs/simulation.md also says how to get Classic."
+        )
+    needs = {"ros_gz_bridge": generation == "harmonic", "rviz2": given["rviz"] == "true"}
+    for package, is_needed in needs.items():
+        if is_needed and package not in get_packages_with_prefixes():
+            name = f"ros-{os.environ.get('ROS_DISTRO', '$ROS_DISTRO')}-{package.replace('_', '-')}"
+            raise RuntimeError(f"{package} is not installed: sudo apt install {name}")
     world = os.path.abspath(given["world"] or SHARE / "worlds" / WORLDS[generation])
     simulator = classic if generation == "classic" else harmonic
     return [*simulator(world, given), *nodes(world, generation, given)]

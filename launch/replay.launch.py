@@ -12,7 +12,7 @@ from launch.actions import (
 from launch.event_handlers import OnProcessExit
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
-from launch_ros.actions import Node, SetRemap
+from launch_ros.actions import Node, SetParameter, SetRemap
 from launch_ros.parameter_descriptions import ParameterValue
 
 from launch import LaunchDescription
@@ -20,7 +20,7 @@ from launch import LaunchDescription
 ARGUMENTS = {
     "bag": (None, "A ROS 2 bag, a ROS 1 bag or a timed table."),
     "config": ("", "ROS parameter file, with the sources that describe the bag's topics."),
-    "anchors": ("", "Table of anchors, if neither the bag nor the config has them."),
+    "anchors": ("", "Table of anchors, in place of those in the bag and the config."),
     "namespace": ("", "Namespace of the nodes and of their topics."),
     "speed": ("1.0", "Recorded seconds per real second."),
     "loop": ("false", "true starts again at the end."),
@@ -43,6 +43,7 @@ def generate_launch_description():
             {
                 "recording": value("bag", str),
                 "config": value("config", str),
+                "anchors": value("anchors", str),
                 "speed": value("speed", float),
                 "loop": value("loop", bool),
             }
@@ -51,9 +52,10 @@ def generate_launch_description():
     )
     # The player has applied the config's sources. Under these names none is applied again.
     remaps = [SetRemap(topic, f"replay/{topic}") for topic in ("ranges", "range_batch", "anchors")]
+    frame = SetParameter("frame_from_anchors", True)  # as in `canonloc eval`: no TF is played
     declared = [
         DeclareLaunchArgument(name, default_value=default, description=description)
         for name, (default, description) in ARGUMENTS.items()
     ]
     end = RegisterEventHandler(OnProcessExit(on_exit=[Shutdown()]))  # of either process
-    return LaunchDescription([*declared, end, GroupAction([*remaps, localizer, player])])
+    return LaunchDescription([*declared, end, GroupAction([*remaps, frame, localizer, player])])

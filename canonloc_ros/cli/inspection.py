@@ -56,6 +56,8 @@ def _contents(found: Inspection) -> Iterator[tuple[str, str]]:
     yield "Devices", _names(found.devices)
     yield "Anchors", _names(found.anchors)
     yield "Truth", _names(found.truth)
+    if found.odometry:
+        yield "Odometry", _names(found.odometry)
     if found.dropped:
         yield "Dropped", dropped(found.dropped)
 

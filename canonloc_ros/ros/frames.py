@@ -14,8 +14,9 @@ from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
 from canonloc_ros.ros.subscription import AdaptiveSubscription
 from canonloc_ros.ros.wire import from_stamp
-from canonloc_ros.sources.records import Position, is_position, without_zero_z
+from canonloc_ros.sources.records import Position, is_position
 
+LEVEL = 1e-3  # m; a smaller z is what a turn by 3.1416 for pi leaves on a flat site of 100 m
 MOST_FRAMES = 10_000
 OLDEST = 10.0  # s; tf2 forgets a transform that is not static after the same time
 
@@ -91,7 +92,7 @@ class FrameTree:
             point = _matrix(edge) @ point + edge.translation
         for edge in reversed(falling):
             point = _matrix(edge).T @ (point - edge.translation)
-        return without_zero_z(point), time
+        return tuple(point[: 2 if abs(point[2]) < LEVEL else 3].tolist()), time
 
     def _ancestry(self, frame: str) -> list[str]:
         frames = [frame]

@@ -25,6 +25,7 @@ from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
 from canonloc_ros.settings.spec import Group, setting
 from canonloc_ros.sources.config import Config, load_config
+from canonloc_ros.sources.parameter_file import NODE_NAME, SeveralNodes
 from canonloc_ros.sources.recording import open_recording
 from canonloc_ros.sources.records import Batch
 
@@ -38,6 +39,7 @@ EARLIEST = 1e-3  # s; to ROS a time of 0 means none
 class PlayerSettings(Group):
     recording: str = setting("", "A bag or a timed table.")
     config: str = setting("", "The localizer's parameter file, for its sources.")
+    anchors: str = setting("", "Table of anchors that replace the config's and the recording's.")
     speed: float = setting(1.0, "Recorded seconds per real second.", bounds=(0.01, 100.0))
     loop: bool = setting(False, "Start again at the end.")
 
@@ -48,7 +50,7 @@ class Player(Node):
         self._settings = declare_settings(self, PlayerSettings)
         if not self._settings.recording:
             raise InputError("name the recording to play: -p recording:=PATH")
-        config = load_config(self._settings.config) if self._settings.config else Config()
+        config = self._config().override(anchors=self._settings.anchors or None)
         self._clock_topic = self.create_publisher(Clock, "/clock", 10)
         self._ranges = self.create_publisher(Range, "ranges", 10_000)
         self._batches = self.create_publisher(PointCloud2, "range_batch", 500)
@@ -62,11 +64,24 @@ class Player(Node):
         self._ticks.close()
         super().destroy_node()
 
+    def _config(self) -> Config:
+        """That of the file's one localizer, or of the one in this namespace if it has several."""
+        if not self._settings.config:
+            return Config()
+        try:
+            return load_config(self._settings.config)
+        except SeveralNodes:
+            return load_config(self._settings.config, f"{self.get_namespace()}/{NODE_NAME}")
+
     def _script(self, config: Config) -> Generator[None, None, None]:
         """Yields at the end of each tick."""
         while True:
             warn = self.get_logger().warning
             with open_recording(self._settings.recording, config, warn) as recording:
+                if not recording.timed:
+                    raise InputError(
+                        f"{recording.path} has no times to play it by; use `canonloc solve`"
+                    )
                 yield
                 inputs = (self._ranges, self._batches, self._anchors)
                 while not all(publisher.get_subscription_count() for publisher in inputs):

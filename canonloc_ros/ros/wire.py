@@ -7,17 +7,19 @@ That is some hundred times faster than building rclpy's objects.
 from __future__ import annotations
 
 import array
+import math
 import struct
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import TransformStamped
-from sensor_msgs.msg import PointCloud2, PointField, Range
+from sensor_msgs.msg import NavSatFix, NavSatStatus, PointCloud2, PointField, Range
 from std_msgs.msg import Header
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.model.readings import LONGEST, Readings
+from canonloc_ros.sources.native import link_name
 
 UNKNOWN_VARIANCE = 1e6  # of what ranges cannot tell: orientation, and z in a planar solve
 _ENCAPSULATION = b"\x00\x01\x00\x00"
@@ -51,7 +53,7 @@ def single_ranges(header: Header, readings: Readings) -> Iterator[Range]:
         numbers = np.array([readings.ranges, readings.sigmas**2]).astype(np.float32)
     columns = (readings.first, readings.second, *numbers)
     for first, second, distance, variance in zip(*(c.tolist() for c in columns), strict=True):
-        message.header.frame_id, message.range = f"{first}:{second}", distance
+        message.header.frame_id, message.range = link_name(first, second), distance
         if hasattr(message, "variance"):  # Humble's Range has none
             message.variance = variance if variance > 0 else 0.0
         yield message
@@ -71,6 +73,22 @@ def range_batch(header: Header, readings: Readings) -> PointCloud2:
         point_step=rows.itemsize,
         row_step=rows.nbytes,
         data=array.array("B", rows.tobytes()),
+    )
+
+
+def nav_sat_fix(header: Header, point: Floats, covariance: Floats) -> NavSatFix:
+    """From latitude, longitude and perhaps altitude, and their covariance in ENU."""
+    full = UNKNOWN_VARIANCE * np.eye(3)
+    full[: len(point), : len(point)] = covariance
+    latitude, longitude, altitude = [*point.tolist(), math.nan][:3]
+    return NavSatFix(
+        header=header,
+        status=NavSatStatus(status=NavSatStatus.STATUS_FIX),
+        latitude=latitude,
+        longitude=longitude,
+        altitude=altitude,
+        position_covariance=full.ravel(),
+        position_covariance_type=NavSatFix.COVARIANCE_TYPE_KNOWN,
     )
 
 

@@ -13,6 +13,11 @@ class NodeSettings(Group):
     """How the node fits into a ROS system. None of these changes an estimate."""
 
     frame_id: str = setting("map", "Frame of the anchors and of every pose.", live=False)
+    frame_from_anchors: bool = setting(
+        False,
+        "Use the frame of the first anchor message that names one, in place of frame_id.",
+        live=False,
+    )
     publish_tf: bool = setting(False, "Broadcast a TF frame for each localized node.", live=False)
     tf_prefix: str = setting("", "Text put before a node's id to name its TF frame.", live=False)
     max_node_topics: int = setting(

@@ -24,7 +24,7 @@ from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.names import listing, natural
 from canonloc_ros.sources.parameter_file import ParameterFile
 from canonloc_ros.sources.records import Position, Track, Warn, without_zero_z
-from canonloc_ros.sources.tables.places import read_anchor_tracks, read_heights
+from canonloc_ros.sources.tables.places import read_anchor_table, read_heights
 
 NO_DATUM = (
     "positions are given both in metres and in degrees: set datum to the latitude and longitude "
@@ -84,11 +84,11 @@ class Config:
         notes = list(self.notes)
         changes: dict[str, Any] = {"settings": dataclasses.replace(self.settings, **settings or {})}
         if anchors is not None:
-            tracks = read_anchor_tracks(anchors, notes.append)
+            given = None if self.datum_derived else self.datum
+            tracks, datum = read_anchor_table(anchors, notes.append, given, self.anchor_columns)
+            changes.update(datum=datum, datum_derived=datum != given)
             changes["anchors"] = {k: tuple(t.positions[0].tolist()) for k, t in tracks.items()}
             changes["anchors_pinned"] = True
-            if self.datum_derived:
-                changes.update(datum=None, datum_derived=False)
             changes["anchor_tracks"] = {
                 k: t for k, t in tracks.items() if (t.positions != t.positions[0]).any()
             }

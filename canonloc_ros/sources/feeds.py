@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,13 +16,13 @@ from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.bags import Bag, Topic, is_bag
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.decoder import Decoder
+from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.guess import Log, guess_sources, own_sources
 from canonloc_ros.sources.names import listing
-from canonloc_ros.sources.records import LONE_TAG, Batch, Warn
+from canonloc_ros.sources.records import Batch, Warn
 from canonloc_ros.sources.rostopic import RostopicLog, is_rostopic
-from canonloc_ros.sources.tables import les
 from canonloc_ros.sources.tables.grid import Document
-from canonloc_ros.sources.tables.ranges import parse_ranges
+from canonloc_ros.sources.tables.ranges import parse_log
 
 
 class Feed:
@@ -37,6 +36,7 @@ class Feed:
     progress = 0.0
     topics: tuple[Topic, ...] = ()
     guessed: tuple[Source, ...] = ()
+    advice: tuple[str, ...] = ()  # on the senders' clocks, once the batches have been read
     readings: Readings | None = None  # all of them, where they are in memory anyway
 
     def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
@@ -65,42 +65,21 @@ def open_feed(path: Path, config: Config, warn: Warn) -> Feed:
     if path.is_dir():
         return MessageFeed(path, RostopicLog.of_folder(path, warn), "rostopic CSV", config, warn)
     document = Document.read(path, warn)
-    if is_rostopic(document):
+    if is_rostopic(document) and not config.columns:
         return MessageFeed(path, RostopicLog([document]), "rostopic CSV", config, warn)
-    return LesFeed(document, config) if les.is_les(document) else TableFeed(document, config)
+    return TableFeed(document, config)
 
 
 class TableFeed(Feed):
     def __init__(self, document: Document, config: Config) -> None:
-        self.readings = self._table = parse_ranges(document)
-        self.timed = not np.isnan(self._table.times[0])
-        self.kind, self.config = "timed table" if self.timed else "table without time", config
-        self.start, self.end = float(self._table.times.min()), float(self._table.times.max())
+        self._log = log = parse_log(document, config.columns)
+        self.kind, self.timed, self.config = log.kind, log.timed, config
+        self.start, self.end = float(log.readings.times.min()), float(log.readings.times.max())
+        self.readings = None if log.anchors else log.readings
 
     def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
-        table = self._table[np.argsort(self._table.times, kind="stable")]
-        edges = [0, *(np.flatnonzero(np.diff(table.times) > 0) + 1).tolist(), len(table)]
-        for start, stop in itertools.pairwise(edges):
-            self.progress = stop / len(table)
-            yield Batch(float(table.times[start]), table[start:stop])
-
-
-class LesFeed(Feed):
-    kind = "DWM1001 log"
-
-    def __init__(self, document: Document, config: Config) -> None:
-        self._path, self._rounds, self.config = document.path, les.read_les(document), config
-        self.start, self.end = self._rounds[0].time, self._rounds[-1].time
-
-    def check(self, warn: Warn) -> None:
-        warn(
-            f"{self._path}: a DWM1001 log has no times and does not name its tag: its lines are "
-            f"taken to be {les.PERIOD:g} s apart, and the tag is called {LONE_TAG!r}"
-        )
-
-    def batches(self, warn: Warn, dropped: Counter[str]) -> Iterator[Batch]:
-        for count, batch in enumerate(self._rounds, 1):
-            self.progress = count / len(self._rounds)
+        for progress, batch in self._log.batches():
+            self.progress = progress
             yield batch.without_anchors(self.config.anchors)
 
 
@@ -111,8 +90,10 @@ class MessageFeed(Feed):
         self.start, self.end = _seconds(log.start), _seconds(log.end)
         own = own_sources(log.topics, config.sources)
         if not any(source.gives_ranges for source in config.sources):
-            self.guessed = guess_sources(log, (*config.sources, *own), warn)
+            self.guessed = guess_sources(log, (*config.sources, *own), warn, bool(config.anchors))
         self.config = dataclasses.replace(config, sources=(*config.sources, *own, *self.guessed))
+        if not config.datum and any(source.geodetic for source in self.config.sources):
+            self.config = dataclasses.replace(self.config, datum=self._datum(), datum_derived=True)
 
     def check(self, warn: Warn) -> None:
         topics = listing(f"{topic.name} ({topic.type or 'no type'})" for topic in self.topics)
@@ -142,6 +123,7 @@ class MessageFeed(Feed):
         decoder = Decoder(self.config, warn)
         decoder.dropped = dropped
         yield from self._decode(decoder)
+        self.advice = tuple(decoder.stamps.skews.advice())
         if self._log.undecodable:
             dropped["undecodable"] += self._log.undecodable
         self.progress = 1.0
@@ -159,6 +141,12 @@ class MessageFeed(Feed):
 
     def close(self) -> None:
         self._log.close()
+
+    def _datum(self) -> Datum | None:
+        """That of the first geodetic anchor, which truth that comes before it needs too."""
+        sources = tuple(source for source in self.config.sources if source.geodetic)
+        decoder = Decoder(dataclasses.replace(self.config, sources=sources), lambda _: None)
+        return next((decoder.datum for _ in self._decode(decoder) if decoder.datum), None)
 
     def _topics_of(self, source: Source) -> list[str]:
         return [t.name for t in self.topics if t.count and source.match(t.name, t.type) is not None]

@@ -9,24 +9,30 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from canonloc_ros.errors import InputError
-from canonloc_ros.sources.adapter.extract import point
-from canonloc_ros.sources.adapter.fields import FieldError
 from canonloc_ros.sources.adapter.patterns import type_matches
 from canonloc_ros.sources.adapter.presets import OWN_TYPES, PRESETS
 from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.bags import Bag, Topic
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.decoder import Decoder
-from canonloc_ros.sources.guess_fields import Family, Keys, families, guess_ranges
+from canonloc_ros.sources.families import Keys, families, values_at
+from canonloc_ros.sources.guess_anchors import ANCHOR_WORDS, guess_anchor_list, pose_path
+from canonloc_ros.sources.guess_fields import guess_ranges
 from canonloc_ros.sources.names import listing
 from canonloc_ros.sources.records import LONE_TAG, Batch, Warn
 from canonloc_ros.sources.rostopic import RostopicLog
+from canonloc_ros.sources.serial_lines import SerialParser
 
 Log = Bag | RostopicLog
 Samples = dict[Topic, list[Any]]
 
+_ORDER = ("ranges", "anchors", "truth")
 _SAMPLE = 40  # messages per topic
-_TRUTH = re.compile(r"truth|vicon|vrpn|mocap|optitrack|qualisys|leica|(?<![a-z])gt(?![a-z])", re.I)
+_TRUTH = re.compile(
+    r"truth|vicon|vrpn|mocap|motion_?capture|optitrack|natnet|qualisys|nokov|phasespace|leica"
+    r"|lighthouse|(?<![a-z])(gt|vive)(?![a-z])",
+    re.I,
+)
 _STANDARD = re.compile(
     r"(std|sensor|geometry|nav|visualization|diagnostic|tf2|rosgraph)_msgs/|rcl_"
 )
@@ -62,27 +68,36 @@ def own_sources(topics: Sequence[Topic], given: Sequence[Source]) -> tuple[Sourc
     )
 
 
-def guess_sources(log: Log, own: Sequence[Source], warn: Warn) -> tuple[Source, ...]:
+def guess_sources(
+    log: Log, own: Sequence[Source], warn: Warn, has_anchors: bool = False
+) -> tuple[Source, ...]:
     """Presets where they fit, else what field and topic names suggest. `own` is known already."""
     taken = {t.name for t in log.topics if any(s.match(t.name, t.type) is not None for s in own)}
     topics = [topic for topic in log.topics if topic.count and topic.name not in taken]
-    has_ranges = any(source.gives_ranges for source in own)
-    has_truth = any("truth" in source.gives for source in own)
-    wanted = [t for t in topics if not has_truth and _TRUTH.search(t.name)]
+    given = {kind for source in own for kind in source.gives}
     presets = _presets()
-    wanted += [t for t in topics if not has_ranges and _is_candidate(t, presets)]
+    of_ranges = [t for t in topics if "ranges" not in given and _is_candidate(t, presets)]
+    of_truth = [t for t in topics if "truth" not in given and _TRUTH.search(t.name)]
+    lacks_anchors = not has_anchors and "anchors" not in given
+    of_anchors = [t for t in topics if lacks_anchors and ANCHOR_WORDS.search(t.name + t.type)]
+    wanted = [*of_truth, *of_ranges, *of_anchors]
     if not wanted:
         return ()
     samples = _sample(log, [*wanted, *(t for t in log.topics if t.name in taken)], warn)
-    unknown = {topic: messages for topic, messages in samples.items() if topic.name not in taken}
-    found = [] if has_ranges else list(_by_preset(unknown, presets))
-    if not has_ranges and not any(Source("", keys).gives_ranges for keys in found):
-        guesses = (guess_ranges(family, unknown) for family in families(unknown))
-        found += [keys for keys in guesses if keys and _decode([Source("", keys)], unknown)]
-    if not has_truth:
-        batches = _decode([*own, *(Source("", keys) for keys in found)], samples)
-        mocap = {topic: sample for topic, sample in unknown.items() if _TRUTH.search(topic.name)}
-        found += itertools.islice(_truth(mocap, batches), 1)
+
+    def among(chosen: list[Topic]) -> Samples:
+        return {topic: samples[topic] for topic in chosen if topic in samples}
+
+    def decoded() -> list[Batch]:
+        return _decode([*own, *(Source("", keys) for keys in found)], samples) or []
+
+    found = _boards_apart(list(_by_preset(among(of_ranges or of_anchors), presets)))
+    found = [keys for keys in found if of_ranges or not Source("", keys).gives_ranges]
+    if of_ranges and not any(Source("", keys).gives_ranges for keys in found):
+        guesses = (guess_ranges(family, samples) for family in families(among(of_ranges)))
+        found += [keys for keys in guesses if keys and _decode([Source("", keys)], samples)]
+    found += itertools.islice(_anchor_lists(among(of_anchors), decoded()), 1)
+    found += itertools.islice(_truth(among(of_truth), decoded()), 1)
     return _named(found)
 
 
@@ -120,14 +135,22 @@ def _sample(log: Log, topics: list[Topic], warn: Warn) -> Samples:
 
 def _by_preset(samples: Samples, presets: list[Source]) -> Iterator[Keys]:
     for topic, messages in samples.items():
-        for keys in _candidates(topic, messages[0], presets):
+        for keys in _candidates(topic, messages, presets):
             if _decode([Source("", keys)], {topic: messages}) is not None:
                 yield keys
                 break
 
 
-def _candidates(topic: Topic, message: Any, presets: list[Source]) -> Iterator[Keys]:
-    exactly = {"topic": topic.name}
+def _boards_apart(found: list[Keys]) -> list[Keys]:
+    """Several boards that do not name themselves are named after their topics."""
+    boards = [keys for keys in found if Source("", keys).serial]
+    for keys in boards if len(boards) > 1 else ():
+        keys["from"] = keys["topic"].strip("/").replace("/", "_")
+    return found
+
+
+def _candidates(topic: Topic, messages: list[Any], presets: list[Source]) -> Iterator[Keys]:
+    exactly, message = {"topic": topic.name}, messages[0]
     if topic.type == OWN_TYPES["ranges"] and message.header.frame_id.count(":") == 1:
         yield {"preset": "canonloc_ranges", **exactly}
     if topic.type == OWN_TYPES["range_batch"]:
@@ -136,12 +159,20 @@ def _candidates(topic: Topic, message: Any, presets: list[Source]) -> Iterator[K
         # With lever arms in the message come several antennas per radio.
         if source.name == "ntu" and hasattr(message, "rqst_antenna_offset"):
             continue
-        if source.match(topic.name, topic.type) is not None:
+        if source.serial:
+            yield from _serial(topic, messages, source.name)
+        elif source.match(topic.name, topic.type) is not None:
             yield {"preset": source.name, **({} if topic.type else exactly)}
         elif (
             topic.type and type_matches(source.type, topic.type) and not _STANDARD.match(topic.type)
         ):
             yield {"preset": source.name, **exactly, "from": LONE_TAG}
+
+
+def _serial(topic: Topic, messages: list[Any], preset: str) -> Iterator[Keys]:
+    parser, texts = SerialParser(), values_at("data", messages)
+    if any(isinstance(text, str) and parser.feed(text, 0.0) for text in texts):
+        yield {"preset": preset, "topic": topic.name}
 
 
 def _decode(sources: Sequence[Source], samples: Samples) -> list[Batch] | None:
@@ -154,42 +185,41 @@ def _decode(sources: Sequence[Source], samples: Samples) -> list[Batch] | None:
     return None if is_misfit and not batches else batches
 
 
-def _truth(samples: Samples, batches: list[Batch] | None) -> Iterator[Keys]:
-    readings = [batch.readings for batch in batches or () if batch.readings]
-    devices = {str(device) for r in readings for device in (*r.first, *r.second)}
-    anchors = {place.id for batch in batches or () for place in batch.anchors}
+def _devices(batches: list[Batch]) -> tuple[set[str], set[str]]:
+    """Those in the ranges that are no known anchors, and those of them that measure."""
+    readings = [batch.readings for batch in batches if batch.readings]
+    anchors = {place.id for batch in batches for place in batch.anchors}
     measuring = {str(device) for r in readings for device in r.first} - anchors
+    return measuring | {str(device) for r in readings for device in r.second} - anchors, measuring
+
+
+def _anchor_lists(samples: Samples, batches: list[Batch]) -> Iterator[Keys]:
+    unplaced, _ = _devices(batches)
     for family in families(samples):
-        path = _position_path(samples[family.topics[0]][0])
-        if path and (named := _named_after_devices(family, devices)):
-            yield {**named, "truth_position": path}
-        elif path and len(family.topics) == len(measuring) == 1:
-            yield {"topic": family.topics[0].name, "truth": min(measuring), "truth_position": path}
+        if keys := guess_anchor_list(family, samples, unplaced):
+            yield keys
 
 
-def _position_path(message: Any) -> str:
-    for name in ("pose", "transform", "point", "position"):
-        try:
-            point(getattr(message, name, None))
-        except FieldError:
+def _truth(samples: Samples, batches: list[Batch]) -> Iterator[Keys]:
+    devices, measuring = _devices(batches)
+    for family in families(samples):
+        messages = [message for topic in family.topics for message in samples[topic]]
+        if not (path := pose_path(messages[0])):
             continue
-        return name
-    return ""
-
-
-def _named_after_devices(family: Family, devices: set[str]) -> Keys | None:
-    for slot, whole in itertools.product(family.slots, (True, False)):
-        if devices.intersection(family.values(slot, whole)):
-            return {"topic": family.pattern({slot: "device"}, whole), "truth": "{device}"}
-    names = [part for part in family.topics[0].name.split("/") if part in devices]
-    return {"topic": family.topics[0].name, "truth": names[0]} if names else None
+        named = family.named_after(devices)
+        if not named and devices.intersection(values_at("child_frame_id", messages)):
+            named = family.pattern({}, True), "{child_frame_id}"
+        if not named and len(family.topics) == len(measuring) == 1:
+            named = family.topics[0].name, min(measuring)
+        if named:
+            yield {"topic": named[0], "truth": named[1], "truth_position": path}
 
 
 def _named(found: list[Keys]) -> tuple[Source, ...]:
     sources, used = [], Counter[str]()
     for k, keys in enumerate(found):
         if keys not in found[:k]:
-            name = keys.get("preset") or ("truth" if "truth" in keys else "ranges")
+            name = keys.get("preset") or min(Source("", keys).gives, key=_ORDER.index)
             used[name] += 1
             sources.append(Source(f"{name}_{used[name]}" if used[name] > 1 else name, keys))
     return tuple(sources)

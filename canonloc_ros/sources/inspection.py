@@ -21,6 +21,7 @@ from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.names import listing, natural
 from canonloc_ros.sources.records import Batch, Position, Warn, default_warn
 
+_ODOMETRY = "nav_msgs/msg/Odometry"
 _SAMPLE = 100_000  # ranges kept for the median
 
 
@@ -42,6 +43,7 @@ class Inspection:
     devices: tuple[str, ...]
     anchors: tuple[str, ...]
     truth: tuple[str, ...]
+    odometry: tuple[str, ...]  # topics
     ranges: tuple[float, float, float] | None  # least, median and greatest, m
     dropped: dict[str, int]
     notes: tuple[str, ...]
@@ -64,15 +66,20 @@ def inspect_recording(
     if any("preset" not in source.given for source in feed.guessed):
         notes.append("sources without a preset are guessed from names: check their ids and units")
     given = () if config is None else config.sources
+    topics = tuple(TopicSummary(*t, _use(t, feed.config.sources)) for t in feed.topics)
+    odometry = tuple(t.name for t in topics if t.type == _ODOMETRY and t.count and not t.use)
+    if odometry:
+        notes.append("odometry is not read: fuse it with the poses in robot_localization")
     return Inspection(
         kind=feed.kind,
         duration=feed.end - feed.start if feed.timed else 0.0,
-        topics=tuple(TopicSummary(*t, _use(t, feed.config.sources)) for t in feed.topics),
+        topics=topics,
         readings=tally.count,
         links=len(tally.links),
         devices=_sorted(tally.devices),
         anchors=_sorted(tally.anchors),
         truth=_sorted(tally.truth),
+        odometry=odometry,
         ranges=tally.spread(),
         dropped=dict(tally.dropped),
         notes=(*notes, *tally.findings()),
@@ -87,6 +94,8 @@ class _Tally:
         self.anchors: dict[str, Position] = dict(config.anchors)
         self.truth: set[str] = set()
         self.dropped: Counter[str] = Counter()
+        self._anchor_frames: set[str] = set()
+        self._truth_frames: set[str] = set()
         self._radio_range = config.settings.radio_range
         self._least, self._greatest = np.inf, 0.0
         self._sample: list[float] = []
@@ -99,6 +108,8 @@ class _Tally:
     def add(self, batch: Batch) -> None:
         self.anchors |= {place.id: place.position for place in batch.anchors}
         self.truth.update(place.id for place in batch.truth)
+        self._anchor_frames.update(place.frame for place in batch.anchors)
+        self._truth_frames.update(place.frame for place in batch.truth if place.frame)
         readings = batch.readings and batch.readings.usable(self._radio_range, self.dropped)
         if not readings:
             return
@@ -125,6 +136,11 @@ class _Tally:
             yield "no anchor positions: give them, or the result is a survey in a frame of its own"
         if unheard := set(self.anchors) - devices:
             yield f"no range reaches these anchors: {listing(_sorted(unheard))}"
+        if self._anchor_frames and (frames := self._truth_frames - self._anchor_frames):
+            yield (
+                f"the truth is in the frame {listing(sorted(frames))}: unless that is the "
+                "anchors' too, score with --align"
+            )
         if unheard := self.truth - devices:
             yield f"these ids have truth but no range: {listing(_sorted(unheard))}"
         if self.truth and (unknown := devices - self.truth - set(self.anchors)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,14 @@ def decode_range(message: Any, time: float) -> Readings:
     return Readings(first, second, numbers[0:1], numbers[1:2], numbers[2:3])
 
 
+def link_name(first: object, second: object) -> str:
+    """FROM:TO. A colon within an id, as in a MAC address, gets a backslash before it."""
+    return ":".join(str(device).replace(":", "\\:") for device in (first, second))
+
+
 @functools.lru_cache(maxsize=16384)
 def _link(frame_id: str) -> tuple[Ints, Ints]:
-    ids = [part.strip() for part in frame_id.split(":", 2)]
+    ids = [part.replace("\\:", ":").strip() for part in re.split(r"(?<!\\):", frame_id, maxsplit=2)]
     if len(ids) != 2 or not all(0 < len(device) <= MAX_ID_LENGTH for device in ids):
         raise Refusal("bad_frame_id", f"frame_id must be FROM:TO, not {frame_id[:60]!r}")
     both = np.array(ids, object)

@@ -43,6 +43,10 @@ _GENERATED = re.compile(r"(launch_params_|tmp)\w{8}")
 _POSITION_PATHS = re.compile(r"sources\.[^.]+\.\w+_position")
 
 
+class SeveralNodes(InputError):
+    """A file configures more than one localizer, and nobody has said which is meant."""
+
+
 class Parameter(NamedTuple):
     value: Any
     origin: str  # where it was given, for messages
@@ -134,7 +138,7 @@ class ParameterFile:
         nodes = list(dict.fromkeys(_example(name) for name in ours))
         nodes = [node for node in nodes if node != f"/{NODE_NAME}" or node in names] or nodes
         if len(nodes) > 1:
-            raise InputError(f"{self.path}: configures several nodes, {listing(nodes)}; name one")
+            raise SeveralNodes(f"{self.path}: configures several nodes, {listing(nodes)}; name one")
         return nodes[0] if nodes else f"/{NODE_NAME}"
 
     def _section(self, body: Any, shared: bool) -> dict[str, Parameter]:

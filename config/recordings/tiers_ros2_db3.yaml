@@ -3,6 +3,7 @@
 /**:
   ros__parameters:
     config_version: 1
+    frame_id: world  # that of the motion capture
     dim: 2
     offset: device
     side: [2.0, 4.0]  # two anchors leave a mirror image; the robots are on their +y side

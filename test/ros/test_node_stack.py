@@ -2,15 +2,19 @@
 
 import importlib.util
 import math
+from types import SimpleNamespace
 
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import Point, TransformStamped
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from sensor_msgs.msg import NavSatFix
 from site_driver import ROOM, TAG, Site
-from std_msgs.msg import Float64
+from std_msgs.msg import Float64, Header, String
 
 from canonloc_ros.ros import wire
+from canonloc_ros.ros.frames import FrameTree
+from canonloc_ros.sources.geodetic import Datum
 
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
@@ -74,6 +78,65 @@ def test_anchors_in_another_frame_wait_for_its_transform(ros, generated_messages
 
     site.locate(doing=send)
     ros.until(lambda: site.number("anchors", "refused") == 0, send)
+
+
+@pytest.mark.parametrize(("roll", "z", "dim"), [(math.pi, 0, 2), (3.14159, 0, 2), (math.pi, 2, 3)])
+def test_round_off_in_a_rotation_leaves_a_flat_site_flat(roll, z, dim):
+    ceiling = wire.transform(Header(frame_id="map"), "ceiling", (0.0, 0.0, z))
+    turn = ceiling.transform.rotation
+    turn.x, turn.w = math.sin(roll / 2), math.cos(roll / 2)
+    tree = FrameTree()
+    tree.add(SimpleNamespace(transforms=[ceiling]), static=True)
+    position, _ = tree.transform((30.0, 20.0), "ceiling", "map", 0.0)
+    assert position == pytest.approx((30, -20, z)[:dim])
+
+
+@pytest.mark.parametrize("given", ["config", "table", "topics"])
+def test_geodetic_anchors_give_a_fix_for_each_node(ros, tmp_path, given):
+    datum = Datum(60.45, 22.27)
+    degrees = {name: datum.from_enu(point).tolist() for name, point in ROOM.items()}
+    lines = [f"{name},{latitude},{longitude}" for name, (latitude, longitude) in degrees.items()]
+    (tmp_path / "anchors.csv").write_text("\n".join(["id,lat,lon", *lines]))
+    parameters = {
+        "config": {"geodetic_anchors": degrees},
+        "table": {"anchors_file": "anchors.csv"},
+        "topics": {"sources": {"masts": {"preset": "navsatfix_anchors"}}},
+    }[given]
+    fixes = ros.listen(NavSatFix, "/canonloc/nodes/tag/fix")
+    site = Site(ros).start(anchors=False, **parameters)
+    for name, (latitude, longitude) in degrees.items() if given == "topics" else ():
+        message = NavSatFix(latitude=latitude, longitude=longitude, altitude=math.nan)
+        topic = f"/anchors/A{name}/fix"
+        ros.publisher(NavSatFix, topic, LATCHED).publish(message)
+        site.anchors[f"A{name}"] = site.anchors.pop(name)
+
+    def is_placed():
+        last = (fixes[-1].latitude, fixes[-1].longitude) if fixes else None
+        return last and math.dist(datum.to_enu(last), TAG) < 0.02
+
+    ros.until(is_placed, site.round)
+    fix = fixes[-1]
+    assert fix.header.frame_id == "tag" and math.isnan(fix.altitude) and fix.status.status == 0
+    assert 0 < fix.position_covariance[0] < 1 and fix.position_covariance[8] == 1e6
+
+
+def test_a_boards_serial_lines_are_read_live(ros):
+    source = {"preset": "serial_lines", "topic": "serial", "from": "rover"}
+    site = Site(ros).start(anchors=False, sources={"board": source})
+    entries = [
+        f"000{n}[{x:.2f},{y:.2f},0.00]={math.dist(TAG, (x, y)):.2f}" for n, (x, y) in ROOM.items()
+    ]
+    serial = ros.publisher(String, "serial")
+    line = String(data=" ".join(entries))
+    site.locate({"rover": TAG}, lambda: serial.publish(line), within=0.05)
+
+
+def test_a_skewed_clock_is_named_in_the_diagnostics(ros):
+    site = Site(ros).start()
+    ros.until(
+        lambda: "behind the receive time" in site.message("ranges"),
+        lambda: site.round(stamp=site.now() - 0.6),
+    )
 
 
 def test_networks_side_by_side_do_not_mix(ros):

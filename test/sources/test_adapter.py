@@ -133,6 +133,17 @@ DRIVERS = {
         *("/b", "marvelmind_ros2_msgs/BeaconPositionAddressed"),
         *({"address": 2, "x_m": 1.0, "y_m": 2.0, "z_m": 3.0}, "", "2"),
     ),
+    "serial_lines": (
+        "/s",
+        "std_msgs/String",
+        {"data": "0E11[1.00,2.00,3.00]=2.50"},
+        "tag:0E11",
+        "0E11",
+    ),
+    "navsatfix_anchors": (
+        *("/anchors/A/fix", "sensor_msgs/NavSatFix"),
+        *({"latitude": 60.0, "longitude": 22.0, "altitude": 3.0}, "", "A"),
+    ),
     "time_domain": (
         *("/t", "common_msgs/UWB_FullRangeInfo"),
         *({"nodeId": 1, "responderId": 2, "precisionRangeMm": 2500}, "1:2", ""),
@@ -180,7 +191,8 @@ def test_each_preset_reads_its_driver_and_is_recognised(preset, tmp_path):
     batch, _, _ = adapt({"preset": preset}, build(STORE, kind, values), topic)
     assert links(batch) == expected
     assert not expected or batch.readings.ranges == pytest.approx(2.5)
-    assert {a.id: a.position for a in batch.anchors} == dict.fromkeys(anchors.split(), (1, 2, 3))
+    place = pytest.approx((0, 0, 3) if preset == "navsatfix_anchors" else (1, 2, 3), abs=1e-6)
+    assert {a.id: a.position for a in batch.anchors} == dict.fromkeys(anchors.split(), place)
     messages = [(topic, NOW, kind, values), ("/other", NOW, *DRIVERS["gtec"][1:3])]
     with open_recording(write_bag(tmp_path / "bag", STORE, messages), warn=len) as recording:
         assert preset in [source.given["preset"] for source in recording.config.sources]

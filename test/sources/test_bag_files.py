@@ -164,17 +164,48 @@ def test_messages_in_the_write_ahead_log_are_recovered_from_a_copy(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["ROS1", "HUMBLE", "JAZZY"])
-def test_range_of_any_release_is_read_and_replayed_for_any(tmp_path, source):
+def test_range_of_any_release_is_read(tmp_path, source):
     if source == "ROS1":
         path = write_ros1(tmp_path / "run.bag", [4])
     else:
         store = HUMBLE if source == "HUMBLE" else JAZZY
         path = forget_definitions(write_bag(tmp_path / "bag", store, ranges([4]), "SQLITE3"))
     with Bag(path) as bag:
-        for store in (HUMBLE, JAZZY):
-            ((topic, time, data),) = bag.serialized(range_variance=store is JAZZY)
-            message = store.deserialize_cdr(data, topic.type)
-            assert (time, message.header.frame_id, message.range) == (5 * 10**9, "A:B", 4)
+        ((_, time, message),) = bag.messages()
+    assert (time, message.header.frame_id, message.range) == (5 * 10**9, "A:B", 4)
+
+
+IDL = {
+    "acme/msg/Ping": """// generated from rosidl_adapter/resource/msg.idl.em
+#include "acme/msg/Inner.idl"
+
+module acme {
+  module msg {
+    @verbatim (language="comment", text=
+      "# of a round")
+    struct Ping {
+      sequence<acme::msg::Inner> inner;
+      float range;
+    };
+  };
+};
+""",
+    "acme/msg/Inner": "module acme { module msg { struct Inner { uint8 id; }; }; };\n",
+}
+
+
+def test_a_type_that_is_embedded_as_idl_with_includes(tmp_path):
+    store = typestore({"acme/Inner": "uint8 id", "acme/Ping": "Inner[] inner; float32 range"})
+    messages = [("/ping", 1, "acme/Ping", {"range": 2.5, "inner": [{"id": 1}]})]
+    path = write_bag(tmp_path / "bag", store, messages, "SQLITE3")
+    text = "".join(f"{'=' * 80}\nIDL: {name}\n{idl}" for name, idl in IDL.items())
+    with sqlite3.connect(data_file(path)) as database:
+        query = (
+            "UPDATE message_definitions SET encoding = 'ros2idl', encoded_message_definition = ?"
+        )
+        database.execute(query, [text])
+    database.close()
+    assert read(path) == ([2.5], [])
 
 
 def test_a_vendor_type_that_is_not_embedded(tmp_path, monkeypatch):

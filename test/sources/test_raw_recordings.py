@@ -1,4 +1,4 @@
-"""Four public recordings, byte for byte as published, against the tables converted from them."""
+"""Public recordings, byte for byte as published, against the tables converted from them."""
 
 import json
 from pathlib import Path
@@ -70,6 +70,14 @@ def test_the_dwm1001_log_finds_its_tag(shared_data, evaluate, tmp_path):
     assert result["rmse"] < 0.2 and result["availability"] > 0.9
     estimate = solve(*read_network(shared_data / LES, warn=len))
     assert estimate.positions[0] == pytest.approx((2, 2), abs=0.15)
+
+
+def test_the_proposed_config_alone_scores_the_isas_walk(shared_data, evaluate, tmp_path, capsys):
+    bag, config = shared_data / "raw" / "isas_ros1_bag", tmp_path / "site.yaml"
+    assert main(["inspect", str(bag), "--save-config", str(config)]) == 0
+    capsys.readouterr()
+    result = evaluate(bag, "--config", config, "--align")
+    assert result["rmse"] < 0.4 and result["availability"] > 0.8
 
 
 def test_a_simulated_run_gives_the_same_figures_in_each_bag_format(evaluate, tmp_path):

@@ -12,19 +12,29 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.model.anchors import LONGEST_GAP
 from canonloc_ros.ros.frames import FrameTree
 from canonloc_ros.ros.subscription import AdaptiveSubscription
+from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Place, Position, Warn
+
+_REMEDY = "To work in the anchors' frame, set frame_id to it, or set frame_from_anchors."
 
 
 class Anchors:
     """Passes anchors to `accept` in `frame_id`. One in another frame follows TF, or is refused."""
 
     def __init__(
-        self, node: Node, config: Config, frame_id: str, accept: Callable[[Place], None], warn: Warn
+        self,
+        node: Node,
+        config: Config,
+        options: NodeSettings,
+        accept: Callable[[Place], None],
+        warn: Warn,
     ) -> None:
         self.known: dict[str, Place] = {}
         self.refused: dict[str, str] = {}  # id -> why
-        self._node, self._frame_id, self._accept, self._warn = node, frame_id, accept, warn
+        self.frame_id = options.frame_id
+        self._frame_is_open = options.frame_from_anchors
+        self._node, self._accept, self._warn = node, accept, warn
         self._limit = config.settings.max_nodes
         self._foreign: dict[str, Place] = {}
         self._tracks = dict(config.anchor_tracks)
@@ -35,10 +45,13 @@ class Anchors:
 
     def add(self, place: Place) -> None:
         """From a topic."""
+        if self._frame_is_open and place.frame:
+            self.frame_id, self._frame_is_open = place.frame, False
+            self._node.get_logger().info(f"Poses are in the anchors' frame, {place.frame!r}.")
         new = place.id not in self.known and place.id not in self._foreign
         if new and len(self.known) + len(self._foreign) >= self._limit:
             self._warn(f"Anchor {place.id!r} is refused: max_nodes is {self._limit}.")
-        elif place.frame in ("", self._frame_id):
+        elif place.frame in ("", self.frame_id):
             self._release(place.id)
             self._pass(place)
         else:
@@ -60,9 +73,9 @@ class Anchors:
                 self._pass(self._transform(place, now))
                 self.refused.pop(place.id, None)
             except InputError as error:
-                why = f"it is given in frame {place.frame!r}, not {self._frame_id!r}, and {error}"
+                why = f"it is given in frame {place.frame!r}, not {self.frame_id!r}, and {error}"
                 if why not in self.refused.values():
-                    self._warn(f"Anchor {place.id!r} is refused for now: {why}.")
+                    self._warn(f"Anchor {place.id!r} is refused for now: {why}. {_REMEDY}")
                 self.refused[place.id] = why
 
     def poll(self) -> None:
@@ -98,5 +111,5 @@ class Anchors:
                 self._no_tf = str(error)
         if self._no_tf:
             raise InputError(self._no_tf)
-        position, time = self._tree.transform(place.position, place.frame, self._frame_id, now)
+        position, time = self._tree.transform(place.position, place.frame, self.frame_id, now)
         return Place(place.id, position, time if math.isfinite(time) else place.time)

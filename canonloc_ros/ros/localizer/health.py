@@ -79,6 +79,7 @@ class Health:
                 findings.append((WARN, f"{topic} has a publisher of another type, {kind}"))
         for topic, why in list(intake.problems.items())[:3]:
             findings.append((ERROR, f"{topic} cannot be read: {why}"))
+        findings += [(WARN, text) for text in intake.decoder.stamps.skews.advice()[:3]]
         if recent := self._count_drops():
             findings.append((WARN, f"Readings are dropped: {recent}"))
             self._log("drops", f"Readings are dropped. So far: {recent}.")
@@ -139,7 +140,7 @@ class Health:
         values = {
             **{state: counts[state] for state in (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)},
             "oldest_age": round(float(ages.max(initial=0.0)), 3),
-            "pose_topics": len(pipeline.outputs.node_topics.publishers),
+            "pose_topics": len(pipeline.outputs.pose_topics.publishers),
             **notes,
         }
         return findings, f"{counts[LOCALIZED]} nodes localized", values

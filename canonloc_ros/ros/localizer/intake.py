@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,9 @@ from canonloc_ros.sources.records import Batch, Warn
 
 MOST_TOPICS = 1000
 ABANDONED_AFTER = 30.0  # s without a publisher, after which a discovered topic is let go
+REPLAYED = re.compile(
+    r"/replay/(ranges|range_batch|anchors)$"
+)  # the player has applied the sources
 Read = Callable[[Any, float], Batch | None]
 
 
@@ -65,7 +69,7 @@ class Intake:
         graph = dict(self._node.get_topic_names_and_types())
         self.problems = {topic: why for topic, why in self.problems.items() if topic in graph}
         for topic, types in graph.items():
-            if topic in self._discovered:
+            if topic in self._discovered or REPLAYED.search(topic):
                 continue
             for name in types:
                 read = self.decoder.adapted(topic, name)

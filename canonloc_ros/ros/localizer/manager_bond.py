@@ -17,6 +17,7 @@ class ManagerBond:
         self._bond: Any = None
 
     def offer(self) -> None:
+        self.destroy()
         try:
             from bondpy.bondpy import Bond
         except ImportError:
@@ -31,6 +32,11 @@ class ManagerBond:
         self._bond.start()
 
     def withdraw(self) -> None:
+        """The endpoints stay, so that the manager gets to hear of it."""
+        if self._bond:
+            self._bond.break_bond()
+
+    def destroy(self) -> None:
         bond, self._bond = self._bond, None
         if bond:
             bond.shutdown()

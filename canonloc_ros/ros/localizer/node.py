@@ -84,7 +84,7 @@ class Localizer(LifecycleNode):
         return SUCCESS
 
     def on_cleanup(self, state: LifecycleState | None) -> TransitionCallbackReturn:
-        self._bond.withdraw()
+        self._bond.destroy()
         pipeline, self._pipeline, self._health = self._pipeline, None, None
         if pipeline:
             pipeline.destroy()

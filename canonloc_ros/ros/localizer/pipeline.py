@@ -58,7 +58,7 @@ class Pipeline:
         self.solving = Solving(config, options.queue_size, lambda: self._solved.trigger())
         self._solved = node.create_guard_condition(self._collect)
         self.deep = DeepSearch(self.warn)
-        self.anchors = Anchors(node, config, options.frame_id, self.solving.set_anchor, self.warn)
+        self.anchors = Anchors(node, config, options, self.solving.set_anchor, self.warn)
         self.outputs = Outputs(node, options, self.warn)
         self.intake = Intake(node, config, self.now, self._receive, self.warn)
         steady = Clock(clock_type=ClockType.STEADY_TIME)
@@ -92,7 +92,8 @@ class Pipeline:
             self._node.destroy_timer(self._ticker)
             self._ticker = self._node.create_timer(1 / settings.rate, self._tick)
         self.solving.settings = settings
-        self.outputs.node_topics.limit = options.max_node_topics
+        for topics in self.outputs.per_node:
+            topics.limit = options.max_node_topics
 
     def destroy(self) -> None:
         self.solving.stop()
@@ -129,7 +130,8 @@ class Pipeline:
         self._polled = now
         self.intake.poll()
         self.anchors.poll()
-        self.outputs.node_topics.poll()
+        for topics in self.outputs.per_node:
+            topics.poll()
         self._poll_deep_search()
 
     def _poll_deep_search(self) -> None:
@@ -159,7 +161,7 @@ class Pipeline:
             estimate = replace(estimate, time=self._reported.time + STAMP_STEP)
         self.estimate = estimate
         self.tally.solves += 1
-        self.outputs.node_topics.keep(estimate.ids)
+        self.outputs.frame_id, self.outputs.datum = self.anchors.frame_id, self.intake.decoder.datum
         poses = self.outputs.poses(estimate)
         self.tally.poses += poses
         if poses or (readings and estimate.ids):

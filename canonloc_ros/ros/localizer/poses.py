@@ -6,7 +6,7 @@ import time
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseArray
 from rclpy.node import Node
 from rclpy.publisher import Publisher
 from sensor_msgs.msg import JointState
@@ -38,12 +38,12 @@ def publishable(estimate: Estimate) -> Ints:
 
 
 class NodeTopics:
-    """~/nodes/<id>/pose for the first `limit` nodes, and for any other that has a subscriber."""
+    """~/nodes/<id>/<leaf> for the first `limit` nodes, and for any other that has a subscriber."""
 
-    def __init__(self, node: Node, limit: int, warn: Warn) -> None:
+    def __init__(self, node: Node, kind: type, leaf: str, limit: int, warn: Warn) -> None:
         self.limit = limit
         self.publishers: dict[str, Publisher] = {}
-        self._node, self._warn = node, warn
+        self._node, self._kind, self._leaf, self._warn = node, kind, leaf, warn
         self._prefix = f"{node.get_fully_qualified_name()}/nodes/"
         self._unadvertised: dict[str, str] = {}  # id -> topic
         self._wanted: Collection[str] = ()
@@ -59,14 +59,10 @@ class NodeTopics:
         for name in self._unadvertised.keys() - ids:
             del self._unadvertised[name]
 
-    def publish(
-        self, header: Header, ids: Sequence[str], positions: Floats, covariances: Floats
-    ) -> None:
+    def advertised(self, ids: Sequence[str]) -> list[int]:
+        """Advertises what is due, and returns the indices of the ids that have a publisher."""
         self._advertise(ids)
-        rows = [k for k, name in enumerate(ids) if name in self.publishers]
-        messages = wire.stamped_poses(header, positions[rows], covariances[rows])
-        for k, message in zip(rows, messages, strict=True):
-            self.publishers[ids[k]].publish(message)
+        return [k for k, name in enumerate(ids) if name in self.publishers]
 
     def _advertise(self, ids: Sequence[str]) -> None:
         deadline = time.monotonic() + ADVERTISING_TIME
@@ -76,13 +72,13 @@ class NodeTopics:
             topic = self._unadvertised.get(name) or self._name_topic(name)
             due = len(self.publishers) < self.limit or topic in self._wanted
             if due and len(topic) <= LONGEST_TOPIC:
-                self.publishers[name] = advertise(self._node, PoseWithCovarianceStamped, topic)
+                self.publishers[name] = advertise(self._node, self._kind, topic)
                 del self._unadvertised[name]
                 if time.monotonic() > deadline:
                     return
 
     def _name_topic(self, name: str) -> str:
-        topic = self._unadvertised[name] = f"{self._prefix}{topic_token(name)}/pose"
+        topic = self._unadvertised[name] = f"{self._prefix}{topic_token(name)}/{self._leaf}"
         if len(topic) > LONGEST_TOPIC:
             self._warn(f"The id {name[:40]!r}... is too long for a topic. It is on ~/poses only.")
         return topic

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from canonloc_ros.model.readings import Readings
-from canonloc_ros.sources.adapter.fields import FieldError, Index, Path, Template, number
+from canonloc_ros.sources.adapter.fields import FieldError, Index, Path, Template, field, number
 from canonloc_ros.sources.adapter.source import Source, Value
-from canonloc_ros.sources.records import Batch, Place, is_position, without_zero_z
+from canonloc_ros.sources.records import LONE_TAG, Batch, Place, is_position, without_zero_z
+from canonloc_ros.sources.serial_lines import SerialParser
 from canonloc_ros.sources.stamps import seconds
 from canonloc_ros.sources.tables.cells import MAX_ID_LENGTH, epoch_unit
 
@@ -35,14 +36,36 @@ class Extraction:
 
     def batch(self, topic: str, received: float) -> Batch:
         source = self.source
-        rows = self._decoded_rows(topic) if source.decode else self._rows()
-        rows = [row for row in rows if self._wanted(row[0]) and self._wanted(row[1])]
+        rows = self._decoded(source.decode(self.message, topic)) if source.decode else self._rows()
         return Batch(
             received,
-            Readings.of(*zip(*rows, strict=True)) if rows else None,
+            self._readings(rows),
             self._places(source.anchor, source.anchor_position),
             self._places(source.truth, source.truth_position),
         )
+
+    def device(self) -> str:
+        """The `from` of a source whose messages are serial lines, before `rename`."""
+        return (
+            self.source.first.fill(self.message, (), self.captures)
+            if self.source.first
+            else LONE_TAG
+        )
+
+    def serial_batch(self, parser: SerialParser, received: float) -> Batch:
+        garbled = parser.garbled
+        batch = parser.feed(field(self.message, "data"), received)
+        self.dropped.update(["garbled_line"] * (parser.garbled - garbled))
+        if not (batch and batch.readings):
+            return Batch(received)
+        parsed = batch.readings
+        rows = self._decoded(zip(parsed.first, parsed.second, parsed.ranges, strict=True))
+        places = [place._replace(id=self._checked(place.id)) for place in batch.anchors]
+        return Batch(received, self._readings(rows), tuple(p for p in places if self._wanted(p.id)))
+
+    def _readings(self, rows: list[Row]) -> Readings | None:
+        rows = [row for row in rows if self._wanted(row[0]) and self._wanted(row[1])]
+        return Readings.of(*zip(*rows, strict=True)) if rows else None
 
     def _rows(self) -> list[Row]:
         source, rows = self.source, []
@@ -59,11 +82,10 @@ class Extraction:
             rows.append((*ids, *lengths, self._time(source.range, index)))
         return rows
 
-    def _decoded_rows(self, topic: str) -> list[Row]:
-        assert self.source.decode
+    def _decoded(self, entries: Iterable[Sequence[Any]]) -> list[Row]:
         time, scale = self._time(None, ()), self.source.scale
         rows = []
-        for first, second, value, *sigma in self.source.decode(self.message, topic):
+        for first, second, value, *sigma in entries:
             ids = self._checked(str(first)), self._checked(str(second))
             noise = number(sigma[0]) if sigma else self._sigma(())
             rows.append((*ids, number(value) * scale, noise * scale, time))
@@ -81,6 +103,8 @@ class Extraction:
             raw = [number(value) for value in (values if len(paths) > 1 else point(values[0]))]
             if not self._wanted(device) or (raw[0] in source.unknown_position and len({*raw}) == 1):
                 continue
+            if source.geodetic and math.isnan(raw[-1]):
+                raw = raw[:2]  # NavSatFix's way to have no altitude
             position = without_zero_z(value * source.position_scale for value in raw)
             if is_position(position):
                 time, frame = self._time(paths[0], index), self._frame(paths[0], index)
@@ -132,8 +156,6 @@ class Extraction:
 
     def _time(self, path: Path | None, index: Index) -> float:
         source = self.source
-        if source.on_receipt:
-            return self.clock(None)
         if source.stamp is None:
             stamps = [seconds(header.stamp) for header in self._headers(path, index)]
             return self.clock(next(filter(None, reversed(stamps)), 0.0) if stamps else None)
@@ -145,8 +167,9 @@ class Extraction:
     def _frame(self, path: Path, index: Index) -> str:
         if self.source.frame:
             return self.source.frame.fill(self.message, index, self.captures)
-        # The header of a range message names the radio's frame, not that of its anchors.
-        headers = [] if self.source.gives_ranges else self._headers(path, index)
+        # The header of a range or of a fix names the antenna's frame, not that of the position.
+        is_antenna = self.source.gives_ranges or self.source.geodetic
+        headers = [] if is_antenna else self._headers(path, index)
         return headers[-1].frame_id.lstrip("/") if headers else ""
 
 

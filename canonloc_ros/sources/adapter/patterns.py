@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.sources.names import squeeze
 
 _SEGMENT = re.compile(r"\*\*|(?:\w|\*(?!\*)|\{[A-Za-z]\w*\})+", re.ASCII)
 _MOST_WILDCARDS = 8
@@ -41,8 +42,8 @@ def _translate(segment: str) -> str:
 
 
 def full_type(text: str) -> str:
-    """pkg/Name and pkg/msg/Name are one type. The package may be *."""
-    match = re.fullmatch(r"(\w+|\*)/(?:msg/)?(\w+)", text, re.ASCII)
+    """pkg/Name and pkg/msg/Name are one type. The package may be *, and | joins names."""
+    match = re.fullmatch(r"(\w+|\*)/(?:msg/)?(\w+(?:\|\w+)*)", text, re.ASCII)
     if not match:
         raise InputError(f"{text!r} is not a message type like sensor_msgs/msg/Range")
     return f"{match[1]}/msg/{match[2]}"
@@ -52,6 +53,6 @@ def type_matches(wanted: str, found: str) -> bool:
     """An empty name, which is a source for any type or a file that states none, matches all."""
     if not wanted or not found:
         return True
-    package, _, name = wanted.split("/")
+    package, _, names = wanted.split("/")
     parts = found.split("/")
-    return package in ("*", parts[0]) and name.replace("_", "") == parts[-1].replace("_", "")
+    return package in ("*", parts[0]) and squeeze(parts[-1]) in map(squeeze, names.split("|"))

@@ -15,8 +15,10 @@ from typing import Any
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.sources.names import listing, suggestion
+from canonloc_ros.sources.records import LONE_TAG
 
 ENTRY_POINTS = "canonloc.sources"
+SLOT_POSITIONS = "tiers_dwm1001_anchors"  # which anchor is in which slot
 OWN_TYPES = {
     "ranges": "sensor_msgs/msg/Range",
     "range_batch": "sensor_msgs/msg/PointCloud2",
@@ -74,12 +76,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         "{anchor}",
         "data",
         topic="dwm1001/**/tag/{tag}/to/anchor/{anchor}/distance",
+        slots=True,
     ),
-    "tiers_dwm1001_anchors": _anchors(
+    SLOT_POSITIONS: _anchors(
         "geometry_msgs/msg/PoseStamped",
         "{anchor}",
         "pose.position",
         topic="dwm1001/**/anchor/{anchor}/position",
+        slots=True,
     ),
     "ctu_dwm1001": _ranges(
         "UWBMeas",
@@ -115,7 +119,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     ),
     "marvelmind": _ranges("BeaconDistance", "{address_hedge}", "{address_beacon}", "distance_m"),
     "marvelmind_anchors": _anchors(
-        "*/msg/BeaconPositionAddressed", "{address}", ["x_m", "y_m", "z_m"]
+        "*/msg/BeaconPositionAddressed|beacon_pos_a", "{address}", ["x_m", "y_m", "z_m"]
     ),
     "time_domain": _ranges(
         "UWB_FullRangeInfo",
@@ -134,6 +138,17 @@ PRESETS: dict[str, dict[str, Any]] = {
         "precisionRangeMm",
         invalid=[0.0],
         **_MILLIMETRES,
+    ),
+    "serial_lines": {"type": "std_msgs/msg/String", "from": LONE_TAG, "serial": True},
+    "navsatfix_anchors": _anchors(
+        "sensor_msgs/msg/NavSatFix",
+        "{anchor}",
+        ["latitude", "longitude", "altitude"],
+        topic="anchors/{anchor}/fix",
+        geodetic=True,
+        valid="status.status",
+        valid_values=[-2.0, 0.0, 1.0, 2.0],  # all but NO_FIX; -2 is a status that nobody set
+        unknown_position=[0.0],
     ),
 }
 

@@ -15,9 +15,9 @@ from canonloc_ros.sources.names import suggestion
 RECEIPT = "receipt"
 TEXT_KEYS = ("from", "to", "anchor", "truth", "frame", "only", "ignore", "rename")
 KEYS = (
-    *("preset", "type", "topic", "definition", "stamp", "stamp_scale"),
+    *("preset", "type", "topic", "definition", "stamp", "stamp_scale", "keep_stamps"),
     *("range", "scale", "sigma", "variance", "valid", "valid_values", "invalid", "min", "max"),
-    *("anchor_position", "truth_position", "position_scale", "unknown_position"),
+    *("anchor_position", "truth_position", "position_scale", "unknown_position", "geodetic"),
     *TEXT_KEYS,
 )
 _RANGE_ONLY = ("from", "to", "scale", "sigma", "variance", "invalid", "min", "max")
@@ -49,6 +49,7 @@ class Source:
         self.stamp: Path | None = self._get("stamp", lambda x: None if x == RECEIPT else _path(x))
         self.on_receipt = self._keys.get("stamp") == RECEIPT
         self.stamp_scale: float = self._get("stamp_scale", _positive, 0.0)
+        self.keep_stamps: bool = self._get("keep_stamps", _flag, False)
         self.only: frozenset[str] = self._get("only", _ids, frozenset())
         self.ignore: frozenset[str] = self._get("ignore", _ids, frozenset())
         self.rename: dict[str, str] = self._get("rename", _renames, {})
@@ -73,7 +74,8 @@ class Source:
         """Which of ranges, anchors and truth it yields."""
         if self.own:
             return {"ranges" if self.own == "range_batch" else self.own}
-        has = (self.range or self.decode, self.anchor_position, self.truth_position)
+        ranges = self.range or self.decode or self.serial
+        has = (ranges, self.anchor_position, self.truth_position)
         return {kind for kind, yes in zip(("ranges", "anchors", "truth"), has, strict=True) if yes}
 
     @property
@@ -82,6 +84,8 @@ class Source:
 
     def _compile_ranges(self) -> None:
         self.decode: Callable[[Any, str], Any] | None = self._keys.get("decode")
+        self.serial = "serial" in self._keys  # the messages are a board's printed lines
+        self.slots = "slots" in self._keys  # the anchors' ids are only their places in a report
         self.first: Template | None = self._get("from", self._template)
         self.second: Template | None = self._get("to", self._template)
         self.range: Path | None = self._get("range", _path)
@@ -102,14 +106,17 @@ class Source:
         self.frame: Template | None = self._get("frame", self._template)
         self.position_scale: float = self._get("position_scale", _positive, 1.0)
         self.unknown_position: tuple[float, ...] = self._get("unknown_position", _numbers, ())
+        self.geodetic: bool = self._get("geodetic", _flag, False)
 
     def _check_complete(self) -> None:
         keys = self._keys
         if self.own:
-            if extra := set(self.given) - {"preset", "topic", "type"}:
+            allowed = {"preset", "topic", "type", "keep_stamps", *["stamp"] * self.on_receipt}
+            if extra := set(self.given) - allowed:
                 raise self._error(min(extra), "cannot be combined with a canonloc_ preset")
             return
-        needs = [("range", key) for key in _RANGE_ONLY if key in keys and not self.decode]
+        is_decoded = self.decode or self.serial
+        needs = [("range", key) for key in _RANGE_ONLY if key in keys and not is_decoded]
         needs += [(key, "range") for key in ("from", "to") if self.range]
         needs += [(f"{key}_position", key) for key in ("anchor", "truth") if key in keys]
         needs += [("anchor", "anchor_position")] * bool(self.anchor_position and not self.anchor)
@@ -167,6 +174,12 @@ def _unwrapped(key: str, value: Any) -> Any:
 def _text(value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(f"must be text, not {value!r}")
+    return value
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"must be true or false, not {value!r}")
     return value
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,18 +46,13 @@ class Codec:
         self._stores = [first]
 
     def decode(self, data: bytes) -> Any:
-        name = "deserialize_ros1" if self._ros1 else "deserialize_cdr"
-        data = data if self._ros1 else plain(data)
-        return self._attempt(lambda store: getattr(store, name)(data, self._type))
-
-    def ros1_to_cdr(self, data: bytes) -> bytes:
-        return bytes(self._attempt(lambda store: store.ros1_to_cdr(data, self._type)))
-
-    def _attempt(self, action: Callable[[Any], Any]) -> Any:
         """Types changed between releases, and a bag need not say which one it is from."""
+        if not self._ros1 and data[:4] == _ZSTD:  # compressed by itself
+            data = unpack(data, "zstd")[0]
         for store in self._stores:
+            deserialize = store.deserialize_ros1 if self._ros1 else store.deserialize_cdr
             try:
-                result = action(store)
+                result = deserialize(data, self._type)
             except Exception as error:  # garbage fails in many ways inside generated code
                 cause = str(error)
                 if store is self._stores[-1]:
@@ -67,20 +62,6 @@ class Codec:
                 self._stores.sort(key=lambda other: other is not store)
             return result
         raise Undecodable(cause)
-
-
-def plain(data: bytes) -> bytes:
-    """The CDR bytes of a message that may have been compressed by itself."""
-    return unpack(data, "zstd")[0] if data[:4] == _ZSTD else data
-
-
-def range_as_cdr(message: Any, with_variance: bool) -> bytes:
-    """A Range of any release, serialized for Iron and later or for the releases before."""
-    store = standard_types("ROS2_JAZZY" if with_variance else "ROS2_HUMBLE")
-    names = ("header", "radiation_type", "field_of_view", "min_range", "max_range", "range")
-    values = [getattr(message, name) for name in names]
-    values += [getattr(message, "variance", 0.0)] * with_variance
-    return bytes(store.serialize_cdr(store.types[RANGE](*values), RANGE))
 
 
 def _stores(channel: Channel, definitions: Sequence[Path]) -> Iterator[Any]:
@@ -109,7 +90,8 @@ def _embedded(channel: Channel) -> Any:
         if re.search(r"^\s*module\s+\w+\s*\{", channel.definition, re.MULTILINE):
             types: dict[str, Any] = {}
             for text in filter(str.strip, re.split(r"(?m)^=+\nIDL: .*\n", channel.definition)):
-                types |= typesys.get_types_from_idl(text)
+                # What is included follows as a part of its own, and the parser has no preprocessor.
+                types |= typesys.get_types_from_idl(re.sub(r"(?m)^[ \t]*#.*", "", text))
         else:
             types = typesys.get_types_from_msg(channel.definition, channel.type)
         store = _register(types)

@@ -18,5 +18,5 @@ def load(module: str) -> Any:
     except ImportError as error:
         raise InputError(
             f"bags need the Python package rosbags ({error}); "
-            "install it with: python3 -m pip install --upgrade rosbags"
+            "install it with: PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --upgrade rosbags"
         ) from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,6 @@ from canonloc_ros.sources.bags.codec import (
     RANGE_WITH_VARIANCE,
     Codec,
     Undecodable,
-    plain,
-    range_as_cdr,
 )
 from canonloc_ros.sources.bags.library import load
 from canonloc_ros.sources.bags.storage import Channel, Damage, Storage, Topic, merge
@@ -83,25 +81,6 @@ class Bag:
     def close(self) -> None:
         self._scratch.cleanup()
 
-    def messages(self, names: Collection[str] | None = None) -> Iterator[tuple[Topic, int, Any]]:
-        """Topic, receive time in ns and message, in order of that time."""
-        return self._read(names, lambda codec, _, data: codec().decode(data))
-
-    def serialized(
-        self, names: Collection[str] | None = None, range_variance: bool = True
-    ) -> Iterator[tuple[Topic, int, bytes]]:
-        """As `messages`, but as the CDR bytes that a ROS 2 publisher sends.
-
-        `range_variance` says whether the installed sensor_msgs/Range has that field.
-        """
-
-        def convert(codec: Callable[[], Codec], channel: Channel, data: bytes) -> bytes:
-            if _public(channel.type) == RANGE:
-                return range_as_cdr(codec().decode(data), range_variance)
-            return codec().ros1_to_cdr(data) if channel.encoding == "ros1" else plain(data)
-
-        return self._read(names, convert)
-
     def problem(self, topic: Topic) -> str:
         """Why the messages of this topic cannot be decoded; "" if they can."""
         try:
@@ -112,9 +91,8 @@ class Bag:
             return str(error)
         return ""
 
-    def _read(
-        self, names: Collection[str] | None, convert: Callable[..., Any]
-    ) -> Iterator[tuple[Topic, int, Any]]:
+    def messages(self, names: Collection[str] | None = None) -> Iterator[tuple[Topic, int, Any]]:
+        """Topic, receive time in ns and message, in order of that time."""
         topics = {(topic.name, topic.type): topic for topic in self.topics}
         names = {topic.name for topic in self.topics} if names is None else set(names)
         self.progress, self.undecodable = 0.0, 0
@@ -123,7 +101,7 @@ class Bag:
             for time, channel, data in merge(streams):
                 self.progress = min(1.0, (time - self.start) / max(1, self.end - self.start))
                 try:
-                    message = convert(partial(self._codec, channel), channel, data)
+                    message = self._codec(channel).decode(data)
                 except Undecodable as error:
                     self.undecodable += 1
                     self._say(channel.topic, f"skipping messages on {channel.topic}: {error}")

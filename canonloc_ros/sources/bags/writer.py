@@ -18,7 +18,7 @@ from canonloc_ros.sources.bags.codec import RANGE, RANGE_WITH_VARIANCE, standard
 from canonloc_ros.sources.bags.library import load
 from canonloc_ros.sources.files import PathLike, replacing
 from canonloc_ros.sources.names import topic_token
-from canonloc_ros.sources.native import DATATYPES
+from canonloc_ros.sources.native import DATATYPES, link_name
 
 FORMATS = ("mcap", "sqlite3", "ros1")
 FORMAT_VERSION = 1
@@ -98,14 +98,11 @@ class BagWriter:
         self._write(f"{prefix}/{topic_token(str(device))}/pose", time, message)
 
     def _range(self, time: float, stamp: float, reading: Readings) -> None:
-        ids = str(reading.first[0]), str(reading.second[0])
-        if any(":" in device for device in ids):
-            raise InputError(f"ids with a colon cannot be written as FROM:TO: {ids}")
         variance = reading.sigmas[0] ** 2 if reading.sigmas[0] > 0 else 0.0
         with np.errstate(over="ignore"):
             numbers = np.array([0, 0, 0, reading.ranges[0], variance], np.float32).tolist()
         kind = RANGE_WITH_VARIANCE if self._ros1 and variance else RANGE
-        header = self._header(stamp, ":".join(ids))
+        header = self._header(stamp, link_name(reading.first[0], reading.second[0]))
         numbers = numbers[:4] if self._ros1 and not variance else numbers
         self._write("/ranges", time, self._store.types[kind](header, 0, *numbers))
 
