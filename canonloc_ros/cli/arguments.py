@@ -23,7 +23,13 @@ SOLVE_SETTINGS = tuple(spec for spec in Settings.specs() if spec.static)
 # A time budget would make the figures depend on the machine.
 EVAL_SETTINGS = tuple(spec for spec in Settings.specs() if spec.name != "certify_budget")
 
-_RECORDING = "a bag (folder, .mcap, .db3, .bag), a table, a rostopic CSV or a DWM1001 les log"
+_RECORDING = (
+    "a bag (folder, .mcap, .db3, .bag), a table, a rostopic CSV or a serial log; - is stdin"
+)
+_COLUMNS = (
+    "what the table's columns hold: in order, as time_ms,-,to,range, where - skips one; "
+    "or by heading or number, as time=Clock,range_mm=4"
+)
 _EXAMPLES = """examples:
   canonloc simulate paper20 --output scene
   canonloc solve scene/ranges.csv --anchors scene/anchors.csv --plot scene.png
@@ -103,7 +109,10 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
 
 def _add_eval(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recording", metavar="RECORDING", type=Path, help=_RECORDING)
-    _add_path(parser, "--truth", "table of [time,]id,x,y[,z]; else the recording's own, if any")
+    text = "table of [time,][id,]x,y[,z] or a TUM trajectory; else the recording's own, if any"
+    _add_path(parser, "--truth", text)
+    parser.add_argument("--truth-id", metavar="ID", help="the node that a truth without id is of")
+    _add_columns(parser, "--truth-columns", "the same as --columns, for --truth")
     text = "move the estimates rigidly onto the truth first; a survey may also be mirrored"
     parser.add_argument("--align", action="store_true", help=text)
     text = "the network stands still: solve it once, as a survey if it has too few anchors"
@@ -120,6 +129,7 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
 
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recording", metavar="RECORDING", type=Path, help=_RECORDING)
+    _add_columns(parser)
     _add_config(parser)
     _add_path(
         _add_outputs(parser), "--save-config", "save the proposed config as a new file", "YAML"
@@ -141,9 +151,20 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_site(parser: argparse.ArgumentParser) -> None:
-    _add_path(parser, "--anchors", "table of [time,]id,x,y[,z] for the devices of known position")
+    _add_columns(parser)
+    text = "table of [time,]id,x,y[,z] or id,lat,lon[,alt] for the devices of known position"
+    _add_path(parser, "--anchors", text)
+    _add_columns(parser, "--anchor-columns", "the same as --columns, for --anchors")
+    text = "origin of the east-north-up frame; default: below the first geodetic anchor"
+    parser.add_argument("--datum", metavar="LAT,LON[,ALT]", help=text)
     _add_path(parser, "--heights", "table of id,z for nodes of known height")
     _add_config(parser)
+
+
+def _add_columns(
+    parser: argparse.ArgumentParser, name: str = "--columns", text: str = _COLUMNS
+) -> None:
+    parser.add_argument(name, metavar="NAMES", help=text)
 
 
 def _add_config(parser: argparse.ArgumentParser) -> None:
@@ -170,7 +191,7 @@ def _join_negative_values(argv: Sequence[str]) -> list[str]:
     """argparse takes the -1,2 of `--side -1,2` for an option, unless it is `--side=-1,2`."""
     joined: list[str] = []
     for word in argv:
-        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", word):
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-(\.?\d|,)", word):
             joined[-1] += "=" + word
         else:
             joined.append(word)

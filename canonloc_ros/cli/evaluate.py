@@ -10,11 +10,15 @@ from typing import Any
 
 from canonloc_ros.cli import terminal
 from canonloc_ros.cli.files import FILE, FOLDER, NEW, check_outputs, load_site, title_of
+from canonloc_ros.cli.geodetic import add_geodetic, print_geodetic
+from canonloc_ros.errors import InputError
 from canonloc_ros.evaluation import export, tables
 from canonloc_ros.evaluation.evaluate import Run, evaluate
 from canonloc_ros.evaluation.summary import LinkSummary, NodeSummary
 from canonloc_ros.evaluation.text import number
 from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.names import listing
+from canonloc_ros.sources.records import Track
 from canonloc_ros.sources.tables import read_truth
 
 _OUTPUTS = {"report": FILE, "csv": FILE, "tum": FOLDER, "bag": NEW}
@@ -26,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments, _OUTPUTS)
     if arguments.report:
         import matplotlib  # noqa: F401 (if it is missing, say so before the replay)
-    truth = read_truth(arguments.truth, terminal.warn) if arguments.truth else None
+    truth = _read_truth(arguments, config)
     began = time.perf_counter()
     with ExitStack() as stack:
         with terminal.progress_bar("replay", arguments.quiet) as progress:
@@ -44,22 +48,36 @@ def run(arguments: argparse.Namespace) -> None:
         if duration and not arguments.quiet:
             speed = f"{number(duration / spent)} times real time"
             terminal.say(f"replayed {duration:,.1f} s in {spent:.1f} s, {speed}")
-        _write_outputs(result, config, arguments)
+        _write_outputs(result, arguments)
+    document = _document(result)
     if arguments.json:
         for finding in result.findings:
             terminal.warn(finding)
-        terminal.print_json(_document(result))
+        terminal.print_json(document)
     else:
-        _print_text(result)
+        _print_text(result, document)
 
 
-def _write_outputs(result: Run, config: Config, arguments: argparse.Namespace) -> None:
+def _read_truth(arguments: argparse.Namespace, config: Config) -> dict[str, Track] | None:
+    if not arguments.truth:
+        if arguments.truth_id or arguments.truth_columns:
+            raise InputError("--truth-id and --truth-columns need --truth FILE")
+        return None
+    truth = read_truth(arguments.truth, terminal.warn, config.datum, config.truth_columns)
+    if not arguments.truth_id:
+        return truth
+    if len(truth) != 1:
+        raise InputError(f"--truth-id is for one device's truth, not that of {listing(truth)}")
+    return {arguments.truth_id: next(iter(truth.values()))}
+
+
+def _write_outputs(result: Run, arguments: argparse.Namespace) -> None:
     if arguments.csv:
         export.write_csv(result, arguments.csv)
     if arguments.tum:
         export.write_tum(result, arguments.tum)
     if arguments.bag:
-        export.write_bag(result, arguments.bag, config.node.get("frame_id", "map"))
+        export.write_bag(result, arguments.bag, result.frame_id)
     if arguments.report:
         from canonloc_ros.evaluation.report import write_report
 
@@ -69,11 +87,13 @@ def _write_outputs(result: Run, config: Config, arguments: argparse.Namespace) -
         terminal.say(f"wrote {', '.join(written)}")
 
 
-def _print_text(result: Run) -> None:
+def _print_text(result: Run, document: dict[str, Any]) -> None:
     summary = result.summary
     print(tables.overview(summary))
     terminal.print_heading("Nodes")
     terminal.print_table(tables.node_table(summary, _MOST_NODES))
+    if result.datum:
+        print_geodetic(document, _MOST_NODES)
     if summary.links:
         terminal.print_heading("Worst links (the residual is distance minus range)")
         terminal.print_table(tables.link_table(summary, _MOST_LINKS))
@@ -94,7 +114,7 @@ def _document(result: Run) -> dict[str, Any]:
         "reflected": motion.reflected,
     }
     rest = {key: value for key, value in vars(summary).items() if key != "scores"}
-    return {
+    document = {
         **asdict(scores.total),
         "scored_dim": scores.dim if scores.total.scored else None,
         "alignment": alignment,
@@ -104,6 +124,9 @@ def _document(result: Run) -> dict[str, Any]:
         "links": [_link(link) for link in summary.links],
         "advice": result.findings,
     }
+    if result.datum:
+        add_geodetic(document, result.datum, ("nodes",))
+    return document
 
 
 def _node(node: NodeSummary) -> dict[str, Any]:

@@ -11,15 +11,23 @@ from canonloc_ros.cli.terminal import warn
 from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.config import Config, load_config, read_parameters
+from canonloc_ros.sources.files import STDIN
 
 FILE, NEW, FOLDER = "file", "new", "folder"  # replaced, must not exist, written into
 _INPUTS = ("ranges", "recording", "truth", "anchors", "heights", "config")
+_CONFIG_KEYS = ("datum", "columns", "anchor_columns", "truth_columns")
 
 
 def load_site(arguments: argparse.Namespace) -> Config:
     """The config file with the options laid over it."""
     given = vars(arguments)
-    config = load_config(arguments.config, arguments.node) if arguments.config else Config()
+    if sum(str(given.get(name)) == STDIN for name in _INPUTS) > 1 or str(arguments.config) == STDIN:
+        raise InputError(f"only one table can come from the standard input, {STDIN}")
+    keys = {key: given[key] for key in _CONFIG_KEYS if given.get(key) is not None}
+    if arguments.config:
+        config = load_config(arguments.config, arguments.node, keys)
+    else:
+        config = Config.from_parameters(keys)
     config = config.override(Settings.pick(given), given.get("anchors"), given.get("heights"))
     for note in config.notes:
         warn(note)
@@ -28,6 +36,8 @@ def load_site(arguments: argparse.Namespace) -> Config:
 
 def title_of(path: Path) -> str:
     """A heading for an input, which does not give away where on the disk it lies."""
+    if str(path) == STDIN:
+        return "standard input"
     path = Path(os.path.abspath(path))
     return f"{path.parent.name}/{path.name}" if path.stem == "ranges" else path.name
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -17,14 +17,19 @@ from canonloc_ros.evaluation.journal import Journal
 from canonloc_ros.evaluation.replay import Epoch, replay
 from canonloc_ros.evaluation.scoring import Scorer
 from canonloc_ros.evaluation.spool import Spool, open_spool
+from canonloc_ros.evaluation.still import solve_still
 from canonloc_ros.evaluation.summary import Summary, summarize
 from canonloc_ros.evaluation.truth import Truth
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.files import PathLike
-from canonloc_ros.sources.recording import Recording, open_recording
-from canonloc_ros.sources.records import Batch, Track, Warn, default_warn
+from canonloc_ros.sources.geodetic import Datum
+from canonloc_ros.sources.movement import moving_devices
+from canonloc_ros.sources.names import listing, natural
+from canonloc_ros.sources.recording import Recording, check_site, open_recording
+from canonloc_ros.sources.records import UNNAMED, Batch, Track, Warn, default_warn
+from canonloc_ros.sources.spelling import check_ids, ids_in, misspelt
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,8 @@ class Run:
     settings: Settings
     journal: Journal
     spool: Spool
+    frame_id: str = "map"  # of the poses
+    datum: Datum | None = None  # of the poses; None too if they are a survey, or were aligned
 
 
 @contextmanager
@@ -51,20 +58,24 @@ def evaluate(
 ) -> Iterator[Run]:
     """Replay and score. Without `truth`, that of the recording is used if it has any.
 
-    A table without time, and any recording if `static`, is solved once instead.
+    A table without time, and any recording if `static`, is solved once instead. A truth under
+    the key UNNAMED is that of the only node.
     """
     with open_spool() as spool:
         with open_recording(path, config, warn) as recording:
             settings = recording.config.settings
             journal, reference = Journal(spool, settings.rate), Truth(spool)
+            heard: set[str] = set()
             if recording.timed and not static:
-                reference.add_tracks(recording.align(dict(truth)) if truth else {})
-                dropped = _track(recording, journal, None if truth else reference, progress)
+                tracks = recording.align(dict(truth)) if truth else {}
+                dropped = _track(recording, journal, None if truth else reference, heard, progress)
+                check_site(heard, journal.anchors, recording.config, warn)
             else:
-                dropped, recorded = _solve_once(recording, journal)
-                reference.add_tracks(_standing(truth or recorded, warn))
+                dropped, recorded = _solve_once(recording, journal, heard, static, warn)
+                tracks = _standing(truth or recorded, warn)
         if not journal.readings:
             raise InputError(f"{path} holds no range readings; `canonloc inspect` says what it has")
+        reference.add_tracks(_named(tracks, heard, journal.anchors) if truth else tracks)
         spool.index("poses", "node")
         truths = reference.close()
         truths = {k: v for k, v in truths.items() if spool.names[k] not in journal.anchors}
@@ -73,13 +84,24 @@ def evaluate(
             raise InputError(f"the truth {cause}")
         scores = Scorer(spool, journal, truths, min(journal.dim, reference.dim)).run(align)
         summary = summarize(spool, journal, scores, dropped)
-        yield Run(summary, findings(summary, journal), settings, journal, spool)
+        advice = (*findings(summary, journal), *recording.feed.advice)
+        datum = None if align or summary.frame else recording.config.datum
+        aligned_frame = recording.truth_frame if align and not truth else ""
+        frame_id = aligned_frame or recording.anchor_frame or config.node.get("frame_id", "map")
+        yield Run(summary, advice, settings, journal, spool, frame_id, datum)
 
 
 def _track(
-    recording: Recording, journal: Journal, truth: Truth | None, progress: Callable[[float], None]
+    recording: Recording,
+    journal: Journal,
+    truth: Truth | None,
+    heard: set[str],
+    progress: Callable[[float], None],
 ) -> Counter[str]:
-    """Replay into the journal, and return the readings that were dropped by reason."""
+    """Replay into the journal, and return the readings that were dropped by reason.
+
+    The ids in the readings are added to `heard`.
+    """
 
     def batches() -> Iterator[Batch]:
         for batch in recording:
@@ -90,15 +112,23 @@ def _track(
             yield batch
 
     config = recording.config
+    if recording.feed.readings:  # a table need not be replayed to find its ids at fault
+        check_ids(ids_in(recording.feed.readings), config.anchors, config.heights)
     tracker = Tracker(config.settings, config.heights)
     for epoch in replay(batches(), tracker, config.settings):
         journal.add(epoch)
+        heard |= ids_in(epoch.readings)
         progress(recording.progress)
     return Counter(recording.dropped) + Counter(tracker.dropped)
 
 
-def _solve_once(recording: Recording, journal: Journal) -> tuple[Counter[str], dict[str, Track]]:
-    """All readings as one epoch. Returns what was dropped, and the recording's truth."""
+def _solve_once(
+    recording: Recording, journal: Journal, heard: set[str], static: bool, warn: Warn
+) -> tuple[Counter[str], dict[str, Track]]:
+    """All readings as one epoch. Returns what was dropped, and the recording's truth.
+
+    `static` is the user's word that nothing moves. The ids in the readings are added to `heard`.
+    """
     parts, samples = [], defaultdict(list)
     for batch in recording:
         parts += [batch.readings] if batch.readings else []
@@ -109,11 +139,34 @@ def _solve_once(recording: Recording, journal: Journal) -> tuple[Counter[str], d
         return Counter(), {}
     config, readings = recording.config, Readings.join(parts)
     settings = replace(config.settings, certify_budget=0.0)  # a budget would make results vary
-    estimate = solve(readings, journal.anchors, settings, config.heights)
+    heard |= ids_in(readings)
+    check_site(heard, journal.anchors, config, warn)
+    if static and (movers := moving_devices(readings, journal.anchors)):
+        warn(f"the network is solved once, but the ranges of {listing(movers)} drift as if moving")
+    estimate = (solve if static else solve_still)(
+        readings, journal.anchors, settings, config.heights
+    )
     journal.add(Epoch(0, estimate.time, readings, estimate))
     tables = {name: np.array(rows) for name, rows in samples.items()}
     truth = {name: Track(table[:, 0], table[:, 1:]) for name, table in tables.items()}
     return Counter(recording.dropped) + Counter(estimate.dropped), truth
+
+
+def _named(
+    truth: Mapping[str, Track], heard: set[str], anchors: Container[str]
+) -> Mapping[str, Track]:
+    """The truth under the ids of the readings."""
+    nodes = sorted((name for name in heard if name not in anchors), key=natural)
+    if UNNAMED not in truth:
+        if cause := misspelt((k for k in truth if k not in anchors), nodes, "truth's"):
+            raise InputError(cause)
+        return truth
+    if len(nodes) != 1:
+        raise InputError(
+            f"the truth has no id, and the nodes are {listing(nodes) or 'none'}; "
+            "say whose it is with --truth-id"
+        )
+    return {nodes[0]: truth[UNNAMED]}
 
 
 def _standing(truth: Mapping[str, Track], warn: Warn) -> dict[str, Track]:

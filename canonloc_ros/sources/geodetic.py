@@ -30,6 +30,9 @@ class Datum:
     def __post_init__(self) -> None:
         parse_geodetic((self.latitude, self.longitude, self.altitude), "datum")
 
+    def __str__(self) -> str:
+        return f"{self.latitude},{self.longitude},{self.altitude}"
+
     @classmethod
     def parse(cls, value: Any) -> Datum:
         """From [latitude, longitude] or [latitude, longitude, altitude], as a list or as text."""

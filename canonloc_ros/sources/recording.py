@@ -1,4 +1,4 @@
-"""Any recording as one stream of batches: a bag, a table, rostopic files or a DWM1001 log."""
+"""Any recording as one stream of batches: a bag, a table, rostopic files or a serial log."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import heapq
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,10 @@ from canonloc_ros.sources.feeds import Feed, open_feed
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.names import listing
 from canonloc_ros.sources.records import Batch, Place, Position, Track, Warn, default_warn
+from canonloc_ros.sources.spelling import check_ids, ids_in, spelt_twice
+from canonloc_ros.sources.tables.moments import DAY
+
+_TICKS = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 
 
 class Recording:
@@ -27,7 +31,8 @@ class Recording:
 
     def __init__(self, path: Path, feed: Feed, warn: Warn) -> None:
         self.path, self.feed, self._warn = path, feed, warn
-        self.kind, self.timed, self.config = feed.kind, feed.timed, feed.config
+        self.kind, self.timed = feed.kind, feed.timed
+        self.anchor_frame = self.truth_frame = ""  # as far as it has been read
         self.dropped: Counter[str] = Counter()
 
     def __enter__(self) -> Recording:
@@ -35,6 +40,10 @@ class Recording:
 
     def __exit__(self, *_: object) -> None:
         self.feed.close()
+
+    @property
+    def config(self) -> Config:
+        return self.feed.config
 
     @property
     def progress(self) -> float:
@@ -62,6 +71,8 @@ class Recording:
                     f"{self.path}: its anchors are given in different frames, "
                     f"{listing(sorted(frames))}; give them in one with an anchors file"
                 )
+            self.anchor_frame = next(iter(frames), "")
+            self.truth_frame = batch.truth[0].frame if batch.truth else self.truth_frame
             latest = max(latest, batch.time) if self.timed else batch.time
             yield batch if batch.time == latest else batch._replace(time=latest)
 
@@ -69,15 +80,24 @@ class Recording:
         """Tracks from a file, on the clock of this recording's batches.
 
         Their times may be on that clock already, on that of stamps that were replaced by receive
-        times, or counted from the first reading.
+        times, or counted from the first reading. They may be a board's ticks, or clock times on
+        the other side of midnight.
         """
         timed = [track.times for track in tracks.values() if not track.static]
         if not timed or not self.timed:
             return dict(tracks)
         low, high = min(times[0] for times in timed), max(times[-1] for times in timed)
         start, end = self.feed.start, self.feed.end
+        if unit := self._ticks(timed, low, high):
+            self._warn(f"the times in {what} look like {unit}, and are taken as such")
+            ticks = round(1 / _TICKS[unit])
+            tracks = {k: dataclasses.replace(t, times=t.times / ticks) for k, t in tracks.items()}
+            low, high = low / ticks, high / ticks
         if low <= end and high >= start:
             return dict(tracks)
+        for shift, (before, after) in ((DAY, (start, end)), (-DAY, (low, high))):
+            if 0 < before < DAY <= after < 2 * DAY and low + shift <= end and high + shift >= start:
+                return _shifted(tracks, np.zeros(1), np.array([shift]))
         stamps, offsets = self.feed.stamp_offsets()
         if len(stamps) and low <= stamps[-1] and high >= stamps[0]:
             self._warn(f"{what} is on the clock of the stamps, and is moved with them")
@@ -89,6 +109,21 @@ class Recording:
             f"{what} runs from {low:.3f} to {high:.3f} s and {self.path} from {start:.3f} to "
             f"{end:.3f} s: they do not overlap"
         )
+
+    def _ticks(self, timed: list[Floats], low: float, high: float) -> str:
+        """The unit in which these times match the recording better than in seconds, or ""."""
+        steps = np.concatenate([np.diff(times) for times in timed])
+        if not len(steps) or np.median(steps) < 2:  # as milliseconds, that would be over 500 Hz
+            return ""
+        start, end = self.feed.start, self.feed.end
+        matches = {
+            unit: max(
+                _overlap((low * s, high * s), span) for span in ((start, end), (0, end - start))
+            )
+            for unit, s in {"": 1.0, **_TICKS}.items()
+        }
+        best = max(matches, key=matches.__getitem__)
+        return best if matches[best] > 0.1 else ""
 
     def _first_reading(self) -> float:
         batches = self.feed.batches(lambda _: None, Counter())
@@ -112,7 +147,13 @@ def read_network(
     path: PathLike, config: Config | None = None, warn: Warn = default_warn
 ) -> tuple[Readings, dict[str, Position]]:
     """All readings of any recording at once, and where its anchors were last."""
-    config = config or Config()
+    return read_whole(path, config or Config(), warn)[:2]
+
+
+def read_whole(
+    path: PathLike, config: Config, warn: Warn
+) -> tuple[Readings, dict[str, Position], Config]:
+    """As `read_network`, and the config with what the recording adds to it, such as a datum."""
     if config.anchor_tracks:
         moving = listing(config.anchor_tracks)
         raise InputError(
@@ -126,7 +167,22 @@ def read_network(
             anchors |= {place.id: place.position for place in batch.anchors}
     if not whole and not parts:
         raise InputError(f"{path}: holds no range; `canonloc inspect` says what it has")
-    return whole or Readings.join(parts), anchors
+    readings = whole or Readings.join(parts)
+    check_site(ids_in(readings), anchors, config, warn)
+    return readings, anchors, recording.config
+
+
+def check_site(heard: set[str], anchors: Collection[str], config: Config, warn: Warn) -> None:
+    """Whether the ids of the readings are those of the anchors and the heights."""
+    check_ids(heard, anchors, config.heights)
+    if doubt := spelt_twice(heard):
+        warn(doubt)
+
+
+def _overlap(first: tuple[float, float], second: tuple[float, float]) -> float:
+    """The share of two spans of time that lies in both."""
+    common = min(first[1], second[1]) - max(first[0], second[0])
+    return common / (max(first[1], second[1]) - min(first[0], second[0])) if common > 0 else 0.0
 
 
 def _shifted(tracks: Mapping[str, Track], times: Floats, offsets: Floats) -> dict[str, Track]:

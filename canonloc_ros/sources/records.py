@@ -16,13 +16,14 @@ Warn = Callable[[str], object]
 Position = tuple[float, ...]
 LONE_TAG = "tag"  # the id of the measuring device where a file does not name it
 UNNAMED = ""  # the key of a truth that does not say whose it is
+_ROUND_OFF = 1e-6  # m; what a rotation in single precision leaves of a z that was 0
 
 
 class Place(NamedTuple):
     """Where a device was."""
 
     id: str
-    position: Position  # without z if that is exactly 0, so that a flat site is solved in 2-D
+    position: Position  # without z if that is 0, so that a flat site is solved in 2-D
     time: float  # s
     frame: str = ""
 
@@ -58,7 +59,7 @@ def default_warn(message: str) -> None:
 
 def without_zero_z(coordinates: Iterable[float]) -> Position:
     position = tuple(map(float, coordinates))
-    return position[:2] if position[2:] == (0.0,) else position
+    return position[:2] if len(position) == 3 and abs(position[2]) < _ROUND_OFF else position
 
 
 def is_position(position: Sequence[float]) -> bool:

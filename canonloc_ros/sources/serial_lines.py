@@ -26,10 +26,10 @@ _LIST = r"\( *(-?\d{1,9}(?:\.\d+)?(?: *, *-?\d{1,9}(?:\.\d+)?)*) *\)"
 _MAUWB = re.compile(
     r"AT\+RANGE= *tid: *(?P<tag>\d{1,9}), *mask: *(?:0x)?(?P<mask>[0-9A-Fa-f]{1,16}), *"
     rf"seq: *\d+, *range: *{_LIST}(?:, *rssi: *\([^()]*\))?(?:, *ancid: *{_LIST})?"
-    r"(?=[\s\"]*$|\s*AT\+|, *(?!ancid|rssi)\w+:)"  # a cut before `ancid` would misname the anchors
+    r"(?=[\s\";]*$|\s*AT\+|, *(?!ancid|rssi)\w+:)"  # a cut before `ancid` would misname the anchors
 )
-_ARDUINO = re.compile(r"\bfrom: *([0-9A-Fa-f]{1,4})[\s,]+Range: *(-?\d+\.\d+) ?m\b")
-_ENTRY = re.compile(r"\]=|\bAN\d,|AT\+RANGE=|\bfrom: *[0-9A-Fa-f]{1,4}[\s,]+R")
+_ARDUINO = re.compile(r"(?i)\bfrom:\s*([0-9a-f]{1,4})[\s,;]+range:\s*(-?\d+\.\d+)\s?m\b")
+_ENTRY = re.compile(r"\]=|\bAN\d,|AT\+RANGE=|(?i:\bfrom:\s*\w{1,4}[\s,;]+r)")
 _LINE_START = re.compile(rf"AT\+RANGE=|from: |DIST,|{_ID}\[")
 
 
@@ -103,7 +103,7 @@ def _report(match: re.Match[str]) -> list[tuple[str, str, float]] | None:
     """Tags and anchors are both numbered from 0, so a tag's id gets a T. Lengths are cm."""
     ranges = [float(value) / 100 for value in match[3].split(",")]
     slots = [str(slot) for slot in range(len(ranges))]
-    anchors = [name.strip() for name in match[4].split(",")] if match[4] else slots
+    anchors = [str(int(float(name))) for name in match[4].split(",")] if match[4] else slots
     if len(anchors) != len(ranges):
         return None
     mask = int(match["mask"], 16)

@@ -28,16 +28,6 @@ CLEAN = "from,to,range\n007,0x1A2B,5.08\nMüller,007,1234.5\n"
 ROWS = [("007", "0x1A2B", 5.08), ("Müller", "007", 1234.5)]
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(content):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
-
-
 def rows(readings):
     return list(zip(readings.first, readings.second, readings.ranges.tolist(), strict=True))
 
@@ -106,6 +96,7 @@ def test_assumptions_are_said(save, content, warning):
         ('from,to,range\n"A,B,5\nA,C,4\n', "line 2: a quotation mark is not closed"),
         ("from\tto\trange\nA\tB\t1,234\n", "line 2: column 'range': '1,234' could be 1234 or"),
         ("from;to;range\nA;B;5,08\nA;C;1.234\n", "line 3: column 'range': '1.234' could be"),
+        ("from;to;range_mm\nA;B;831\nA;C;5.831\n", "line 3: column 'range_mm': '5.831' could be"),
         ("from,to,range (ticks)\nA,B,5\n", "line 1: the unit of 'range (ticks)'"),
         ("from,to,range_mm,sigma\nA,B,5,1\n", "line 1: 'range_mm' has a unit, so 'sigma' needs"),
         ("from,to,dist,distance\nA,B,5,6\n", "line 1: the columns 'dist' and 'distance'"),

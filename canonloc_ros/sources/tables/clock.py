@@ -23,9 +23,12 @@ _DATES = (1e9, 4.1e9)  # s since 1970: the years 2001 to 2099
 
 
 def checked_clock(readings: Readings, time: TimeColumns, rows: Ints | slice) -> Readings:
-    """With what is odd about their times mended or said. `rows` are theirs in the table."""
+    """With what is odd about their times mended or said.
+
+    `rows` gives the row of each reading in a wide table, and is a slice for a long one.
+    """
     if time.main is None:
-        _warn_of_unknown_clock(readings, time.columns)
+        _warn_of_unknown_clock(readings, time.columns, is_wide=not isinstance(rows, slice))
         return readings
     _warn_of_restart(readings, time, rows)
     return _in_seconds(readings, time, rows)
@@ -72,13 +75,18 @@ def _warn_of_restart(readings: Readings, time: TimeColumns, rows: Ints | slice) 
         )
 
 
-def _warn_of_unknown_clock(readings: Readings, columns: Columns) -> None:
-    for column, heading in enumerate(columns.headings):
-        if heading.hint or squeeze(heading.name) in _COUNTERS:
-            continue
-        if runs_like_a_clock(columns, column) and by_link(readings)[1].any():
-            columns.grid.warn(
-                "no time column was found, so the network is taken to stand still; if "
-                f"{heading.name!r} is the time, give {columns.option} 'time={heading.name}'"
-            )
-            return
+def _warn_of_unknown_clock(readings: Readings, columns: Columns, is_wide: bool) -> None:
+    def could_be_time(column: int) -> bool:
+        heading = columns.headings[column]
+        if heading.hint:
+            return heading.hint == "time" and not heading.role
+        is_known = is_wide or squeeze(heading.name) in _COUNTERS
+        return not is_known and runs_like_a_clock(columns, column)
+
+    column = next(filter(could_be_time, range(len(columns.headings))), None)
+    if column is not None and by_link(readings)[1].any():
+        name = columns.headings[column].name
+        columns.grid.warn(
+            "no time column was found, so the network is taken to stand still; if "
+            f"{name!r} is the time, give {columns.option} 'time={name}'"
+        )

@@ -21,6 +21,7 @@ MAX_DEVICES = 200_000
 _NUMERIC = re.compile(r"[\s\d.,eE+-]+[a-z]{0,2}")
 _TOTAL = re.compile(r"(?i)\s*((grand )?totals?|sum|mean|average):?\s*")
 _TEXT_ROLES = ("from", "to", "id", "date")
+_SMALL_UNITS = ("mm", "ms", "us", "ns")
 _DEGREES = ("", "°", "deg", "degree", "degrees", "dd", "wgs84")
 
 
@@ -67,11 +68,13 @@ class Columns:
         return np.array(ids, object)
 
     def numbers(self, column: int) -> Floats:
-        """NaN where a cell is empty."""
+        """In the heading's unit, which the cells may repeat; NaN where a cell is empty."""
         values = self._plain_numbers(column)
-        if values is None:
-            return np.array(self.parse(column, lambda cell: cells.parse_number(cell, self._mark)))
-        return values
+        if values is not None:
+            return values
+        unit = self.headings[column].unit or "s"
+        text = [cell.rstrip().removesuffix(unit) for cell in self.text(column)]
+        return np.array(self.parse(column, lambda x: cells.parse_number(x, self._mark), text))
 
     def lengths(self, column: int, power: int = 1) -> Floats:
         """Metres (to `power`); NaN where a cell is empty."""
@@ -156,8 +159,17 @@ class Columns:
     def _plain_numbers(self, column: int) -> Floats | None:
         """The quick way, for a column with nothing to interpret."""
         text = self.text(column)
+        if self.grid.separator == ";" and self.headings[column].unit in _SMALL_UNITS:
+            self._refuse_thousands(column)
         values = plain_floats(text)
         return values if values is not None and self._mark == "." else None
+
+    def _refuse_thousands(self, column: int) -> None:
+        """Where cells are parted by semicolons, 5.831 mm is as likely to be 5831 mm."""
+        text = self.text(column)
+        if self._mark == "." and not any(map(cells.decimal_mark, text)):
+            dotted = [cell if "." in cell else "" for cell in text]
+            self.parse(column, lambda x: cells.parse_number(cells.split_unit(x)[0], ""), dotted)
 
     def _length(self, cell: str, scale: float) -> float:
         number, own_scale = cells.split_unit(cell)

@@ -146,7 +146,8 @@ class Grid:
             raise self.document.error(numbers[0], cause) from None
 
     def _lines(self, numbers: list[int]) -> Iterator[str]:
-        lines = enumerate(io.StringIO(self.document.text), 1)
+        text = io.StringIO(self.document.text)
+        lines = enumerate(text, 1)
         said = False
         for number, line in itertools.islice(lines, self.line, None):
             if not numbers and _COMMENT.match(line):
@@ -157,8 +158,18 @@ class Grid:
                         "as comments; put an id that starts with # in quotation marks"
                     )
                 continue
+            if not numbers and line.count('"') % 2 and self._is_noise(line, text.tell()):
+                line = line.replace('"', "'")
             numbers.append(number)
             yield _spaced(line) if self.separator == " " else line
+
+    def _is_noise(self, line: str, end: int) -> bool:
+        """Whether a line with an open quotation mark is no row, and no start of a longer cell."""
+        if line.count(self.separator) + 1 >= len(self.header):
+            return False
+        text = self.document.text
+        closed = text.find('"', end)
+        return closed < 0 or text.count(self.separator, end, closed) > 1
 
 
 def _spaced(line: str) -> str:

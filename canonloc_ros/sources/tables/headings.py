@@ -33,6 +33,8 @@ _UNITS = {unit: unit for unit in (*LENGTHS, *DURATIONS)} | {
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/.-]+)([^\W_]+(?:\^2)?)")
 _CAMEL_SUFFIXED = re.compile(r"(.*[a-z])([A-Z][^\W_]*)")
+_RUN_TOGETHER = re.compile(r"(?i)((?:range|distance|dist)(?:std(?:d?ev)?)?)(mm|cm)")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 
 
 class Heading(NamedTuple):
@@ -61,9 +63,9 @@ def parse_heading(cell: str) -> Heading:
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
-    if bracketed := _BRACKETED.fullmatch(cell):
+    if bracketed := _BRACKETED.fullmatch(cell.translate(_WIDE_BRACKETS)):
         return bracketed[1], unit_of(bracketed[2]) or bracketed[2]
-    for pattern in () if role_of(cell) else (_SUFFIXED, _CAMEL_SUFFIXED):
+    for pattern in () if role_of(cell) else (_SUFFIXED, _CAMEL_SUFFIXED, _RUN_TOGETHER):
         if (suffixed := pattern.fullmatch(cell)) and unit_of(suffixed[2]):
             return suffixed[1], unit_of(suffixed[2])
     return cell, ""

@@ -25,12 +25,13 @@ from canonloc_ros.sources.tables.sheets import Origin, Sheet, as_text
 MAX_CHARACTERS = 50_000_000  # parsed, JSON takes about twenty times its size
 MAX_CELLS = 10_000_000
 _Row = dict[tuple[str, ...], str]  # by the path of keys
+_COMMENT = re.compile(r"(?m)^[ \t]*(//|#|```).*")  # not JSON, but people paste it so
 _PLACES = ("position", "pos", "xyz", "xy", "location", "translation")
 
 
 def is_json(text: str) -> bool:
     """A log of JSON Lines may start with a boot message."""
-    start = text[:100_000]
+    start = _COMMENT.sub("", text[:100_000])
     lines = [line.strip() for line in start.split("\n")[:200] if line.strip()]
     records = sum(line.startswith('{"') and line.endswith("}") for line in lines)
     return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[\]{"])', start)) or records > len(lines) / 2
@@ -39,6 +40,7 @@ def is_json(text: str) -> bool:
 def read_json(text: str, path: PathLike, warn: Warn) -> list[Sheet]:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path}: is over the limit of {MAX_CHARACTERS / 1e6:g} MB for JSON")
+    text = _COMMENT.sub("", text)
     try:
         try:
             return list(_sheets(_DECODER.decode(text), "", path))
@@ -74,7 +76,9 @@ def _lines(
     records, skipped = [], []
     for number, line in enumerate(text.split("\n"), 1):
         try:
-            record = _DECODER.decode(line) if line.lstrip().startswith(("{", "[")) else None
+            record = (
+                _DECODER.decode(line.rstrip(", ")) if line.lstrip().startswith(("{", "[")) else None
+            )
         except json.JSONDecodeError:
             record = None
         if record is not None:
@@ -106,19 +110,24 @@ def _records(value: dict[str, Any]) -> list[Any] | None:
         return [_feature(feature) for feature in value["features"]]
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
         return [value["columns"], *value["data"]]
-    roles = {parse_heading(key).hint for key in value if len(key) > 1 or key in "xyz"}
+    roles = {_role(key) for key in value}
     parts = [list(part.values()) if isinstance(part, dict) else part for part in value.values()]
     is_flat = all(isinstance(part, list) and all(map(_is_cell, part)) for part in parts)
     if is_flat and len(roles - {""}) > 1 and len(set(map(len, parts))) == 1:
         return _by_column(value)
     if parts and all(map(_is_place, value.values())):
         return [{"id": key, **_place(place)} for key, place in value.items()]
-    cells = {parse_heading(key).hint for key, part in value.items() if _is_cell(part)}
+    cells = {_role(key) for key, part in value.items() if _is_cell(part)}
     if cells & {"time", "from", "range"}:
         return [value]
     if parts and all(map(_is_cell, parts)):
         return [{"id": key, "z": height} for key, height in value.items()]
     return None
+
+
+def _role(key: str) -> str:
+    """A single letter is more often a device than the short form of a heading."""
+    return parse_heading(key).hint if len(key) > 1 or key in ("x", "y", "z", "t") else ""
 
 
 def _by_column(columns: dict[str, Any]) -> list[Any]:

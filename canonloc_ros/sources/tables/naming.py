@@ -136,7 +136,12 @@ def _by_position(document: Document, names: list[str], option: str) -> Grid:
             first, above = first - 1, []  # a faulty row, which is not to pass for a header
         header = [_renamed(*pair) for pair in zip(names, above + [""] * width, strict=False)]
         header += [SKIPPED] * (width - len(names))
-        return Grid(table, head[first][0] - 1, separator, header, written=above)
+        grid = Grid(table, head[first][0] - 1, separator, header, written=above)
+        for name, written in zip(names, above, strict=False):
+            if _role(name) and _role(written) in set(map(_role, names)) - {_role(name), ""}:
+                grid.warn(f"{option} takes the column {written.strip()!r} for {name!r}")
+                break
+        return grid
     number, line = (document.head() or [(1, "")])[0]
     wanted = ",".join(names).replace(SKIPPED, "-")[:80]
     raise document.error(number, f"no line fits {option} {wanted}; the first is {line[:80]!r}")

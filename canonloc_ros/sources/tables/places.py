@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -54,7 +55,11 @@ def read_anchor_table(
     known = table.points[~np.isnan(table.points[:, 0])]
     if not len(known):
         raise grid.error("there is no position under this header")
-    if table.is_geodetic:
+    if not table.is_geodetic and (own := _saved_datum(grid.document)):
+        if datum and datum != own:
+            raise InputError(f"{path}: was saved with another datum, {own}; give that one, or none")
+        datum = own
+    elif table.is_geodetic:
         datum = datum or Datum.below(known[0])
         if len(known) > 1 and (known[:, :2].round(5) == known[:, :2]).all():
             grid.warn("degrees with five decimals or fewer are rounded to a metre or more")
@@ -63,10 +68,6 @@ def read_anchor_table(
     if (known[:, 2:] == (datum.altitude if datum and table.is_geodetic else 0.0)).all():
         table.points = table.points[:, :2]
     return table.tracks(datum), datum
-
-
-def read_anchor_tracks(path: PathLike, warn: Warn = default_warn) -> dict[str, Track]:
-    return read_anchor_table(path, warn)[0]
 
 
 def read_anchors(
@@ -110,8 +111,11 @@ class _Places:
         self.is_geodetic = x is None or y is None
         if self.is_geodetic:
             x, y = columns.find("latitude"), columns.find("longitude")
+        elif x is not None and columns.headings[x].role:  # `gps_alt` does not go with a plain x
+            z = columns.find("z", hints=False)
         self._axes = [axis for axis in (x, y, z) if axis is not None]
-        time = TimeColumns.find(columns)
+        named = columns.find(*_ID_ROLES)
+        time = TimeColumns.find(columns, [] if named is None else [named])
         names = _id_column(columns, unnamed_is_index=time.main is not None)
         ids = [] if names is None else [names]
         width = 1 + max(*ids, *self._axes[:2])
@@ -179,6 +183,15 @@ def _find_grid(
         how = f"in order, as in {option} {example}, or by heading, as in {option} x=NAME,y=NAME"
         raise document.no_header(wanted, f"Name the columns {how}")
     return found
+
+
+def _saved_datum(document: Document) -> Datum | None:
+    """From the comment that `write_anchors` leaves."""
+    match = re.search(r"(?m)^\W*datum: (\S+) (\S+) ([\d.e+-]+)", document.text[:1000])
+    try:
+        return Datum.parse(match.groups()) if match and document.version else None
+    except InputError as error:
+        raise InputError(f"{document.path}: {error}") from None
 
 
 def _tum_grid(document: Document) -> Grid | None:

@@ -43,10 +43,6 @@ def read_ranges(path: PathLike, warn: Warn = default_warn, columns: str = "") ->
     return parse_log(Document.read(path, warn), columns).readings
 
 
-def parse_ranges(document: Document) -> Readings:
-    return parse_log(document).readings
-
-
 def parse_log(document: Document, columns: str = "") -> RangeLog:
     """`columns` is the user's word on the layout, as for --columns."""
     if not columns and is_serial_log(document):
@@ -88,8 +84,8 @@ def _read_long(grid: Grid) -> tuple[Readings, tuple[Place, ...]]:
     first, second = _ends(columns)
     values, noise = columns.find("range"), columns.find("sigma", "variance")
     assert values is not None
-    time = TimeColumns.find(columns)
     ids = [column for column in (first, second) if column is not None]
+    time = TimeColumns.find(columns, ids)
     numbers = [column for column in (values, noise) if column is not None]
     skip_strays(columns, ids, numbers, time.main, width=1 + max(*ids, values))
     to = columns.ids(second)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from canonloc_ros.sources.files import in_all
 from canonloc_ros.sources.tables import cells
 from canonloc_ros.sources.tables.columns import Columns, plain_floats
@@ -84,7 +86,8 @@ def _cell_faults(
     faults = {}
     for column, is_sound, cause in checks:
         text = columns.text(column)
-        if column not in ids and plain_floats(text) is not None:
+        values = None if column in ids else plain_floats(text)
+        if values is not None and (column != time or np.isfinite(values).all()):
             continue
         bad = {cell for cell in set(text) if not is_sound(cell)}
         for row in (row for row, cell in enumerate(text if bad else ()) if cell in bad):
@@ -93,7 +96,7 @@ def _cell_faults(
 
 
 def _is_seconds(cell: str) -> bool:
-    return cells.is_number(cell) and any(map(str.isdigit, cell))
+    return cells.is_number(cell.rstrip("mnus ")) and any(map(str.isdigit, cell))
 
 
 def _is_unfinished(columns: Columns) -> bool:
@@ -107,7 +110,7 @@ def _ends_early(columns: Columns, used: Sequence[int | None]) -> bool:
     if column not in used or len(columns.lines) <= _ALIKE:
         return False
     if column + 1 < len(columns.headings):
-        return all(line not in columns.widths for line in columns.lines[-1 - _ALIKE : -1])
+        return len(columns.widths) < len(columns.lines) / 2
     *before, last = (re.sub(r"^[^.,]*", "", cell.strip()) for cell in columns.text(column)[-200:])
     decimals = [len(fraction) for fraction in before if fraction]
     return len(decimals) >= _ALIKE and len(last) < min(decimals) == max(decimals)

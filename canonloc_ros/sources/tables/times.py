@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,9 @@ from canonloc_ros.sources.tables.headings import DURATIONS, unit_of
 
 _SAMPLE = 2000  # rows that are looked at to tell what a column holds
 _STEPS_PER_RESTART = 4  # a clock starts again for each tag's rows; noise goes either way alike
+_NUMBER = re.compile(r"\s*'?(-?\d+(?:[.,]\d*)?(?:[eE][+-]?\d+)?)\s*[a-z]{0,2}\s*")
+_WHOLE = re.compile(r"\s*'?\d+([., '\u00a0\u202f]\d{3})*([.,]00?)?\s*")
+_WHOLE_SECONDS = re.compile(r"\s*'?(\d{1,10}([.,]0+)?|\d+(\D\d{3}){2,3}|.*:\d\d)\s*")
 _ROUNDED = re.compile(r"\s*\d[.,]\d{1,6}[eE]\+(09|1\d)\s*")  # as a spreadsheet shows 13 digits
 
 
@@ -26,13 +30,20 @@ class TimeColumns:
     fraction: int | None = None  # of a second, as `nanosec` beside `sec`
 
     @classmethod
-    def find(cls, columns: Columns) -> TimeColumns:
-        """A column that only hints at time must also run like a clock."""
+    def find(cls, columns: Columns, ids: Sequence[int]) -> TimeColumns:
+        """A column that only hints at time must also run like a clock, and the `ids` must recur:
+        the `survey_time` of each row of a survey does not make it a log.
+        """
         hinted = [k for k, heading in enumerate(columns.headings) if heading.hint == "time"]
-        fractions = [k for k in hinted if _is_fraction(columns, k, hinted)]
+        partners = {k: _seconds_beside(columns, k, hinted) for k in hinted}
+        fractions = [k for k in hinted if partners[k] is not None]
         main, date = columns.find("time", hints=False, skip=fractions), columns.find("date")
         if main is None:
-            clocks = [k for k in hinted if k not in fractions and runs_like_a_clock(columns, k)]
+            clocks = [k for k in hinted if k in partners.values()] or [
+                k
+                for k in hinted
+                if k not in fractions and runs_like_a_clock(columns, k) and _recur(columns, ids)
+            ]
             if date is not None and ":" in columns.text(date)[0]:
                 clocks, date = [date], None
             if len(clocks) > 1:
@@ -42,7 +53,7 @@ class TimeColumns:
             main = clocks[0] if clocks else None
         if main is None or all(map(is_missing, columns.text(main))):
             return cls(columns, None)
-        beside = [k for k in fractions if _seconds_beside(columns, k, hinted) == main]
+        beside = [k for k in fractions if partners[k] == main]
         return cls(columns, main, date, beside[0] if beside else None)
 
     @property
@@ -97,35 +108,37 @@ class TimeColumns:
 
 
 def runs_like_a_clock(columns: Columns, column: int) -> bool:
-    text = columns.text(column)[:_SAMPLE]
-    if sum(map(moments.is_moment, text)) > len(text) / 2:
+    """Stray lines are still in the column, so most cells decide."""
+    text = columns.text(column)
+    if _mostly(moments.is_moment, text):
         return True
-    values = _sample(columns, column, rows=None)
-    steps = np.diff(values)
+    numbers = [match[1] for match in map(_NUMBER.fullmatch, text) if match]
+    steps = np.diff([float(number.replace(",", ".")) for number in numbers])
     back, forth = sorted([(steps > 0).sum(), (steps < 0).sum()])
-    return bool(len(values) > len(columns.lines) / 2 and forth > _STEPS_PER_RESTART * back)
+    return bool(len(numbers) > len(text) / 2 and forth > _STEPS_PER_RESTART * back)
 
 
-def _sample(columns: Columns, column: int, rows: int | None = _SAMPLE) -> Floats:
-    """The numbers at the top of a column, from which stray lines have not yet been removed."""
-    number = re.compile(r"\s*-?\d+([.,]\d*)?([eE][+-]?\d+)?\s*")
-    text = filter(number.fullmatch, columns.text(column)[:rows])
-    return np.array([float(cell.replace(",", ".")) for cell in text])
+def _recur(columns: Columns, ids: Sequence[int]) -> bool:
+    return len({*zip(*map(columns.text, ids), strict=True)}) < len(columns.lines)
 
 
-def _is_fraction(columns: Columns, column: int, hinted: list[int]) -> bool:
-    unit = columns.headings[column].unit
-    if unit not in ("ms", "us", "ns") or _seconds_beside(columns, column, hinted) is None:
-        return False
-    values = _sample(columns, column)
-    return bool(len(values) and values.min() >= 0 and values.max() < round(1 / DURATIONS[unit]))
+def _mostly(test: Callable[[str], object], text: list[str]) -> bool:
+    sample = text[:_SAMPLE]
+    return sum(map(bool, map(test, sample))) > len(sample) / 2
 
 
 def _seconds_beside(columns: Columns, column: int, hinted: list[int]) -> int | None:
-    """The nearest column of whole seconds."""
+    """The column of whole seconds that this one holds the rest of, as `nanosec` does of `sec`."""
+    name, _, unit, _ = columns.headings[column]
+    if unit not in ("ms", "us", "ns"):
+        return None
+    whole = filter(_WHOLE.fullmatch, columns.text(column))
+    digits = [len(re.sub(r"[.,]00?\s*$|\D", "", cell).lstrip("0")) for cell in whole]
+    if not digits or 10 ** max(digits) > round(1 / DURATIONS[unit]):
+        return None
     for other in sorted(hinted, key=lambda k: (abs(k - column), k)):
-        text = columns.text(other)[:_SAMPLE]
-        whole = sum(bool(re.fullmatch(r"\s*(\d{1,10}|.*:\d\d)\s*", cell)) for cell in text)
-        if columns.headings[other].unit in ("", "s") and whole > len(text) / 2:
+        heading = columns.headings[other]
+        is_partner = heading.unit in ("", "s") and (unit_of(name) or name == heading.name)
+        if is_partner and _mostly(_WHOLE_SECONDS.fullmatch, columns.text(other)):
             return other
     return None

@@ -25,7 +25,7 @@ from canonloc_ros.sources.tables.strays import skip_strays
 from canonloc_ros.sources.tables.times import TimeColumns
 from canonloc_ros.sources.tables.wording import device_and_quantity
 
-_NO_DEVICE = re.compile(r"(?i)index|(comment|note|remark)s?|.*rssi.*|unnamed: \d+|field\..*")
+_NO_DEVICE = re.compile(r"(?i)index|.*rssi.*|unnamed: \d+|field\..*")
 _NOT_WIDE = {"to", "range", "latitude"}
 
 
@@ -49,8 +49,8 @@ def read_wide(grid: Grid) -> Readings:
     columns = Columns(grid)
     owner = _owner(grid.header)
     devices = _devices(grid.header, owner)
-    time = TimeColumns.find(columns)
     ids = [] if owner is None else [owner]
+    time = TimeColumns.find(columns, ids)
     skip_strays(columns, ids, list(devices), time.main, 1 + max(owner or 0, time.main or 0))
     sigmas = _sigmas(columns, devices)
     owners = columns.ids(owner) if owner is not None else np.full(len(columns.lines), LONE_TAG)
@@ -73,7 +73,7 @@ def read_wide(grid: Grid) -> Readings:
     second = [pairs[k][-1] for k in column]
     times = time.seconds()[row]
     readings = Readings.of(first, second, ranges[row, column], sigmas[row, column], times)
-    readings = readings if time.main is None else checked_clock(readings, time, row)
+    readings = checked_clock(readings, time, row)
     return readings[~_mirrored(readings)] if is_matrix else readings
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import re
 
-from canonloc_ros.sources.names import role_of
-
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -14,12 +12,14 @@ def _words(text: str) -> frozenset[str]:
 _METHODS = _words("rtt ftm uwb tof twr")
 _FILLERS = _METHODS | _words("wifi est estimated measured raw reported mean avg average value")
 _RANGE = _words("range ranges distance distances dist rng")
-_SIGMA = _words("sigma std stdev stddev sd standard dev deviation uncertainty")
+_SIGMA_ALONE = _words("sigma std stdev stddev sd standard uncertainty")
+_SIGMA = _SIGMA_ALONE | _words("dev deviation")
 _VARIANCE = _words("var variance")
 _TRUTH = _words("true truth gt ground actual real")
 _TELEMETRY = _TRUTH | _words(
     "rssi rss snr power dbm quality status error err los nlos seq sequence num count attempts "
-    "attempted successes successful frequency freq channel bandwidth ssid battery"
+    "attempted successes successful frequency freq channel bandwidth ssid battery "
+    "comment comments note notes remark remarks"
 )
 _TIME = _words("time timestamp stamp datetime clock epoch uptime elapsed millis micros")
 _TIME_ABROAD = _words("zeit zeitstempel temps tiempo tempo время 时间 时间戳 時間 時刻 시간")
@@ -30,6 +30,7 @@ _PLACE = _TRUTH | _words(
 )
 _NAMES = {
     "to": _words("bssid mac macaddress macaddr ap apid apname apmac apbssid accesspoint"),
+    "sigma": _words("distancestd distancestddev distancestdev rangestd rangestddev rangestdev"),
     "latitude": _words("lat latitude breitengrad"),
     "longitude": _words("lon long lng longitude längengrad"),
 }
@@ -54,7 +55,7 @@ def hint_of(name: str, is_length: bool) -> str:
             return role
     if words[-1] in ("x", "y", "z"):
         owner = "".join(word for word in words[:-1] if word not in _PLACE)
-        if role_of(owner) == "to" or owner in _NAMES["to"]:
+        if owner in ("anchor", "beacon", "ap"):
             return f"anchor_{words[-1]}"
         return words[-1] if owner in ("", "tag", "node", "robot") else ""
     if bare in ("alt", "altitude"):
@@ -91,7 +92,9 @@ def _quantity(words: set[str]) -> str:
     rest = words - _RANGE
     if not rest:
         return "range" if words else ""
-    return "sigma" if rest <= _SIGMA else "variance" if rest <= _VARIANCE else ""
+    if rest <= _SIGMA and rest & _SIGMA_ALONE:
+        return "sigma"
+    return "variance" if rest <= _VARIANCE else ""
 
 
 def _is_time(words: list[str]) -> bool:

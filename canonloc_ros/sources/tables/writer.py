@@ -10,6 +10,7 @@ from typing import Any
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.sources.files import PathLike, replacing
+from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.records import is_position
 from canonloc_ros.sources.tables.cells import FORMULA
 from canonloc_ros.sources.tables.grid import FORMAT_VERSION
@@ -54,8 +55,13 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[A
             table.write(row)
 
 
-def write_anchors(path: PathLike, anchors: Mapping[str, Sequence[float]], frame: str = "") -> None:
-    """Save a survey. `frame` is the sentence that defines its axes."""
+def write_anchors(
+    path: PathLike,
+    anchors: Mapping[str, Sequence[float]],
+    frame: str = "",
+    datum: Datum | None = None,
+) -> None:
+    """Save a survey. `frame` is the sentence that defines its axes, unless `datum` does."""
     if not anchors:
         raise InputError(f"{path}: not written, because no device has a position")
     for device, position in anchors.items():
@@ -63,6 +69,8 @@ def write_anchors(path: PathLike, anchors: Mapping[str, Sequence[float]], frame:
             raise InputError(f"{path}: not written, because {device!r} has no valid position")
     dim = max(map(len, anchors.values()))
     comments = [f"canonloc anchors, version {FORMAT_VERSION}", *([frame] if frame else [])]
+    if datum:
+        comments.append(f"datum: {datum.latitude!r} {datum.longitude!r} {datum.altitude!r}")
     with TableWriter(path, ("id", "x", "y", "z")[: dim + 1], comments) as table:
         for device, position in anchors.items():
             table.write([str(device), *map(float, [*position, 0.0][:dim])])
