@@ -19,9 +19,12 @@ import numpy as np
 from benchmark import real_moving, real_static
 from benchmark.certificate_references import dual_bound, plain_test, sdp_bound
 from benchmark.honesty import maximum_likelihood, print_table
+from benchmark.peers.networks import multi_hop
 from canonloc_ros.estimation.static import solve
 from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.evaluation.replay import replay
+from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import Scene, make_scene
@@ -35,6 +38,16 @@ Rows = Iterator[list[str]]
 BUDGET = Settings().certify_budget
 Outcome = tuple[bool, bool, Certificate]  # the plain test, level (a), all levels
 COLUMNS = ["Plain test", "Level a", "All levels", "Median gap", "Median radius"]
+MULTI_HOP = (  # sensors, mean degree, noise as a share of the radio range, budget, scenes
+    (50, 35, 0.01, 0.0, 50),
+    (200, 40, 0.01, 0.0, 30),
+    (50, 12, 0.01, BUDGET, 50),
+    (50, 20, 0.02, BUDGET, 50),
+    (200, 20, 0.01, BUDGET, 30),
+    (1000, 24, 0.01, BUDGET, 10),
+    (1000, 16, 0.01, 25.0, 10),
+    (10_000, 24, 0.01, 270.0, 2),
+)
 
 
 def _outcome(problem: Any, certificate: Certificate) -> Outcome:
@@ -42,12 +55,16 @@ def _outcome(problem: Any, certificate: Certificate) -> Outcome:
     return plain_test(problem, first.positions), first.verdict == "certified", certificate
 
 
-def _solved(scene: Scene, **settings: Any) -> tuple[Outcome, float]:
+def _timed(scene: Scene, **settings: Any) -> tuple[Estimate, float]:
     """Through the public function from a cold start, and the processor time that it took."""
     anchors = dict(enumerate(scene.anchors, len(scene.truth)))
     began = time.process_time()
     estimate = solve(Readings.of(scene.i, scene.j, scene.ranges), anchors, Settings(**settings))
-    seconds = time.process_time() - began
+    return estimate, time.process_time() - began
+
+
+def _solved(scene: Scene, **settings: Any) -> tuple[Outcome, float]:
+    estimate, seconds = _timed(scene, **settings)
     return _outcome(estimate.problem, estimate.certificate), seconds
 
 
@@ -81,6 +98,27 @@ def target_rows(quick: bool) -> Rows:
                 f"{np.median(times):.2f}",
                 f"{max(times):.2f}",
             ]
+
+
+def multi_hop_rows(quick: bool) -> Rows:
+    """Through `solve` from a cold start, with the noise estimated."""
+    header = ["Sensors", "Mean degree", "Noise", "Budget s", "Scenes", "Certified"]
+    yield [*header, "Nodes within their ellipse", "In the worst scene", "Median s", "Longest s"]
+    for sensors, degree, noise, budget, count in MULTI_HOP:
+        if quick and sensors > 1000:
+            continue
+        certified, shares, times = [], [], []
+        for seed in range(math.ceil(count / 10) if quick else count):
+            scene = multi_hop(sensors, degree, noise, seed)
+            estimate, seconds = _timed(scene, certify_budget=budget)
+            certified.append(estimate.certificate.verdict == "certified")
+            shares.append(within_ellipse(estimate).sum() / sensors)
+            times.append(seconds)
+        cells = [f"{sensors:,}", str(degree), f"{100 * noise:g} %", f"{budget:g}", str(len(times))]
+        cells += [
+            f"{100 * share:.0f} %" for share in (np.mean(certified), np.mean(shares), min(shares))
+        ]
+        yield [*cells, f"{np.median(times):.2f}", f"{max(times):.2f}"]
 
 
 def noise_rows(quick: bool) -> Rows:
@@ -189,6 +227,7 @@ def weight_rows(quick: bool) -> Rows:
 
 TABLES = {
     "targets": target_rows,
+    "multi-hop": multi_hop_rows,
     "noise": noise_rows,
     "real": real_rows,
     "sdp": sdp_rows,

@@ -1,6 +1,6 @@
 """Try to catch the certificates in a false claim: `python -m benchmark.soundness [--quick]`.
 
-Each seed gives a small, awkward network. A many-start search that shares no code with the solver
+Each seed gives an awkward network. A many-start search that shares no code with the solver
 collects its local minima, and every claim is held against them in extended precision.
 """
 
@@ -14,8 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from benchmark.soundness_networks import KINDS, make_network
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.certify import Certificate, certify
+from canonloc_ros.solver.certify.bracing import brace
 from canonloc_ros.solver.certify.clock import Clock
 from canonloc_ros.solver.certify.descent import descend
 from canonloc_ros.solver.certify.expansion import Expansion
@@ -23,27 +25,15 @@ from canonloc_ros.solver.certify.paths import Paths
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.threads import single_thread
 
-KINDS = (
-    "room",
-    "multi-hop",
-    "near mirror",
-    "exact mirror",
-    "few anchors",
-    "hinged node",
-    "outliers",
-    "odd weights",
-    "heights",
-    "exact ranges",
-)
 FAULTS = ("false certificate", "bound too high", "radius too small")
-STARTS = 40
+SCENES = 200  # of each kind
 
 
 @dataclass(frozen=True)
 class Trial:
     kind: str
     problem: Problem
-    minima: Floats  # (STARTS, n, d)
+    minima: Floats  # (count, n, d)
     given: Floats  # the one that is judged
     planted: bool  # it is not the best
 
@@ -51,8 +41,8 @@ class Trial:
 def make_trial(seed: int) -> Trial:
     """A third of the scenes are scaled by up to 1e6 either way, and a sixth lie far off."""
     rng, kind = np.random.default_rng([seed, 4]), KINDS[seed % len(KINDS)]
-    unit, truth = _network(kind, rng)
-    minima = _many_starts(unit, truth, rng)
+    unit, starts = make_network(kind, rng)
+    minima = _many_starts(unit, starts)
     scale = 10.0 ** rng.uniform(-6, 6) if rng.random() < 1 / 3 else 1.0
     shift = rng.normal(size=unit.dim) * 10.0 ** rng.uniform(2, 6) * (rng.random() < 1 / 6)
     problem = replace(
@@ -67,55 +57,15 @@ def make_trial(seed: int) -> Trial:
     minima = (minima + shift) * scale
     costs = part_costs(problem, minima).sum(axis=1)
     worse = np.flatnonzero(costs > 1.001 * costs.min() + 1e-6)
-    planted = bool(len(worse)) and rng.random() < 0.6
+    planted = bool(len(worse)) and (rng.random() < 0.6 or kind == "wrong basin")
     pick = worse[costs[worse].argmin()] if planted else costs.argmin()  # the hardest to tell
     return Trial(kind, problem, minima, minima[pick], planted)
 
 
-def _network(kind: str, rng: np.random.Generator) -> tuple[Problem, Floats]:
-    dim = 3 if kind == "heights" or rng.random() < 0.3 else 2
-    n = int(rng.integers(5, 13) if kind == "multi-hop" else rng.integers(1, 7))
-    k = int(rng.integers(dim + 1) if kind == "few anchors" else rng.integers(dim + 1, 7))
-    n += 2 * (kind in ("few anchors", "hinged node"))
-    noise = 10.0 ** (rng.uniform(-9, -4) if rng.random() < 0.15 else rng.uniform(-4, -1.2))
-    truth, anchors = rng.random((n, dim)), 1.4 * rng.random((k, dim)) - 0.2
-    if "mirror" in kind:
-        anchors[:, -1] *= noise * 10.0 ** rng.uniform(-3, 1.5) * (kind == "near mirror")
-    points = np.concatenate([truth, anchors])
-    i, j = (ends[np.triu_indices(n + k, 1)[0] < n] for ends in np.triu_indices(n + k, 1))
-    lengths = np.linalg.norm(points[i] - points[j], axis=1)
-    keep = rng.random(len(i)) < rng.choice([1.0, 1.0, 0.8])
-    if kind == "multi-hop":
-        keep = lengths < np.quantile(lengths, rng.uniform(0.45, 0.8))
-    elif kind == "hinged node":
-        keep[rng.permutation(np.flatnonzero(i == 0))[rng.integers(1, dim + 2) :]] = False
-    elif kind != "few anchors" and rng.random() < 0.25:
-        keep &= j >= n
-    keep[-1] = True
-    i, j, lengths = i[keep], j[keep], lengths[keep]
-    sigmas = noise * rng.uniform(0.5, 2.0, len(i))
-    ranges = np.abs(lengths + sigmas * rng.normal(size=len(i)) * (kind != "exact ranges"))
-    if kind == "outliers":
-        ranges *= np.where(rng.random(len(i)) < 0.15, rng.uniform(0.2, 2.0, len(i)), 1.0)
-    problem = Problem.build(n, anchors, i, j, ranges, sigmas)
-    if kind == "odd weights":
-        factors = rng.choice([0.0, 1e-200, 1e-12, 1e-3, 1e3, *[1.0] * 12], len(i))
-        return replace(problem, weights=problem.weights * factors), truth
-    if kind == "heights" and rng.random() < 0.5:
-        rise = points[i, 2] - points[j, 2]
-        return replace(problem, anchors=anchors[:, :2], rise=rise), truth[:, :2]
-    if kind == "heights":
-        return replace(problem, heights=np.where(rng.random(n) < 0.5, truth[:, 2], np.nan)), truth
-    return problem, truth
-
-
-def _many_starts(problem: Problem, truth: Floats, rng: np.random.Generator) -> Floats:
-    """Levenberg-Marquardt from the truth, its mirror image, and random points, all at once."""
+def _many_starts(problem: Problem, starts: Floats) -> Floats:
+    """Levenberg-Marquardt from all the starts at once."""
     n, dim, m = problem.n, problem.dim, len(problem.i)
-    y = rng.uniform(-1.0, 2.0, (STARTS, n, dim))
-    y[: STARTS // 2] = np.where(rng.random((STARTS // 2, n, 1)) < 0.3, y[: STARTS // 2], truth)
-    y[0], y[1] = truth, truth * np.append(np.ones(dim - 1), -1.0)
-    y = np.array([problem.pin(start) for start in y])
+    y = np.array([problem.pin(start) for start in starts])
     incidence = np.zeros((m, n + len(problem.anchors)))
     incidence[np.arange(m), problem.i], incidence[np.arange(m), problem.j] = 1.0, -1.0
     fixed, incidence = incidence[:, n:] @ problem.anchors, incidence[:, :n]
@@ -126,10 +76,10 @@ def _many_starts(problem: Problem, truth: Floats, rng: np.random.Generator) -> F
     def residuals(y: Floats) -> Floats:
         return roots * (((incidence @ y + fixed) ** 2).sum(axis=2) - problem.targets)
 
-    damping, r = np.full(STARTS, 0.1), residuals(y)
+    damping, r = np.full(len(y), 0.1), residuals(y)
     for _ in range(80):
         u = 2.0 * roots[:, None] * (incidence @ y + fixed)
-        jacobian = (incidence[:, :, None] * u[:, :, None] * movable).reshape(STARTS, m, -1)
+        jacobian = (incidence[:, :, None] * u[:, :, None] * movable).reshape(len(y), m, -1)
         transposed = jacobian.transpose(0, 2, 1)
         matrix = transposed @ jacobian + damping[:, None, None] * np.eye(n * dim)
         trial = y - np.linalg.solve(matrix, transposed @ r[:, :, None]).reshape(y.shape)
@@ -158,32 +108,39 @@ def faults(trial: Trial, certificate: Certificate) -> list[str]:
     best = costs.min(axis=0)
     certified = np.unique(parts[np.array(certificate.verdicts) == "certified"])
     distances = np.linalg.norm(points - certificate.positions, axis=2)
-    as_good = (costs <= costs[0])[:, parts]
+    as_good, outside = (costs <= costs[0])[:, parts], distances > certificate.radii
+    if (ellipsoids := certificate.ellipsoids) is not None:
+        known = np.isfinite(ellipsoids.centres[:, 0])
+        moves = (points - ellipsoids.centres)[:, known, :, None]
+        sizes = (moves * np.linalg.solve(ellipsoids.shapes[known][None], moves)).sum(axis=(2, 3))
+        outside[:, known] |= sizes > 1.0
     found = (
         (costs[0] - best)[certified].sum() > certificate.tolerance,
         certificate.lower_bound > best.sum(),
-        (as_good & (distances > certificate.radii)).any(),
+        (as_good & outside).any(),
     )
     return [name for name, fault in zip(FAULTS, found, strict=True) if fault]
 
 
-def forced(trial: Trial) -> Certificate | None:
+def forced(trial: Trial, cliques: bool) -> Certificate | None:
     """Levels (b) and (c) at the given minimum itself, which `certify` would leave for a better."""
     problem = trial.problem.with_links(trial.problem.weights > 0)
     if problem.parts().any() or not len(problem.i):
         return None
     with np.errstate(all="ignore"):
         about = Expansion(problem, descend(problem, trial.given)[0])
-        paths = Paths(about, Clock(math.inf, 0.0))
+        bracing = brace(about) if cliques else None
+        if cliques and bracing is None:
+            return None
+        paths = Paths(about, Clock(math.inf, 0.0), bracing)
         centre = paths.centre() if about.precise[0] else None
         if centre is None:
             return None
         paths.confine(*centre)
     verdict = "certified" if paths.closed else "bounded"
     cost, tolerance, verdicts = about.cost[0], about.tolerance[0], (verdict,) * problem.n
-    return Certificate(
-        verdict, "", about.y, cost, paths.lower, verdicts, paths.radii, 0.0, tolerance, False, 0.0
-    )
+    figures = cost, paths.lower, verdicts, paths.radii, 0.0, tolerance, False, 0.0
+    return Certificate(verdict, "", about.y, *figures, ellipsoids=paths.ellipsoids)
 
 
 def judge(seed: int) -> Counter[str]:
@@ -194,19 +151,21 @@ def judge(seed: int) -> Counter[str]:
     counts = Counter({"scenes": 1, full.verdict: 1, "planted": int(trial.planted)})
     best = part_costs(trial.problem, trial.minima).min(axis=0).sum()
     counts["escaped"] = int(trial.planted and full.cost <= 1.0001 * best + full.tolerance)
-    for certificate in (first, full, forced(trial) if trial.planted else None):
+    held = [forced(trial, cliques) for cliques in (False, True) if trial.planted]
+    for certificate in (first, full, *held):
         counts.update(faults(trial, certificate) if certificate else ())
     return counts
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="100 scenes in place of 2,000")
+    parser.add_argument("--quick", action="store_true", help="a twentieth of the scenes")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     arguments = parser.parse_args()
     rows: dict[str, Counter[str]] = {kind: Counter() for kind in (*KINDS, "all")}
+    count = len(KINDS) * (SCENES // 20 if arguments.quick else SCENES)
     with single_thread():
-        for seed in range(arguments.first, arguments.first + (100 if arguments.quick else 2000)):
+        for seed in range(arguments.first, arguments.first + count):
             counts = judge(seed)
             rows[KINDS[seed % len(KINDS)]].update(counts)
             rows["all"].update(counts)

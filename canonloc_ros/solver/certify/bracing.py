@@ -33,6 +33,9 @@ WEAK = 0.03  # a link with less than this share of its due weight would starve i
 FLAT = 1e-8  # alpha over V times the squared width; a flatter clique would add only rounding
 SPARE = 1e-9  # more weight is taken than is used, which covers the rounding of its sums and of u
 MOST = 0.97  # of a link's weight. The rest lets the link carry an extra stress
+FILL = 0.97  # of what is left of that, for one width of cliques: nothing left would bar the next
+NARROWER = 0.35  # share of the links, the shortest, that the next width of cliques is sought in
+FEW = 30  # ends of links beyond d + 1 a sensor, below which narrower cliques are not worth the time
 CHANGE = (0.3, 1.5)  # of a share in one move. Rising is slower, as cliques compete for a link
 LEAST = 1e-3  # share, from which a clique can still come back
 
@@ -86,29 +89,48 @@ class Bracing:
 
 def brace(about: Expansion) -> Bracing | None:
     """With as much weight as the cliques may take. None if there are none."""
-    weights, families, count = about.problem.weights, [], 0
-    for points, cliques in _families(about):
-        uses = _uses(cliques, points, _masses(cliques, weights), len(weights), about.gamma)
-        families.append(uses._replace(cliques=uses.cliques + count))
-        count += len(cliques.starts)
+    weights, spaces = about.problem.weights, _spaces(about)
+    families: list[Uses] = []
+    count = 0
+    for points, usable in spaces:
+        left = MOST * weights / len(spaces)
+        for cliques in _wide_to_narrow(about, points, usable):
+            uses = _uses(cliques, points, _masses(cliques, FILL * left), len(weights), about.gamma)
+            families.append(uses._replace(cliques=uses.cliques + count))
+            left, count = (
+                left - sums(uses.links, uses.weights, len(left)),
+                count + len(cliques.starts),
+            )
     if not families:
         return None
     uses = Uses(*map(np.concatenate, zip(*families, strict=True)))
-    bracing = Bracing(weights, uses, np.full(count, MOST / len(families)))
+    bracing = Bracing(weights, uses, np.ones(count))
     return bracing if np.isfinite(bracing.stresses).all() and bracing.taken.any() else None
 
 
-def _families(about: Expansion) -> Iterator[tuple[Floats, Cliques]]:
-    """Devices of known height move in a plane, so their cliques need to span that alone."""
+def _spaces(about: Expansion) -> list[tuple[Floats, Bools]]:
+    """Places of the devices, and the links that cliques may use there.
+
+    Devices of known height move in a plane, so their cliques need to span that alone.
+    """
     problem = about.problem
     points, usable = np.concatenate([about.y, problem.anchors]), _trusted(problem)
-    if not problem.pinned.all() and (cliques := find_cliques(problem, points, usable)):
-        yield points, cliques
+    spaces = [] if problem.pinned.all() else [(points, usable)]
     if problem.pinned.any():
         level = np.append(problem.pinned, np.ones(len(problem.anchors), bool))
-        usable = usable & level[problem.i] & level[problem.j]
-        if cliques := find_cliques(problem, points[:, :-1], usable):
-            yield points[:, :-1], cliques
+        spaces.append((points[:, :-1], usable & level[problem.i] & level[problem.j]))
+    return spaces
+
+
+def _wide_to_narrow(about: Expansion, points: Floats, usable: Bools) -> Iterator[Cliques]:
+    """Short links weigh more than wide cliques can use, and narrow cliques take the rest."""
+    problem = about.problem
+    while cliques := find_cliques(problem, points, usable):
+        yield cliques
+        kept = int(NARROWER * np.count_nonzero(usable))
+        if 2 * kept < (points.shape[1] + 1) * problem.n + FEW:
+            return
+        usable = usable & (about.spans < np.partition(about.spans[usable], kept)[kept])
 
 
 def _trusted(problem: Problem) -> Bools:

@@ -36,7 +36,7 @@ class Proof:
     obstacle: str  # why a part that is not certified is not
     improved: bool = False
     ellipsoids: Ellipsoids | None = None
-    rivals: tuple[Floats, ...] = ()  # (n, d) other local minima, of a proof on one part
+    rivals: tuple[Floats, ...] = ()  # (n, d) other local minima
 
     @property
     def closed(self) -> Bools:

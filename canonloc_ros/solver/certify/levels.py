@@ -122,7 +122,8 @@ def _try_mirrors(findings: Findings, parts: Ints) -> None:
     chosen[chosen] = after.cost < before.cost - 2.0 * before.tolerance
     if chosen.any():
         proof = anchored_proof(_local_minimum(problem, y, parts, chosen))
-        findings.record(np.flatnonzero(chosen), replace(proof, improved=True))
+        left = findings.positions[chosen]
+        findings.record(np.flatnonzero(chosen), replace(proof, improved=True, rivals=(left,)))
 
 
 def _deeper_levels(findings: Findings, parts: Ints, clock: Clock) -> None:

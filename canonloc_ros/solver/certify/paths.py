@@ -24,7 +24,7 @@ CENTRED = 0.4  # squared decrement per unknown below which mu may fall
 SHARE = 0.7  # of the mu at which the ellipsoid has the least volume
 PROMISING = 0.5  # squared reach over squared length, below which a link can be stiffened
 AMPLE = 0.1  # the same, from where level (b) has no more to give to level (c)
-SOFT = 20  # unknowns that stay soft once most links are stiffened; only their volume counts
+SOFT = (20, 80)  # guesses at the unknowns that stay soft: a few sensors, then a corner of the site
 ACCURACY = 3e-4  # relative gain of the bound at which its refinement ends
 
 
@@ -46,6 +46,10 @@ class Paths:
     @property
     def closed(self) -> bool:
         return bool(self.about.cost[0] - self.lower <= self.about.tolerance[0])
+
+    @property
+    def _gap(self) -> float:
+        return math.inf if self.tested is None else self.tested.gap
 
     def centre(self) -> tuple[Point, float] | None:
         """Level (b), up to the point of the central path that confines the optimum best."""
@@ -81,7 +85,7 @@ class Paths:
             point, decrement = point.step(mu, last, exact=True)
             point, last = self._observe(point, mu), mu
             gaps.append(point.gap)
-            worthwhile = min(ACCURACY * max(cost - point.gap, 1e-2 * cost), 0.1 * point.gap)
+            worthwhile = min(ACCURACY * max(cost - point.gap, 1e-2 * cost), 0.02 * point.gap)
             if len(gaps) > 6 and not max(gaps[-7:]) - point.gap > worthwhile:
                 break
             if decrement < 0.1 * size + 0.3:
@@ -95,26 +99,37 @@ class Paths:
         point = self._second_stage(start)
         if point is None:
             return None
-        terms = point.terms
-        size, spans = terms.n * terms.block, squares(terms.u)
-        mu = last = mu * start.terms.block / terms.block
-        marks, least = [], math.inf
+        mu *= start.terms.block / point.terms.block
+        size = point.terms.n * point.terms.block
+        for soft in SOFT:
+            point, mu = self._stiffen(point, mu, min(soft, size))
+            if self.closed or soft >= size or not self.promising(point):
+                break
+        return point, mu
+
+    def _stiffen(self, point: Point, mu: float, soft: int) -> tuple[Point, float]:
+        """Steps of level (c) until they stall, at the mu that confines `soft` unknowns best.
+
+        A large mu costs gap only where H is soft, and it buys the tension that confines the
+        sensors there. Until most links are stiffened, all unknowns are soft.
+        """
+        size, spans = point.terms.n * point.terms.block, squares(point.terms.u)
+        marks, last = [], mu
         for _ in range(STEPS):
             point, decrement = point.step(mu, last)
-            point, last, least = self._observe(point, mu), mu, min(least, point.gap)
+            point, last = self._observe(point, mu), mu
             final = np.array([point.terms.lift(), point.multipliers[1] * ~point.terms.idle])
             if closing := point.barrier.at(point.terms, final, self._reach):
                 self._keep(closing)
-            marks.append(np.log(least * np.clip(self._reach / spans, 1e-3, 1.0).sum()))
-            stalled = len(marks) > 4 and not marks[-5] - marks[-1] > 0.05
+            marks.append(np.log(self._gap * np.clip(self._reach / spans, 1e-3, 1.0).sum()))
+            stalled = len(marks) > 3 and not marks[-4] - marks[-1] > 0.05
             if self.closed or (stalled and decrement < 0.2 * size):
                 break
-            if self.promising(point) and size > SOFT:
-                growth = 2.0 if point.gap < 1.5 * least else 0.7
-                mu = min(growth * mu, SHARE * 2.0 * least / SOFT)
+            if self.promising(point):
+                mu = min(2.0 * mu, SHARE * 2.0 * self._gap / soft)
             elif decrement < CENTRED * size or stalled:
                 mu = min(mu, SHARE * 2.0 * point.gap / size)
-        return point, mu
+        return point, last
 
     def candidates(self, point: Point, mu: float) -> Iterator[Floats]:
         """Starting points that the relaxation suggests."""
@@ -171,7 +186,7 @@ class Paths:
     def _keep(self, point: Point) -> None:
         minimum = point.minimum
         lower = float(self.about.lower_bound(minimum.gap)[0])
-        if self.tested is None or point.gap < self.tested.gap:
+        if point.gap < self._gap:
             self.lower, self.tested = lower, point
             self.level = "b" if point.reach is None else "c"
         self.clock.tick()
