@@ -101,7 +101,7 @@ def _optimality(estimate: Estimate, config: Config, within: Bools) -> dict[str, 
         "gap": certificate.gap,
         "tolerance": certificate.tolerance,
         "eigenvalue": certificate.eigenvalue,
-        "within_ellipse": np.count_nonzero(within) / max(len(within), 1),
+        "within_ellipse": int(within.sum()) / max(len(within), 1),
         "reason": certificate.reason,
         "covers": _cost_covered(estimate, config),
     }

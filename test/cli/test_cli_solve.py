@@ -57,6 +57,15 @@ def test_nothing_placed_is_nothing_certified(tmp_path):
     assert "certified" not in canonloc("solve", ranges).out
 
 
+def test_the_share_within_the_ellipse_counts_every_node(tmp_path):
+    command = room(tmp_path)
+    with open(command[1], "a") as ranges:
+        ranges.write("stray,A,2.0\n")
+    result = canonloc_json(*command)
+    assert [node["within_ellipse"] for node in result["nodes"].values()] == [False, True]
+    assert result["optimality"]["within_ellipse"] == 0.5
+
+
 def test_text_keeps_the_four_claims_apart(tmp_path):
     biased = room(tmp_path, errors=dict.fromkeys(CORNERS, 0.75))
     out = canonloc(*biased, "--sigma", 0.05, "--loss", "none").out

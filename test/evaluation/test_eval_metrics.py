@@ -40,6 +40,7 @@ def test_figures_equal_those_worked_out_from_the_poses(tmp_path):
     assert result["nodes"]["tag"]["rmse"] == result["rmse"]
     assert {link["from"] for link in result["links"]} == set(CORNERS)
     assert sum(result["verdicts"].values()) == pytest.approx(1)
+    assert result["within_ellipse"] == pytest.approx(result["verdicts"]["certified"], abs=0.05)
     assert result["readings"] == 240
 
 

@@ -14,6 +14,11 @@ class Clock:
         self._budget, self._deadline = budget, began + budget
         self._last, self._longest = time.perf_counter(), 0.0
 
+    @property
+    def left(self) -> float:
+        """Seconds."""
+        return self._deadline - time.perf_counter()
+
     def tick(self) -> None:
         """Raises unless a step somewhat longer than the longest recent one still fits."""
         now = time.perf_counter()
@@ -23,7 +28,7 @@ class Clock:
 
     def require(self, seconds: float) -> None:
         """Raises at once if work that is of no use unfinished cannot be finished."""
-        if time.perf_counter() + seconds > self._deadline:
+        if seconds > self.left:
             raise OutOfTime(
                 f"a bound needs over {seconds:.2g} s, "
                 f"more than is left of the time budget of {self._budget:g} s"

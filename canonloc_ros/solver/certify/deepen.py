@@ -23,7 +23,7 @@ from canonloc_ros.solver.problem import Problem
 ROUNDS = 6  # better points that are judged in turn
 SMALL = 100  # sensors
 FIRST_SHARE = 0.8  # of each clique, with which level (b) starts; the search moves it from there
-NARROW = 0.01  # a gap, as a share of the cost, that a large part reaches through cliques alone
+NARROW = 0.01  # a gap, over the cost, that a larger part is not worth searching again for
 GAP_REMAINS = "a gap remains: at this noise the links do not confine the nodes enough to close it"
 BREAKDOWN = "the search for a bound broke down in double precision"
 

@@ -25,7 +25,8 @@ from canonloc_ros.solver.threads import single_thread
 MOST_UNKNOWNS = 60_000  # coordinates in a part that levels (b) and (c) take on
 LARGE = 5000  # sensors above which factors are spent sparingly
 LEAST_SECONDS = 2e-6  # per link and root of the sensors; bounds take 3 to 6 times as long
-MOST_BRACED = 6000  # links for which level (a) seeks cliques: 20 ms, a fifth of a step at 10 Hz
+MOST_BRACED = 6000  # links that level (a) braces with no budget: a quarter of a step at 10 Hz
+BRACED_PER_SECOND = 25_000  # and with one, which takes about a quarter of it
 MULTI_HOP = "too few nodes hear enough anchors for the first level, and no other was run"
 TOO_LARGE = f"bounds are limited to connected parts of {MOST_UNKNOWNS:,} coordinates"
 NOT_FINITE = "the cost is not finite at these positions"
@@ -67,7 +68,7 @@ def _run(
         elif tried.any():
             about = _local_minimum(problem, findings.given, parts, tried, workspace)
             findings.record(np.flatnonzero(tried), anchored_proof(about, clock is not None))
-        _try_cliques(findings, parts, workspace, clock is not None)
+        _try_cliques(findings, parts, workspace, clock)
         if clock is not None and (findings.ranks != CERTIFIED).any():
             _try_mirrors(findings, parts)
             _deeper_levels(findings, parts, clock)
@@ -94,16 +95,19 @@ def _local_minimum(
 
 
 def _try_cliques(
-    findings: Findings, parts: Ints, workspace: Workspace | None, thorough: bool
+    findings: Findings, parts: Ints, workspace: Workspace | None, clock: Clock | None
 ) -> None:
     """Level (a) once more, with the cliques' self-stress, for the parts that it has left open."""
     problem = findings.problem
     chosen = (findings.ranks == UNKNOWN) & (np.bincount(parts)[parts] > 1)
-    if not 0 < np.count_nonzero(chosen[problem.i]) <= MOST_BRACED:
+    most = float(MOST_BRACED)
+    if clock is not None and np.count_nonzero(chosen) * problem.dim <= MOST_UNKNOWNS:
+        most = max(most, BRACED_PER_SECOND * clock.left)
+    if not 0 < np.count_nonzero(chosen[problem.i]) <= most:
         return
     about = _local_minimum(problem, findings.positions, parts, chosen, workspace)
     if (bracing := brace(about)) is not None:
-        findings.record(np.flatnonzero(chosen), anchored_proof(about, thorough, bracing))
+        findings.record(np.flatnonzero(chosen), anchored_proof(about, clock is not None, bracing))
 
 
 def _try_mirrors(findings: Findings, parts: Ints) -> None:
