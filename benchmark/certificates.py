@@ -45,7 +45,7 @@ MULTI_HOP = (  # sensors, mean degree, noise as a share of the radio range, budg
     (50, 20, 0.02, BUDGET, 50),
     (200, 20, 0.01, BUDGET, 30),
     (1000, 24, 0.01, BUDGET, 10),
-    (1000, 16, 0.01, 25.0, 10),
+    (1000, 16, 0.01, 25.0, 20),
     (10_000, 24, 0.01, 270.0, 2),
 )
 
@@ -103,7 +103,7 @@ def target_rows(quick: bool) -> Rows:
 def multi_hop_rows(quick: bool) -> Rows:
     """Through `solve` from a cold start, with the noise estimated."""
     header = ["Sensors", "Mean degree", "Noise", "Budget s", "Scenes", "Certified"]
-    yield [*header, "Nodes within their ellipse", "In the worst scene", "Median s", "Longest s"]
+    yield [*header, "Nodes within their ellipse", "Scenes with 90 % so", "Median s", "Longest s"]
     for sensors, degree, noise, budget, count in MULTI_HOP:
         if quick and sensors > 1000:
             continue
@@ -116,7 +116,8 @@ def multi_hop_rows(quick: bool) -> Rows:
             times.append(seconds)
         cells = [f"{sensors:,}", str(degree), f"{100 * noise:g} %", f"{budget:g}", str(len(times))]
         cells += [
-            f"{100 * share:.0f} %" for share in (np.mean(certified), np.mean(shares), min(shares))
+            f"{100 * share:.0f} %"
+            for share in (np.mean(certified), np.mean(shares), np.mean(np.array(shares) >= 0.9))
         ]
         yield [*cells, f"{np.median(times):.2f}", f"{max(times):.2f}"]
 
