@@ -24,19 +24,25 @@ TUM_HEADER = "# time x y z qx qy qz qw\n"
 
 
 def write_csv(run: Run, path: Path) -> None:
-    """A table that reads back as truth: time, id, position, covariance, verdict and error."""
+    """A table that reads back as truth: time, id, position, covariance, verdict and error.
+
+    With a datum, each row ends with its position in degrees.
+    """
     dim = run.summary.dim
     rows, columns = np.triu_indices(dim)
     terms = [f"cov_{'xyz'[a]}{'xyz'[b]}" for a, b in zip(rows, columns, strict=True)]
+    geodetic = ["latitude", "longitude", "altitude"][:dim] if run.datum else []
 
     def lines() -> Iterator[list[object]]:
         for poses in _poses(run):
             numbers = np.hstack([poses.positions[:, :dim], poses.covariances[:, rows, columns]])
+            points = run.datum.from_enu(poses.positions[:, :dim]) if run.datum else numbers[:, :0]
             for k, values in enumerate(numbers.tolist()):
                 name, verdict = run.spool.names[poses.nodes[k]], VERDICTS[poses.verdicts[k]]
-                yield [float(poses.times[k]), name, *values, verdict, float(poses.errors[k])]
+                time, error = float(poses.times[k]), float(poses.errors[k])
+                yield [time, name, *values, verdict, error, *points[k].tolist()]
 
-    write_table(path, ["time", "id", *"xyz"[:dim], *terms, "verdict", "error"], lines())
+    write_table(path, ["time", "id", *"xyz"[:dim], *terms, "verdict", "error", *geodetic], lines())
 
 
 def write_tum(run: Run, folder: Path) -> None:
@@ -52,7 +58,7 @@ def write_tum(run: Run, folder: Path) -> None:
             _write_trajectory(folder / f"{token}.truth.tum", chunks)
 
 
-def write_bag(run: Run, path: Path, frame_id: str = "map") -> None:
+def write_bag(run: Run, path: Path, frame_id: str) -> None:
     """The node's per-node pose topics, and the truth under /truth."""
     dim = run.summary.dim
     with BagWriter(path, format="mcap", frame_id=frame_id) as bag:
