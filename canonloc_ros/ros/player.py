@@ -47,16 +47,15 @@ class PlayerSettings(Group):
 class Player(Node):
     def __init__(self) -> None:
         super().__init__("player")
+        self._ticks = self._script()  # first: Kilted destroys even a node that failed
         self._settings = declare_settings(self, PlayerSettings)
         if not self._settings.recording:
             raise InputError("name the recording to play: -p recording:=PATH")
-        config = self._config().override(anchors=self._settings.anchors or None)
         self._clock_topic = self.create_publisher(Clock, "/clock", 10)
         self._ranges = self.create_publisher(Range, "ranges", 10_000)
         self._batches = self.create_publisher(PointCloud2, "range_batch", 500)
         self._anchors = self.create_publisher(TransformStamped, "anchors", 2000)
         self._truth = self.create_publisher(TransformStamped, "truth", 2000)
-        self._ticks = self._script(config)
         next(self._ticks)  # opens the recording, so that a bad one is refused at once
         self.create_timer(TICK, lambda: next(self._ticks))
 
@@ -73,8 +72,9 @@ class Player(Node):
         except SeveralNodes:
             return load_config(self._settings.config, f"{self.get_namespace()}/{NODE_NAME}")
 
-    def _script(self, config: Config) -> Generator[None, None, None]:
+    def _script(self) -> Generator[None, None, None]:
         """Yields at the end of each tick."""
+        config = self._config().override(anchors=self._settings.anchors or None)
         while True:
             warn = self.get_logger().warning
             with open_recording(self._settings.recording, config, warn) as recording:

@@ -54,7 +54,8 @@ def test_its_own_dump_loads_and_serves_as_a_config(ros, tmp_path):
     saved = dump(ros, tmp_path / "dump.yaml")
     assert site.set("sigma_relative", 0.01).successful
 
-    parameters = list(rclpy.parameter.parameter_dict_from_yaml_file(str(saved)).values())
+    loaded = rclpy.parameter.parameter_dict_from_yaml_file(str(saved), target_nodes=["/canonloc"])
+    parameters = list(loaded.values())
     results = ros.call(SetParameters, "/canonloc/set_parameters", parameters=parameters).results
     assert [result.reason for result in results if not result.successful] == []
     site.locate()

@@ -131,3 +131,8 @@ def test_each_public_recording_replays_with_its_shipped_config(ros, shared_data,
     ros.start(NODE, {"use_sim_time": True}, arguments=["--params-file", config])
     ros.start(PLAYER, {"recording": str(shared_data / "raw" / name), "config": str(config)})
     ros.until(lambda: len(site.poses) > 5)
+
+
+def test_the_player_needs_a_recording(ros):
+    player = ros.start(PLAYER)
+    assert player.wait() == 2 and "name the recording" in player.output

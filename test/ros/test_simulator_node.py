@@ -114,3 +114,8 @@ def test_the_demo_refuses_bad_options_before_it_starts(ros, options, message):
     demo = ros.run(*DEMO, *options)
     assert demo.wait() == 2
     assert message in demo.output
+
+
+def test_the_comparison_refuses_a_bad_parameter(ros):
+    process = ros.start("canonloc_ros.ros.simulation.compare", {"duration": "long"})
+    assert process.wait() == 2 and "duration must be a number" in process.output

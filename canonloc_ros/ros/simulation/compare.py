@@ -34,8 +34,8 @@ _HEADINGS = ("time", "localized", "error", "RMSE", "worst", "step", "ranges", "f
 class CompareNode(Node):
     def __init__(self) -> None:
         super().__init__("compare")
-        self._settings = declare_settings(self, CompareSettings)
-        self._comparison, self._view = Comparison(), View()
+        self._comparison = Comparison()  # first: Kilted destroys even a node that failed
+        self._settings, self._view = declare_settings(self, CompareSettings), View()
         self._halves: dict[type, deque[Any]] = {
             kind: deque(maxlen=100) for kind in (JointState, PoseArray)
         }
@@ -56,9 +56,9 @@ class CompareNode(Node):
 
     def destroy_node(self) -> None:
         super().destroy_node()
-        comparison, settings = self._comparison, self._settings
-        if not comparison.count:
+        if not self._comparison.count:
             return
+        comparison, settings = self._comparison, self._settings
         _say(
             f"RMSE {comparison.rmse:.3f} m, worst {comparison.worst:.3f} m, over "
             f"{comparison.count} poses of {comparison.nodes} nodes in {comparison.elapsed:.0f} s; "

@@ -31,6 +31,7 @@ class RadioNode(Node):
 
     def __init__(self) -> None:
         super().__init__("radio")
+        self._feed: ClassicFeed | None = None  # first: Kilted destroys even a node that failed
         self._models = declare_settings(self, WorldSettings)
         radio = declare_settings(self, RadioSettings)
         if not self._models.world:
@@ -39,7 +40,6 @@ class RadioNode(Node):
         self._fleet = Fleet(world, self._models, radio)
         walls, anchors = self._fleet.radio.walls, len(self._fleet.anchors)
         self._output = SimulatorOutput(self, self._models.frame_id, walls, anchors, batch=False)
-        self._feed: ClassicFeed | None = None
         self._last: FleetRound | None = None
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._watch = self.create_timer(_WATCH, self._explain_silence, clock=steady)
