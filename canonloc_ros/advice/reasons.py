@@ -30,6 +30,9 @@ _SENTENCES = {
     Reason.VAGUE: "its error is as large as its links are long; add a link from another direction",
     Reason.OUTVOTED: "most of its ranges do not fit, and the other {links} may agree by chance; "
     "check the radio, its id and its line of sight",
+    Reason.REFUTED: "the ranges contradict the site as it was given; see the advice",
+    Reason.UNCHECKED: "it has too few readings so far for a wrong one to show",
+    Reason.SEARCHING: "the search for its place has not found one yet",
     Reason.FEW_LINKS: "it has {links}; it takes {needed} for a position and {unique} for a "
     "unique one",
     Reason.REJECTED_LINKS: "its ranges disagree, which leaves {links} to trust; "
@@ -38,7 +41,7 @@ _SENTENCES = {
     "links; link it to more devices that are localized",
     Reason.NO_ANCHORS: "no chain of links leads from it to {home}; link its group to the rest",
     Reason.FEW_ANCHORS: "it can turn about the anchors that it is tied to; "
-    "link it or its group to an anchor {elsewhere}",
+    "link it or its group to an anchor {elsewhere}{corridor}",
     Reason.FLEX: "it can move with its neighbours without changing any range; "
     "add links across that group, or to the rest of the network",
 }
@@ -61,8 +64,11 @@ def describe(
             unique=3 + spatial,
             both=_both(here[row], there[row]) if np.isfinite(there[row, 0]) else "",
             plane="plane" if len(layout.origin) == 3 else "line",
-            facts="a side point X,Y,Z or its height" if spatial else "a side point",
+            facts="a side point (--side X,Y,Z) or its height (--height)"
+            if spatial
+            else "a side point (--side X,Y)",
             home="the surveyed network" if survey else "an anchor",
+            corridor=", or give its height (--height) and a side point (--side)" * bool(spatial),
             elsewhere="off their line" if spatial else "in another place",
         )
         if Reason.MIRROR <= reason < Reason.DISPUTED and count <= 3 + spatial:

@@ -1,4 +1,4 @@
-"""The search for a better basin, which may run beside the tracker."""
+"""Better places for a large network's nodes: a seat among neighbours, or a search beside the steps."""
 
 from __future__ import annotations
 
@@ -11,19 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.bank import RULED_OUT
+from canonloc_ros.estimation.link_fit import Options
+from canonloc_ros.estimation.locate import locate
+from canonloc_ros.model.calibration import Calibration
+from canonloc_ros.model.tail import Held, Tail
 from canonloc_ros.solver import robust
+from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.dual import minimize
-from canonloc_ros.solver.locate import Options, locate
-from canonloc_ros.solver.noise import Noise
+from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 
-MARGIN = robust.SATURATION / 2  # the fall in chi-square that a move must bring: half an outlier
-INLINE = 3  # nodes up to which a search is too short to be worth sending away
-SOONEST = 0.4  # s between two searches
-LATEST = 60.0
+WAVES = 3  # of newcomers that lean on the newcomers before them; errors grow with each
+PAUSES = (0.4, 60.0)  # s between two searches: in trouble, and at the most
 PATIENCE = 2.0  # s that a search waits while links are still coming in: sparse graphs are slow
-FEW_LINKS = 200  # unless there are fewer links than this,
-AMPLE = 7  # or more than this many per node
+AMPLE = 7  # links per node with which it need not wait
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,7 @@ class Finding:
     names: tuple[str, ...]  # of the searched points
     before: Floats  # (n, d) where the nodes were; NaN for those that had no place
     after: Floats  # (n, d) NaN where it should stay as it is
-    offsets: Floats | None = None  # per point
-    noise: Noise | None = None
-    scale: float = 1.0
+    calibration: Calibration | None = None
 
     def places(self, now: Floats) -> Floats:
         """`after`, less the nodes that have found another place since, given where they are."""
@@ -44,65 +44,69 @@ class Finding:
         return np.where((np.isnan(now[:, 0]) | waiting)[:, None], self.after, np.nan)
 
 
-def search(
-    problem: Problem, names: tuple[str, ...], y: Floats, offsets: Floats, options: Options
-) -> Finding:
-    """Solve the raw ranges from a cold start, and compare the result with `y` and `offsets`."""
+def search(problem: Problem, names: tuple[str, ...], y: Floats, options: Options) -> Finding:
+    """Solve the raw ranges from a cold start, and compare the result with `y`."""
     found = locate(problem, options)
     after = np.where(np.isnan(y), found.positions, np.nan)
-    if np.isfinite(y).any():
-        ranges = np.maximum(problem.ranges - offsets[problem.i] - offsets[problem.j], 0.0)
-        moves = better(replace(problem, ranges=ranges), y, found.positions, options.robust)
-        after[moves] = found.positions[moves]
-    noise = found.noise if options.estimate_noise else None
-    return Finding(names, y, after, found.offsets, noise, found.scale)
+    if np.isfinite(y).any() and found.problem.n:
+        moves = better(
+            found.problem, y[found.solved], found.positions[found.solved], options.robust
+        )
+        after[found.solved[moves]] = found.positions[found.solved[moves]]
+    return Finding(names, y, after, found.calibration)
+
+
+def seat_nodes(problem: Problem, y: Floats, wanted: Bools, bounded: bool) -> Floats:
+    """(n, d) a place for each wanted node whose placed neighbours agree on one; else NaN."""
+    y = np.where(wanted[:, None], np.nan, y)
+    for _ in range(WAVES):
+        rows = np.flatnonzero(wanted & np.isnan(y[:, 0]))
+        if not len(rows):
+            break
+        seats = seat(problem, y, rows, robust=bounded)
+        spare = seats.links - problem.dim + problem.pinned[rows]
+        good = (spare > 0) & (2.0 * seats.costs[:, 0] < 0.5 * robust.SATURATION * spare)
+        if not good.any():
+            break
+        y[rows[good]] = seats.places[good, 0]
+    return np.where(wanted[:, None], y, np.nan)
 
 
 def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
-    """(n,) the nodes of each linked group that fits clearly better at `other` than at `y`."""
+    """(n,) the nodes of each linked group whose ranges rule out `y` in favour of `other`."""
     both = np.isfinite(y[:, 0] + other[:, 0])
     problem, y, other = problem.with_sensors(both)[0], y[both], other[both]
     moves = np.zeros(len(both), bool)
     if not len(problem.i):
         return moves
+    problem = problem.weighted()
     gaps = np.linalg.norm(other - y, axis=1)
-    apart = gaps > 3.0 * np.median(problem.sigmas)
+    apart = gaps > 3.0 * median(problem.sigmas)
     reach = np.where(apart, 0.5 * gaps, np.inf)
-    scores = [_refitted(problem, points, reach, bounded) for points in (y, other)]
-    losses = [_loss(z) if bounded else z * z for z in scores]
+    tail = Tail.of(median(problem.ranges)) if bounded else Tail(1.0, 1e-300, 1e-300)
+    before, after = (_log_likelihoods(problem, points, reach, tail) for points in (y, other))
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))
     groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
     owners = np.where(inner[problem.j], problem.j, problem.i)
-    gains = np.bincount(groups[owners], losses[0] - losses[1], problem.n)
-    # Where enough links hold a group and the rest only read long, blocked paths explain it too.
-    touching = inner[problem.i] | inner[problem.j]
-    fitting, short = (
-        np.bincount(groups[owners], touching & marked, problem.n)
-        for marked in (np.abs(scores[0]) < robust.KNEE, scores[0] > 1.5 * robust.KNEE)
+    moves[both] = (
+        apart & (np.bincount(groups[owners], after - before, problem.n) > 0.5 * RULED_OUT)[groups]
     )
-    held = (
-        bounded & (short == 0) & (fitting > problem.dim * np.bincount(groups, minlength=problem.n))
-    )
-    moves[both] = apart & (gains > np.where(held, 4.0 * MARGIN, MARGIN))[groups]
     return moves
 
 
-def _refitted(problem: Problem, y: Floats, reach: Floats, bounded: bool) -> Floats:
-    """Misfits in sigmas after a fit to these links, lest the motion prior count against `y`.
+def _log_likelihoods(problem: Problem, y: Floats, reach: Floats, tail: Tail) -> Floats:
+    """Of each link after a fit to these ranges, lest the motion prior count against `y`.
 
     A node that the fit would take further than its `reach` stays: that is another place.
     """
-    trust = robust.trust(problem.misfits(y) / problem.sigmas) if bounded else 1.0
-    trusted = replace(problem, weights=problem.weights * trust)
+
+    def judged(points: Floats) -> tuple[Floats, Floats]:
+        return tail.judge(Held(-problem.misfits(points), 0.0 * problem.sigmas, problem.sigmas**2))
+
+    trusted = replace(problem, weights=problem.weights * judged(y)[0])
     fitted = minimize(trusted, y, tolerance=1e-4, max_iterations=5, verify=False).positions
     near = np.linalg.norm(fitted - y, axis=1, keepdims=True) < reach[:, None]
-    return problem.misfits(np.where(near, fitted, y)) / problem.sigmas
-
-
-def _loss(z: Floats) -> Floats:
-    """The robust loss, with a range that reads long easier to believe wrong than a short one."""
-    ceilings = np.where(z < 0.0, 0.75, 1.5)
-    return ceilings * robust.loss(z / np.sqrt(ceilings))
+    return np.log(judged(np.where(near, fitted, y))[1] + 1e-300)
 
 
 class Searcher:
@@ -111,7 +115,8 @@ class Searcher:
     def __init__(self, background: Executor | None) -> None:
         self._background = background
         self._running: Future[Finding] | None = None
-        self.started, self._pause = -np.inf, SOONEST
+        self.started, self._pause = -np.inf, PAUSES[0]
+        self.failure = ""  # why the last search failed, if it did
         self._excused: frozenset[int] = frozenset()  # troubled nodes that a search has seen
         self._links = self._latest = 0  # at the last search, and at the last step
         self._steady = -math.inf
@@ -119,40 +124,40 @@ class Searcher:
     def due(self, time: float, troubled: Ints, problem: Problem) -> bool:
         """`troubled` holds slots."""
         links = len(problem.i)
-        growing = max(1.05 * self._latest, FEW_LINKS) < links < AMPLE * problem.n
+        growing = 1.05 * self._latest < links < AMPLE * problem.n and self._latest > 0
         self._latest = links
         self._steady = self._steady if growing and math.isfinite(self._steady) else time
         if self._running is not None or (growing and time - self._steady < PATIENCE):
             return False
         waited = time - self.started
         grown = len(troubled) > 0 and links > 1.1 * self._links
-        if grown or (waited >= SOONEST and not self._excused.issuperset(troubled.tolist())):
+        if grown or (waited >= PAUSES[0] and not self._excused.issuperset(troubled.tolist())):
             return True
         return waited >= self._pause
 
     def start(
         self, time: float, troubled: Ints, problem: Problem, job: Callable[[], Finding]
     ) -> None:
-        self.started, self._pause = time, min(4.0 * self._pause, LATEST)
+        self.started, self._pause = time, min(4.0 * self._pause, PAUSES[1])
         self._excused, self._links = frozenset(troubled.tolist()), len(problem.i)
-        if self._background is not None and problem.n > INLINE:
+        if self._background is not None:
             with suppress(RuntimeError):  # an executor that is broken or shut down
                 self._running = self._background.submit(job)
                 return
-        finding = job()
         self._running = Future()
-        self._running.set_result(finding)
+        self._running.set_result(job())
 
     def collect(self) -> Finding | None:
-        """The result, once. A search that failed is as one that found nothing."""
+        """The result, once. After a failure, the troubled nodes are searched for again."""
         running = self._running
         if running is None or not running.done():
             return None
-        self._running = None
+        self._running, self.failure = None, ""
         if running.cancelled() or running.exception() is not None:
-            self._excused = frozenset()
+            error = "it was cancelled" if running.cancelled() else repr(running.exception())
+            self._excused, self.failure = frozenset(), error
             return None
         finding = running.result()
         if np.isfinite(finding.after).any():
-            self._pause = SOONEST
+            self._pause = PAUSES[0]
         return finding

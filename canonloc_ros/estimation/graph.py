@@ -1,147 +1,122 @@
-"""The links that are alive, each with the fusion of its latest readings."""
+"""Every link that has been heard lately, with its last few ranges and how often it is polled."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.model.fusion import Fused, link_ends
 
-SHIFT = 32  # a link's key is its lower slot shifted by this, plus its higher slot
-GATE = 5.0  # sigmas between readings of one link in one step before they count as disagreeing
-HISTORY = ("strikes", "jitters", "last_misfits", "mean_misfits")
-
-
-def link_keys(first: Ints, second: Ints) -> Ints:
-    return (np.minimum(first, second).astype(np.int64) << SHIFT) | np.maximum(first, second)
+DEPTH = 4  # ranges kept per link: enough to start a track with a velocity and spot an outlier
+MEMORY = 0.25  # the weight of the newest gap in a link's usual one
+PAUSE = 4.0  # usual gaps; a longer one is an outage, and counts as no longer than this
+CHANCE = 1e-6  # a run of equal readings that is less likely than this is no coincidence
+STRIDE = 0.03  # a change of range by this share is motion, at three times the usual noise
+STRIDES = 2  # which a node must make during such a run; one may be an outlier
 
 
 @dataclass(eq=False)
 class Graph:
-    """Columns of equal length, sorted by key."""
+    """Columns of equal length, sorted by key. The first four hold the newest range first."""
 
     keys: Ints
-    ranges: Floats
-    times: Floats  # the instant that the range is for
-    stated: Floats  # variance of the fused range, from readings that gave a sigma
-    shares: Floats  # and from the others, as a multiple of one reading's variance
-    counts: Ints
-    trust: Floats  # the robust factor at the last solve
-    unused: Bools  # holds readings that no solve has seen
-    gaps: Floats  # s since the link's previous range; NaN if there was none
-    slopes: Floats  # m/s from that one to this
-    bends: Floats  # m off the line through the previous two, scaled to one range's noise
-    # The link's history, which new readings inherit.
-    strikes: Ints  # how many of its latest ranges in a row were rejected
-    jitters: Floats  # mean square of its bends, over that of a usual link
-    last_misfits: Floats  # in sigmas; NaN if there is none
-    mean_misfits: Floats
+    ranges: Floats  # (m, DEPTH)
+    times: Floats  # (m, DEPTH) -inf where there is none yet
+    variances: Floats  # (m, DEPTH) as stated; NaN if not
+    counts: Ints  # (m, DEPTH) readings fused into each
+    gaps: Floats  # s, the usual time between two ranges; NaN until there are two
+    repeats: Ints  # how many times in a row the range has been the same
+    marks: Floats  # the range at the link's last stride
+    strides: Ints  # the count of its nodes' strides when the range last changed
 
     @classmethod
-    def new(cls, keys: Ints, *columns: Floats) -> Graph:
-        """Links with no history. `columns` run from `ranges` to `counts`."""
-        first = (1.0, True, np.nan, np.nan, np.nan, 0, 1.0, np.nan, 0.0)
-        return cls(keys, *columns, *(np.full(len(keys), value) for value in first))
-
-    @classmethod
-    def empty(cls) -> Graph:
-        return cls.new(*(np.zeros(0, kind) for kind in (np.int64, *[float] * 4, np.intp)))
+    def new(cls, keys: Ints) -> Graph:
+        deep = (np.full((len(keys), DEPTH), value) for value in (np.nan, -np.inf, np.nan, 0))
+        return cls(keys, *deep, *(np.full(len(keys), value) for value in (np.nan, 0, np.nan, 0)))
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    def __getitem__(self, rows: Ints) -> Graph:
-        return Graph(*(getattr(self, name)[rows] for name in _COLUMNS))
+    def __getitem__(self, rows: Ints | Bools) -> Graph:
+        return Graph(*(getattr(self, column.name)[rows] for column in fields(self)))
 
-    def ends(self) -> tuple[Ints, Ints]:
-        return self.keys >> SHIFT, self.keys & ((1 << SHIFT) - 1)
+    def find(self, keys: Ints) -> tuple[Ints, Bools]:
+        """The rows of these keys, and which of them exist."""
+        if not len(self):
+            return np.zeros(len(keys), np.intp), np.zeros(len(keys), bool)
+        rows = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
+        return rows, self.keys[rows] == keys
 
-    def merged(self, new: Graph) -> Graph:
-        """With the links of `new` in place of their older selves."""
-        if np.array_equal(self.keys, new.keys):
-            new._succeed(slice(None), self, slice(None))
-            return new
-        places = np.minimum(np.searchsorted(new.keys, self.keys), len(new) - 1)
-        renewed = new.keys[places] == self.keys
-        new._succeed(places[renewed], self, np.flatnonzero(renewed))
-        rows = np.flatnonzero(np.append(~renewed, np.ones(len(new), bool)))
-        rows = rows.take(np.argsort(np.append(self.keys[~renewed], new.keys), kind="stable"))
-        columns = ((getattr(self, name), getattr(new, name)) for name in _COLUMNS)
-        return Graph(*(np.concatenate(both).take(rows) for both in columns))
+    def latest(self, keys: Ints) -> Floats:
+        """The newest range of each; NaN for a link that is not known."""
+        rows, known = self.find(keys)
+        return np.where(known, self.ranges[rows, 0], np.nan) if len(self) else np.nan * rows
 
-    def _succeed(self, rows: Ints | slice, old: Graph, before: Ints | slice) -> None:
-        for name in HISTORY:
-            getattr(self, name)[rows] = getattr(old, name)[before]
-        gaps, rises = self.times[rows] - old.times[before], self.ranges[rows] - old.ranges[before]
-        gaps[gaps <= 0.0] = np.nan
-        ratios = gaps / old.gaps[before]
-        self.gaps[rows], self.slopes[rows] = gaps, rises / gaps
-        gains = 2.0 * (1.0 + ratios + ratios * ratios)
-        self.bends[rows] = (rises - old.slopes[before] * gaps) / np.sqrt(gains)
+    def including(self, keys: Ints) -> Graph:
+        new = Graph.new(keys[~self.find(keys)[1]])
+        if not len(new):
+            return self
+        both = (np.concatenate([getattr(g, f.name) for g in (self, new)]) for f in fields(self))
+        joined = Graph(*both)
+        return joined[np.argsort(joined.keys, kind="stable")]
 
-    def overdue(self, time: float) -> Bools:
-        """The links that have missed two readings, as happens when an end is carried off."""
-        return time - self.times > 2.5 * self.gaps
+    def record(self, fused: Fused, stated: Floats, strides: Ints, anchored: Bools) -> None:
+        """Take one new range for each of these known links. Late ones are left out.
 
-    def without_overdue(self, slots: Ints, time: float) -> Graph:
-        """Without the overdue links of these devices."""
-        first, second = self.ends()
-        touching = np.isin(first, slots) | np.isin(second, slots)
-        return self[np.flatnonzero(~(touching & self.overdue(time)))]
-
-    def since(self, time: float) -> Graph:
-        alive = self.times >= time
-        return self if alive.all() else self[np.flatnonzero(alive)]
-
-    def fuse(
-        self,
-        ends: tuple[Ints, Ints],
-        ranges: Floats,
-        times: Floats,
-        variances: Floats,
-        stated: Bools,
-        drifts: Floats,
-    ) -> Graph:
-        """One link per pair of ends, from readings in either direction.
-
-        A reading weighs by its variance plus `drifts`, the variance that its age adds. The mean
-        range goes with the mean time, which is exact for steady motion.
+        `strides` counts by slot how often a node's ranges to anchors have shown it to move, and
+        `anchored` marks the anchors' slots.
         """
-        keys = link_keys(*ends)
-        order = np.argsort(keys)
-        keys, ranges, times = keys[order], ranges[order], times[order]
-        variances, stated = variances[order], stated[order]
-        first = np.append(True, keys[1:] != keys[:-1])
-        links = keys[first]
-        own: Floats = variances * stated
-        shares: Floats = 1.0 - stated
-        counts: Ints = np.ones(len(keys), np.intp)
-        if len(links) < len(keys):
-            group, spread = np.cumsum(first) - 1, variances + drifts[order]
-            weights = self._agreeing(links, group, ranges, spread) / spread
-            counts = np.bincount(group, weights > 0).astype(np.intp)
-            weights /= np.bincount(group, weights)[group]
-            ranges = np.bincount(group, weights * ranges)
-            times = times[first] + np.bincount(group, weights * (times - times[first][group]))
-            own, shares = (np.bincount(group, weights**2 * part) for part in (own, shares))
-        return Graph.new(links, ranges, times, own, shares, counts)
+        rows = np.searchsorted(self.keys, fused.keys)
+        gaps = fused.times - self.times[rows, 0]
+        timely = gaps >= 0.0
+        rows, gaps, ranges = rows[timely], gaps[timely], fused.ranges[timely]
+        usual = self.gaps[rows]
+        blended = usual + MEMORY * (np.minimum(gaps, PAUSE * usual) - usual)
+        counted = (gaps > 0.0) & (gaps < math.inf)
+        self.gaps[rows] = np.where(counted, np.where(np.isnan(usual), gaps, blended), usual)
+        self._watch(rows, ranges, strides, anchored)
+        for name, new in zip(
+            ("ranges", "times", "variances", "counts"),
+            (fused.ranges, fused.times, stated, fused.counts),
+            strict=True,
+        ):
+            column = getattr(self, name)
+            column[rows] = np.column_stack([new[timely], column[rows, :-1]])
 
-    def _agreeing(self, links: Ints, group: Ints, ranges: Floats, variances: Floats) -> Bools:
-        """The readings near their link's median; the previous range breaks a tie."""
-        sizes = np.bincount(group)
-        mean = np.bincount(group, ranges) / sizes
-        if np.all((ranges - mean[group]) ** 2 <= 0.25 * GATE**2 * variances):
-            return np.ones(len(group), bool)
-        ranked, starts = ranges[np.lexsort((ranges, group))], np.cumsum(sizes) - sizes
-        low, high = ranked[starts + (sizes - 1) // 2], ranked[starts + sizes // 2]
-        known = np.zeros(len(links), bool)
-        if len(self):
-            places = np.minimum(np.searchsorted(self.keys, links), len(self) - 1)
-            known, previous = self.keys[places] == links, self.ranges[places]
-            low = np.where(known & (np.abs(high - previous) < np.abs(low - previous)), high, low)
-        undecided = ~known & (sizes == 2)
-        return ((ranges - low[group]) ** 2 <= 2.0 * GATE**2 * variances) | undecided[group]
+    def _watch(self, rows: Ints, ranges: Floats, strides: Ints, anchored: Bools) -> None:
+        (first, second), before = link_ends(self.keys[rows]), self.ranges[rows, 0]
+        marks = self.marks[rows]
+        change = np.minimum(np.abs(ranges - marks), np.abs(before - marks))
+        moved = (change > STRIDE * marks) & (anchored[first] != anchored[second])
+        strides[np.where(anchored[first], second, first)[moved]] += 1
+        self.marks[rows] = np.where(moved | np.isnan(marks), ranges, marks)
+        same = ranges == before
+        self.repeats[rows] = (self.repeats[rows] + 1) * same
+        self.strides[rows] = np.where(same, self.strides[rows], strides[first] + strides[second])
 
+    def stuck(self, strides: Ints, repeating: float) -> Bools:
+        """The links that repeat one range while their node moves.
 
-_COLUMNS = tuple(column.name for column in fields(Graph))
+        `repeating` is the chance that a sound link of these radios gives the same range twice.
+        """
+        unlikely = self.repeats * math.log(repeating) < math.log(CHANCE)
+        if not unlikely.any():
+            return unlikely
+        first, second = link_ends(self.keys)
+        return unlikely & (strides[first] + strides[second] - self.strides >= STRIDES)
+
+    def cycles(self, heard: Floats) -> Floats:
+        """By slot, the time in which a device's links are all polled once; NaN if not known yet.
+
+        It is a harmonic mean, so links that are rarely or no longer heard hardly count.
+        """
+        rates, counts = np.zeros((2, len(heard)))
+        for end in link_ends(self.keys):
+            gaps = np.maximum(self.gaps, heard[end] - self.times[:, 0])
+            shares = np.nan_to_num(self.gaps / gaps)
+            rates += np.bincount(end, np.nan_to_num(shares / gaps), len(heard))
+            counts += np.bincount(end, shares, len(heard))
+        return counts / np.where(rates > 0.0, rates, np.nan)

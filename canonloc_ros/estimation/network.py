@@ -4,39 +4,25 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.estimation.graph import Graph
 from canonloc_ros.estimation.roster import Roster
+from canonloc_ros.estimation.scene import Ranges, Scene
 from canonloc_ros.model.anchors import Anchor
+from canonloc_ros.model.fusion import fuse, link_ends, link_keys
 from canonloc_ros.model.layout import Layout, checked_anchors
-from canonloc_ros.model.readings import LONGEST, SHORTEST, Readings
-from canonloc_ros.settings.localizer import Settings
-from canonloc_ros.solver.median import median
-from canonloc_ros.solver.noise import ASSUMED, Noise
+from canonloc_ros.model.noise import ASSUMED
+from canonloc_ros.model.readings import Readings
+from canonloc_ros.settings.localizer import LINK_TIMEOUT, NODE_TIMEOUT, Settings
 
 MAX_PENDING = 1_000_000  # readings between two steps; beyond it the oldest are dropped
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """Who is there at one instant. Nodes are sorted by slot; points are nodes, then anchors."""
-
-    time: float
-    ids: tuple[str, ...]
-    anchor_ids: tuple[str, ...]
-    slots: Ints  # of the points
-    ages: Floats  # (n,) since each node's last reading
-    anchor_velocities: Floats  # (k, 3)
-    layout: Layout
-
-    @property
-    def nodes(self) -> Ints:
-        return self.slots[: len(self.ids)]
+INSTANT = 0.1  # s; within it motion is steady, so a link's readings may be averaged
+MISSED = 4.0  # polling cycles after which a link expires; they already include its usual losses
 
 
 class Network:
@@ -48,21 +34,26 @@ class Network:
 
     def clear(self) -> None:
         """Forget all but the anchors' positions."""
-        self.roster, self.graph = Roster(self.settings.max_nodes), Graph.empty()
+        self.roster, self.graph = Roster(self.settings.max_nodes), Graph.new(np.zeros(0, np.int64))
+        self.timeout = self.settings.link_timeout or LINK_TIMEOUT  # the longest of any link
         self._pending: list[Readings] = []
-        self._waiting = 0
+        self._waiting, self._time = 0, np.inf
+        self._origin: Floats | None = None
+        self._repeats = np.array([1.0, 2.0])  # ranges equal to the one before, and all of them
         self.anchors = {
             name: replace(anchor, time=None, horizon=0.0) for name, anchor in self.anchors.items()
         }
         for name in self.anchors:
             self.roster.enrol(name)
 
-    def set_anchor(self, name: str, position: object, time: float | None) -> None:
-        point = checked_anchors({name: position})[name]
+    def set_anchor(self, name: str, position: object, time: float | None) -> bool:
+        """Returns whether this corrects where the anchor was thought to be all along."""
+        point, old = checked_anchors({name: position})[name], self.anchors.get(name)
         if self.roster.enrol(name) < 0:
             limit = self.settings.max_nodes
             raise InputError(f"anchor {name} would be device {limit + 1}, and max_nodes is {limit}")
-        self.anchors[name] = Anchor.after(self.anchors.get(name), point, time)
+        new = self.anchors[name] = Anchor.after(old, point, time)
+        return old is not None and time is None and bool((new.position != old.position).any())
 
     def add(self, readings: Readings) -> None:
         if not np.isfinite(readings.times).all():
@@ -79,59 +70,124 @@ class Network:
         readings, self._pending, self._waiting = Readings.join(self._pending), [], 0
         return readings
 
-    def advance(self, time: float, noise: Noise | None) -> Ints:
-        """Fuse the waiting readings and expire old links. Returns the slots that were freed."""
-        settings, roster = self.settings, self.roster
-        self.graph = self.graph.since(time - settings.link_timeout)
+    def advance(self, time: float, said: float) -> Scene:
+        """Take in the waiting readings. `said` is the instant of the last scene."""
+        gone = self._forget(time)
+        readings = self.take_pending()
+        since_last_step = 0.0 if self.settings.link_timeout else max(time - self._time, 0.0)
+        timely = np.abs(readings.times - time) <= self.timeout + since_last_step
+        news = self._hear(self._without(readings, timely, "expired"), time)
+        self._time = time
+        # The positions are for the instant of the newest reading, where there is a new one.
+        return self._scene(max(float(news.times.max()), said) if len(news) else time, news, gone)
+
+    def _forget(self, time: float) -> Ints:
+        """Drop the silent nodes and links. Returns the slots that were freed."""
+        roster = self.roster
+        stated = self.settings.node_timeout
+        oldest = time - (
+            max(stated, self.timeout)
+            if stated
+            else NODE_TIMEOUT + self.timeout - min(self.timeout, LINK_TIMEOUT)
+        )
+        alive = self.graph.times[:, 0] >= oldest
+        self.graph = self.graph if alive.all() else self.graph[alive]
         slots = roster.in_use()
-        silence = max(settings.node_timeout, settings.link_timeout)
-        slots = slots[roster.heard[slots] < time - silence]
+        slots = slots[roster.heard[slots] < oldest]
         gone = np.array([s for s in slots if roster.names[s] not in self.anchors], np.intp)
         if len(gone):
             roster.forget(gone)
-        readings = self.take_pending()
-        timely = np.abs(readings.times - time) <= settings.link_timeout
-        readings = self._without(readings, timely, "expired")
-        if len(readings):
-            self._fuse(readings, time, noise)
         return gone
 
-    def snapshot(self, time: float, origin: Floats | None) -> Snapshot:
-        roster, anchor_ids = self.roster, tuple(sorted(self.anchors))
-        fixed = np.array([roster.find(name) for name in anchor_ids], np.intp)
-        free = np.zeros(roster.size, bool)
-        free[roster.in_use()], free[fixed] = True, False
-        nodes = np.flatnonzero(free)
+    def _hear(self, readings: Readings, time: float) -> Ranges:
+        """Fuse each link's readings of one instant, and record them."""
+        roster, settings = self.roster, self.settings
+        if not len(readings):
+            return Ranges.join([])
+        ends = roster.enrol_all(np.concatenate([readings.first, readings.second])).reshape(2, -1)
+        known = (ends[0] >= 0) & (ends[1] >= 0)
+        readings, keys = self._without(readings, known, "too_many_nodes"), link_keys(*ends)[known]
+        times, sigmas = np.minimum(readings.times, time), readings.noise(settings)
+        stated = np.isfinite(sigmas)
+        sigmas = np.where(
+            stated, sigmas, ASSUMED * np.median(readings.ranges) if len(keys) else 0.0
+        )
+        instants, news, anchored = np.floor((time - times) / INSTANT), [], self._anchored()
+        for instant in np.unique(instants)[::-1]:
+            rows = np.flatnonzero(instants == instant)
+            expected = self.graph.latest(keys[rows])
+            fused = fuse(
+                keys[rows], readings.ranges[rows], sigmas[rows], times[rows], True, expected
+            )
+            variances = (
+                np.where(np.isin(fused.keys, keys[~stated]), np.nan, fused.variances)
+                if stated.any()
+                else np.nan * fused.ranges
+            )
+            self.graph = self.graph.including(fused.keys)
+            self.graph.record(fused, variances, roster.strides, anchored)
+            repeats = self.graph.repeats[np.searchsorted(self.graph.keys, fused.keys)]
+            self._repeats += np.count_nonzero(repeats == 1), np.count_nonzero(repeats <= 1)
+            for end in link_ends(fused.keys):
+                roster.hear(end, fused.times)
+            news.append(Ranges(fused.keys, fused.ranges, fused.times, variances, fused.counts))
+        return Ranges.join(news)
+
+    def _anchored(self) -> Bools:
+        anchored = np.zeros(self.roster.size, bool)
+        anchored[[self.roster.find(name) for name in self.anchors]] = True
+        return anchored
+
+    def _scene(self, time: float, news: Ranges, gone: Ints) -> Scene:
+        roster, graph, anchor_ids = self.roster, self.graph, tuple(sorted(self.anchors))
+        anchored, used = self._anchored(), roster.in_use()
+        nodes = used[~anchored[used]]
+        slots = np.append(nodes, np.array([roster.find(name) for name in anchor_ids], np.intp))
         ids = tuple(roster.names[nodes])
-        places, velocities = {}, np.zeros((len(fixed), 3))
+        places, velocities = {}, np.zeros((len(anchor_ids), 3))
         for row, name in enumerate(anchor_ids):
             place, velocities[row] = self.anchors[name].at(time)
             places[name] = place if self.anchors[name].has_z else place[:2]
-        layout = Layout.of(ids, places, self.heights, self.settings, origin)
-        ages = np.maximum(time - roster.heard[nodes], 0.0)
-        return Snapshot(time, ids, anchor_ids, np.append(nodes, fixed), ages, velocities, layout)
+        layout = Layout.of(ids, places, self.heights, self.settings, self._origin)
+        if self._origin is None and ids and anchor_ids:
+            self._origin = layout.places.mean(axis=0)
 
-    def _fuse(self, readings: Readings, time: float, noise: Noise | None) -> None:
-        ends = self.roster.enrol_all(np.concatenate([readings.first, readings.second]))
-        ends = ends.reshape(2, -1)
-        known = (ends[0] >= 0) & (ends[1] >= 0)
-        if not known.all():
-            readings, ends = self._without(readings, known, "too_many_nodes"), ends[:, known]
-            if not len(readings):
-                return
-        ranges, times = readings.ranges, np.minimum(readings.times, time)
-        stated = (readings.sigmas >= SHORTEST) & (readings.sigmas <= LONGEST)
-        usual = noise.at(ranges) if noise else ASSUMED * median(ranges)
-        variances = np.where(stated, readings.sigmas, usual) ** 2
-        drifts = (self.settings.acceleration * (time - times)) ** 2  # a second's change of speed
-        new = self.graph.fuse((ends[0], ends[1]), ranges, times, variances, stated, drifts)
-        self.graph = self.graph.merged(new)
-        order = np.argsort(new.times, kind="stable")  # so that the newest is written last
-        for end in new.ends():
-            slots = end[order]
-            self.roster.heard[slots] = np.maximum(self.roster.heard[slots], new.times[order])
+        heard = roster.heard[: roster.size]
+        cycles = graph.cycles(heard)
+        cycles = np.nan_to_num(
+            np.where(np.isnan(cycles), heard - roster.met[: roster.size], cycles)
+        )
+        timeouts = np.maximum(MISSED * cycles, LINK_TIMEOUT) * ~anchored
+        if self.settings.link_timeout:
+            timeouts[:] = self.settings.link_timeout
+        self.timeout = self.settings.link_timeout or float(timeouts.max(initial=LINK_TIMEOUT))
+        first, second = link_ends(graph.keys)
+        lives = np.maximum(timeouts[first], timeouts[second])
+        live = time - graph.times[:, 0] <= np.where(lives > 0.0, lives, self.timeout)
+        stuck = live & graph.stuck(roster.strides, self._repeats[0] / self._repeats[1])
+        if stuck.any():
+            repeated = np.isin(news.keys, graph.keys[stuck])
+            self.dropped["stuck"] += int(news.counts[repeated].sum())
+            news = news[~repeated]
+        return Scene(
+            time=time,
+            settings=self.settings,
+            ids=ids,
+            anchor_ids=anchor_ids,
+            slots=slots,
+            layout=layout,
+            anchor_velocities=velocities,
+            ages=np.maximum(time - heard[nodes], 0.0),
+            cycles=cycles[nodes],
+            timeouts=timeouts[nodes],
+            graph=graph,
+            live=np.flatnonzero(live & ~stuck),
+            stuck=graph.keys[stuck],
+            news=news,
+            gone=gone,
+        )
 
-    def _without(self, readings: Readings, keep: Floats, reason: str) -> Readings:
+    def _without(self, readings: Readings, keep: Bools, reason: str) -> Readings:
         if keep.all():
             return readings
         self.dropped[reason] += int(np.count_nonzero(~keep))

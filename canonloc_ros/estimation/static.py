@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from canonloc_ros.advice.findings import Evidence, advise, other_reading
+from canonloc_ros.advice.findings import advise
+from canonloc_ros.advice.fit import Evidence
 from canonloc_ros.advice.reasons import describe, describe_frame
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.inquiry import inquire, refuted, supported
+from canonloc_ros.estimation.locate import Location, locate
 from canonloc_ros.estimation.static_site import Site, read_site
+from canonloc_ros.estimation.survey import survey
 from canonloc_ros.model.estimate import Estimate, Links
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.geometry import Reason
-from canonloc_ros.solver.locate import Location, locate
-from canonloc_ros.solver.locate_survey import survey
 from canonloc_ros.solver.threads import single_thread
 
 RESTARTS = 3  # from better points that the certificate's search finds
@@ -125,6 +127,9 @@ def _report(
     layout, problem, options, n = site.layout, location.problem, site.options, len(site.ids)
     y, names = location.positions[location.solved], site.ids + site.anchor_ids
     points = np.concatenate([location.solved, np.arange(n, len(names))])
+    raw = site.problem.with_sensors(np.isin(np.arange(n), location.solved))[0]
+    calibration = location.calibration.of_points(points)
+    faults = inquire(raw, y, options, layout.places)
     evidence = Evidence(
         problem=problem,
         y=y,
@@ -132,18 +137,22 @@ def _report(
         freedom=location.freedom,
         noise=location.noise if options.estimate_noise else site.noise,
         estimated=options.estimate_noise,
+        white=site.white,
         names=[names[k] for k in points],
         offset=options.offset,
+        applied=calibration,
+        supported=calibration if options.offset == "auto" else supported(raw, y, options),
+        faults=faults,
         baselines=options.baselines,
     )
     fit, advice = advise(evidence)
-    disputed = location.geometry.reasons[location.solved] == Reason.DISPUTED
-    if disputed.any():
-        places = location.geometry.alternatives[location.solved]
-        advice += other_reading(evidence, np.where(disputed[:, None], places, y))
-    statuses, reasons = describe(location.geometry, layout, survey=frame is not None)
+    geometry = replace(location.geometry, reasons=location.geometry.reasons.copy())
+    withheld = location.solved[refuted(problem, location.trust, faults)]
+    geometry.reasons[withheld[geometry.reasons[withheld] < Reason.MIRROR]] = Reason.REFUTED
+    statuses, reasons = describe(geometry, layout, survey=frame is not None)
     links = Links.of(problem, y, points, location.trust, site.counts[location.links])
-    offsets = {names[k]: float(location.offsets[k]) for k in points if options.offset != "none"}
+    offsets = calibration.offsets(len(points)).tolist()
+    shown = any(offsets) or options.offset in ("common", "device")
     return Estimate(
         ids=site.ids,
         positions=layout.to_frame(location.positions),
@@ -154,7 +163,8 @@ def _report(
         anchors=layout.anchors,
         links=links,
         fit=fit,
-        offsets=offsets,
+        offsets=dict(zip(evidence.names, offsets, strict=True)) if shown else {},
+        scale=1.0 + calibration.scale,
         advice=advice + site.notes,
         dropped=dict(site.dropped),
         frame="" if frame is None else describe_frame(site.anchor_ids, [names[k] for k in frame]),

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from canonloc_ros.advice.fit import listed
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
-from canonloc_ros.estimation.static_links import Fused, fuse, natural_order
+from canonloc_ros.estimation.link_fit import Options
+from canonloc_ros.model.calibration import MAX_DEVICES, Baselines
+from canonloc_ros.model.fusion import Fused, fuse, link_ends, link_keys
 from canonloc_ros.model.layout import Layout, checked_anchors, checked_heights, dimension
+from canonloc_ros.model.noise import ASSUMED, Noise
 from canonloc_ros.model.readings import LONGEST, SHORTEST, Readings
 from canonloc_ros.settings.localizer import Settings
-from canonloc_ros.solver.locate import Options
-from canonloc_ros.solver.noise import ASSUMED, Noise
-from canonloc_ros.solver.offsets import MAX_DEVICES, Baselines
 from canonloc_ros.solver.problem import Problem
 
 MAX_NODES = 200_000
+LEAST_LASTING = 0.1  # share of a stated variance that no number of repeats removes
+USUAL_LASTING = 0.5  # where no stated noise tells; UWB's scatter and bias are about alike
+_DIGITS = re.compile(r"([0-9]{1,18})")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,7 @@ class Site:
     counts: Ints  # readings in each of the problem's links
     options: Options
     noise: Noise  # of one reading, as stated
+    white: float | None  # what the scatter of repeats leaves in a link's mean, if most have some
     dropped: Counter[str]
     notes: tuple[str, ...]
 
@@ -60,30 +66,52 @@ def read_site(
     ]
 
     sigmas, noise, stated = _reading_noise(usable, settings)
-    links = fuse(ends[0], ends[1], usable.ranges, sigmas, noise, stated)
+    keys = link_keys(*ends)
+    links = fuse(
+        keys,
+        usable.ranges,
+        _filled(keys, usable.ranges, sigmas, noise),
+        np.zeros(len(keys)),
+        stated,
+    )
     if links.strays:
         dropped["stray"] = links.strays
     settings = replace(settings, dim=dimension(given, known, settings))
     layout = Layout.of(ids, {name: given[name] for name in anchor_ids}, known, settings)
-    own = links.first < len(ids)
-    problem = layout.problem(
-        links.first[own], links.second[own], links.ranges[own], links.sigmas[own]
-    )
+    (first, second), n = link_ends(links.keys), len(ids)
+    own, variances = first < n, links.counts * links.variances * _share_left(links, stated)
+    problem = layout.problem(first[own], second[own], links.ranges[own], np.sqrt(variances[own]))
     options = Options(
         robust=settings.loss == "robust",
         estimate_noise=not stated,
         noise=noise if np.isnan(sigmas).all() else Noise(),
         offset=settings.offset,
         side=layout.side,
-        baselines=_baselines(links, layout),
+        baselines=Baselines.of(
+            first[~own] - n, second[~own] - n, links.ranges[~own], layout.places
+        ),
+        planar=layout.planar,
     )
     unheard = natural_order(name for name in given if name not in index)
     strangers = natural_order(name for name in known if name not in index)
     notes = [f"No reading names these anchors: {listed(unheard)}."] if unheard else []
     notes += [f"No reading names these nodes with a height: {listed(strangers)}."] * bool(strangers)
+    repeated = links.counts > 1
+    scatter = (links.scatter * links.variances)[repeated]
+    white = float(np.sqrt(scatter.mean())) if 2 * repeated.sum() > len(repeated) else None
+    counts = links.counts[own]
     return Site(
-        ids, anchor_ids, layout, problem, links.counts[own], options, noise, dropped, tuple(notes)
+        ids, anchor_ids, layout, problem, counts, options, noise, white, dropped, tuple(notes)
     )
+
+
+def natural_order(ids: Iterable[str]) -> list[str]:
+    """Sorted as people count: T2 before T10."""
+
+    def key(name: str) -> tuple[list[str | int], str]:
+        return [int(p) if k % 2 else p for k, p in enumerate(_DIGITS.split(name))], name
+
+    return sorted(ids, key=key)
 
 
 def _as_readings(readings: Any) -> Readings:
@@ -132,9 +160,27 @@ def _reading_noise(readings: Readings, settings: Settings) -> tuple[Floats, Nois
     return sigmas, Noise(ASSUMED * typical), False
 
 
-def _baselines(links: Fused, layout: Layout) -> Baselines:
-    n = len(layout.heights)
-    between = links.first >= n
-    first, second = links.first[between] - n, links.second[between] - n
-    distances = np.linalg.norm(layout.places[first] - layout.places[second], axis=1)
-    return Baselines(first, second, links.ranges[between] - distances)
+def _filled(keys: Ints, ranges: Floats, sigmas: Floats, noise: Noise) -> Floats:
+    """With `noise` for the sigmas that are NaN. It is taken at one range per link, lest the
+    readings that happen to be short weigh more.
+    """
+    if noise.relative:
+        links = fuse(keys, ranges, np.ones(len(keys)), np.zeros(len(keys)), stated=False)
+        ranges = links.ranges[np.searchsorted(links.keys, keys)]
+    return np.where(np.isnan(sigmas), noise.at(ranges), sigmas)
+
+
+def _share_left(links: Fused, stated: bool) -> Floats:
+    """Each link's variance over that of one reading: lasting + (1 - lasting) / readings."""
+    counts = links.counts
+    if counts.max() == 1:
+        return np.ones(len(counts))
+    if not stated:
+        return USUAL_LASTING + (1.0 - USUAL_LASTING) / counts
+    sizes, which = np.unique(np.maximum(counts - 1, 1), return_inverse=True)
+    median, rare = (chdtri(sizes, p)[which] / sizes[which] for p in (0.5, 0.01))
+    usual = float(np.median((links.scatter / median)[counts > 1]))
+    lasting = max(1.0 - usual, LEAST_LASTING)
+    # A link whose readings scatter more than was stated, and more than the others', counts less.
+    unrest = np.maximum(links.scatter / (rare * max(usual, 1.0)), 1.0)
+    return (lasting + (1.0 - lasting) / counts) * unrest

@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from canonloc_ros.errors import InputError, SolverError
+from canonloc_ros.estimation.basin import Finding, better
+from canonloc_ros.estimation.groups import Groups
 from canonloc_ros.estimation.network import Network
 from canonloc_ros.estimation.report import Reporter
-from canonloc_ros.estimation.tracks import Tracks
+from canonloc_ros.estimation.standing import Standing
+from canonloc_ros.estimation.watch import Watch
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.layout import checked_heights
 from canonloc_ros.model.readings import Readings
@@ -40,7 +43,8 @@ class Tracker:
         background: Executor | None = None,
     ) -> None:
         self._network = Network(settings or Settings(), checked_heights(heights or {}))
-        self._background, self._sequence, self._time = background, 0, -math.inf
+        self._background, self._sequence = background, 0
+        self._time = self._said = -math.inf  # of the last step, and of its positions
         self._restart()
 
     @property
@@ -52,9 +56,15 @@ class Tracker:
         """Readings that were not used, by reason, since the tracker was made."""
         return self._network.dropped
 
+    @property
+    def link_timeout(self) -> float:
+        """The longest that is in effect, s: the setting, or what the polling calls for."""
+        return self._network.timeout
+
     def set_anchor(self, id: object, position: Any, time: float | None = None) -> None:
         """Fix a device at 2 or 3 coordinates. Give the `time` if the anchor moves."""
-        self._network.set_anchor(str(id), position, time)
+        if self._network.set_anchor(str(id), position, time):
+            self._restart()
 
     def remove_anchor(self, id: object) -> None:
         """The device becomes a node like any other."""
@@ -76,18 +86,32 @@ class Tracker:
         self._time, self._sequence = max(time, self._time), self._sequence + 1
         try:
             with single_thread(), np.errstate(all="ignore"):
-                estimate = self._reporter.report(self._tracks.step(self._time), self._network)
+                estimate = self._estimate(self._time)
         except (SolverError, InputError, np.linalg.LinAlgError) as error:
             self._restart()
             raise SolverError(f"the solve at {time:.3f} s failed: {error}") from error
         seconds = clock.perf_counter() - began - estimate.certificate.seconds
         return replace(estimate, sequence=self._sequence, seconds=seconds)
 
+    def _estimate(self, time: float) -> Estimate:
+        scene = self._network.advance(time, self._said)  # fuse the readings; expire old links
+        self._said = scene.time
+        if self._groups.dim != scene.problem.dim:
+            self._restart(scene.problem.dim)
+        self._standing.forget(scene.gone)
+        belief = self._groups.update(scene)  # predict, solve, and weigh rival hypotheses
+        preferred = self._standing.judge(scene, belief)  # which nodes do the links determine?
+        self._groups.move(scene, preferred)
+        self._watch.check(scene, belief)  # do the ranges refute the site?
+        return self._reporter.report(scene, belief, self._watch.faults, self.dropped)
+
     def propose(self, estimate: Estimate, certificate: Certificate) -> None:
         """Take the better point that a deeper certificate of an earlier estimate found."""
         if certificate.improved:
-            names, before = tuple(estimate.ids[k] for k in estimate.solved), estimate.certificate
-            self._tracks.propose(names, estimate.problem, before.positions, certificate.positions)
+            y, other = estimate.certificate.positions, certificate.positions
+            moves = better(estimate.problem, y, other, self.settings.loss == "robust")
+            names = tuple(estimate.ids[k] for k in estimate.solved)
+            self._groups.propose(Finding(names, y, np.where(moves[:, None], other, np.nan)))
 
     def configure(self, settings: Settings) -> None:
         """Change settings. Those that are not `live` forget the tracks, as `reset` does."""
@@ -100,16 +124,16 @@ class Tracker:
         if any(not spec.live for spec in changed):
             self.reset()
         elif any(spec.name.startswith("sigma") for spec in changed):
-            self._tracks.forget_noise()
+            self._restart()
 
     def reset(self) -> None:
         """Forget nodes, links and waiting readings. Anchors stay."""
         self._network.clear()
-        self._time = -math.inf
+        self._time = self._said = -math.inf
         self._restart()
 
-    def _restart(self) -> None:
-        self._tracks, self._reporter = (
-            Tracks(self._network, self._background),
-            Reporter(self.settings.max_nodes),
-        )
+    def _restart(self, dim: int = 2) -> None:
+        """Forget the tracks. They start again from the links' last few ranges."""
+        capacity = self.settings.max_nodes
+        self._groups, self._standing = Groups(dim, self._background), Standing(capacity)
+        self._watch, self._reporter = Watch(), Reporter(capacity)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Ints
-from canonloc_ros.estimation.graph import link_keys
 from canonloc_ros.evaluation.poses import UPPER
 from canonloc_ros.evaluation.replay import INSTANT, Epoch
 from canonloc_ros.evaluation.spool import VERDICTS, Spool
 from canonloc_ros.evaluation.tallies import LinkTally, Remarks, Sample
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate, Links
+from canonloc_ros.model.fusion import link_keys
 from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.records import Position

@@ -52,13 +52,13 @@ class _Timer:
         self._tracker, self._settings = tracker, settings
         self._start: float | None = None
         self._tick = 0  # the next epoch
-        self._expiry = 0  # the first epoch at which no link is left
+        self._heard = -math.inf  # when the last reading was received
         self.pending: list[Readings] = []  # what no solve has seen
 
     def receive(self, time: float, readings: Readings) -> None:
         if self._start is None:
             self._start = time
-        self._expiry = self._first_from(time + self._settings.link_timeout) + 1
+        self._heard = time
         self.pending.append(readings)
 
     def run_before(self, time: float) -> Iterator[Epoch]:
@@ -66,7 +66,7 @@ class _Timer:
             return
         end = self._first_from(time)
         while self._tick < end:
-            if self._tick > self._expiry:
+            if self._tick > self._first_from(self._heard + self._tracker.link_timeout) + 1:
                 # The last epoch of a silence still runs: it is where the tracker forgets nodes.
                 self._tick = end - 1
             yield self.solve()

@@ -8,8 +8,8 @@ from collections import Counter
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.estimation.graph import SHIFT, link_keys
 from canonloc_ros.model.estimate import Links
+from canonloc_ros.model.fusion import SHIFT, link_keys
 
 _FIGURE = re.compile(r"(?<![\w.])[-+]?\d*\.\d+(e[-+]?\d+)?|[-+]?\d+(?= ?(%|m\b|s\b|times\b))")
 

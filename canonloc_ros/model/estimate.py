@@ -42,7 +42,7 @@ class Links:
 class Fit:
     """Whether the residuals are as small as the noise. This is no statement on optimality."""
 
-    verdict: str  # good, poor, or untested (no redundancy, or the noise came from the residuals)
+    verdict: str  # good, poor, or untested (no redundancy, or nothing to test against)
     chi_square: float
     redundancy: float  # degrees of freedom
     sigma: float  # the noise that was assumed or estimated, m
@@ -79,6 +79,9 @@ class Estimate:
     sequence: int = 0  # counts the tracker's solves
     ages: Floats | None = None  # (n,) s since each node's last reading
     fresh: Bools | None = None  # (n,) localized, and no reading overdue: publish these
+    link_timeout: float = 0.0  # s; the longest that is in effect
+    # Set by both.
+    scale: float = 1.0  # ranges were found to read this many times their length
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -106,22 +106,28 @@ class Layout:
         """(k, dim) in the user's frame."""
         return self.places[:, : self.dim]
 
+    @property
+    def planar(self) -> bool:
+        """The site is 2-D, and no height is known."""
+        return self.dim == 2 and bool(np.isnan(self.heights).all())
+
     def problem(
         self, i: Ints, j: Ints, ranges: Floats, sigmas: Floats, weights: Floats | None = None
     ) -> Problem:
         """The cost of these links, in the solver's coordinates."""
         n, d = len(self.heights), len(self.origin)
-        rise, pins = np.zeros(len(ranges)), None
-        if not np.isnan(self.heights).all():
-            if d == 3:
-                pins = self.heights - self.origin[2]
-            else:
-                z = np.concatenate([self.heights, self.places[:, 2]])
-                rise = np.nan_to_num(np.abs(z[i] - z[j]))
-        anchors = self.to_solver(self.places)
+        pins = self.heights - self.origin[2] if d == 3 and np.isfinite(self.heights).any() else None
+        anchors, rise = self.to_solver(self.places), self.rises(i, j)
         return Problem.build(
             n, anchors, i, j, ranges, sigmas, weights=weights, rise=rise, heights=pins
         )
+
+    def rises(self, i: Ints, j: Ints) -> Floats:
+        """The known difference in height of these links, where the solver works in the plane."""
+        if len(self.origin) == 3 or self.planar:
+            return np.zeros(len(i))
+        z = np.concatenate([self.heights, self.places[:, 2]])
+        return np.nan_to_num(np.abs(z[i] - z[j]))
 
     def to_solver(self, positions: Floats) -> Floats:
         """(..., d) from (..., dim)."""

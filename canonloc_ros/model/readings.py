@@ -11,6 +11,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.settings.localizer import Settings
 
 LONGEST = 1e9  # m; a range, a sigma or a coordinate beyond this is a fault
 SHORTEST = 1e-12
@@ -67,6 +68,14 @@ class Readings:
 
     def __getitem__(self, rows: Bools | Ints | slice) -> Readings:
         return Readings(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def noise(self, settings: Settings) -> Floats:
+        """Each reading's own sigma, or else that of the settings; NaN where neither is stated."""
+        own = (self.sigmas >= SHORTEST) & (self.sigmas <= LONGEST)
+        usual = np.hypot(settings.sigma, settings.sigma_relative * self.ranges)
+        return np.where(
+            own, self.sigmas, np.where(usual > 0.0, np.maximum(usual, SHORTEST), np.nan)
+        )
 
     def usable(self, radio_range: float, dropped: Counter[str]) -> Readings:
         """The readings that can be ranges. The others are counted in `dropped` by reason."""

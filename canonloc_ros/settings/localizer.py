@@ -7,6 +7,10 @@ from dataclasses import dataclass
 
 from canonloc_ros.settings.spec import Group, setting
 
+# The timeouts of fast radios, s. Slow polling lengthens them.
+LINK_TIMEOUT = 2.0
+NODE_TIMEOUT = 30.0
+
 
 @dataclass(frozen=True)
 class Settings(Group):
@@ -39,9 +43,10 @@ class Settings(Group):
         static=True,
     )
     offset: str = setting(
-        "none",
-        "Estimate one range offset for all links (common) or one per device.",
-        choices=("none", "common", "device"),
+        "auto",
+        "Range offsets: none, one for all links (common) or one per device. "
+        "auto takes those, and a range scale, where the evidence supports them.",
+        choices=("auto", "none", "common", "device"),
         live=False,
         static=True,
     )
@@ -72,19 +77,22 @@ class Settings(Group):
     )
     rate: float = setting(10.0, "Solves per second.", unit="Hz", bounds=(0.01, 1000.0))
     link_timeout: float = setting(
-        2.0, "A link expires this long after its last reading.", unit="s", bounds=(0.01, 86400.0)
+        0.0,
+        "A link expires this long after its last reading. 0 takes four polling cycles, and at least 2 s.",
+        unit="s",
+        bounds=(0.0, 86400.0),
     )
     node_timeout: float = setting(
-        30.0,
-        "A node is forgotten this long after its last reading.",
+        0.0,
+        "A node is forgotten this long after its last reading. 0 takes 28 s beyond its links.",
         unit="s",
-        bounds=(0.01, 86400.0),
+        bounds=(0.0, 86400.0),
     )
     acceleration: float = setting(
-        0.5,
-        "Typical change of a node's velocity in one second. Sharper manoeuvres are followed too.",
+        0.0,
+        "Typical change of a node's velocity in one second, as a start. 0 takes it from the data.",
         unit="m/s^2",
-        bounds=(1e-6, 1e6),
+        bounds=(0.0, 1e6),
     )
     max_nodes: int = setting(
         5000,

@@ -98,6 +98,14 @@ class Problem:
         """Pi(y)."""
         return 0.5 * float(self.weights @ self.residuals(y) ** 2)
 
+    def at_nodes(self, values: Floats) -> Floats:
+        """(n,) the sum of a value per link over each sensor's links."""
+        return np.bincount(self.i, values, self.n) + np.bincount(self.j, values, self.n)[: self.n]
+
+    def weighted(self) -> Problem:
+        """With the weights that its ranges and sigmas give."""
+        return replace(self, weights=link_weights(self.ranges, self.sigmas))
+
     def pin(self, y: Floats) -> Floats:
         """A copy of `y` with the known heights in place."""
         y = np.array(y, float)

@@ -18,3 +18,12 @@ def link_weights(ranges: Floats, sigmas: Floats) -> Floats:
     variances = sigmas * sigmas
     squares = np.maximum(ranges * ranges, SHORTEST**2 * variances)
     return 1.0 / (variances * (4.0 * squares + 2.0 * variances))
+
+
+def likelihood_weights(ranges: Floats, lengths: Floats, sigmas: Floats) -> Floats:
+    """The weights that give the quartic cost the gradient of the range likelihood at `lengths`.
+
+    Weights from the ranges alone would favour the readings that happen to be short, and shrink a
+    noisy network.
+    """
+    return link_weights(np.sqrt(0.5 * lengths * (lengths + ranges)), sigmas)

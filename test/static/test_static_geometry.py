@@ -13,7 +13,7 @@ from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import make_scene
 from canonloc_ros.solver.geometry import Reason, Status, assess
 from canonloc_ros.solver.geometry.covariance import Information
-from canonloc_ros.solver.locate import Options, locate
+from canonloc_ros.estimation.locate import Options, locate
 from canonloc_ros.solver.problem import Problem
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}

@@ -17,11 +17,11 @@ from canonloc_ros.estimation.static_site import MAX_NODES
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import make_scene
-from canonloc_ros.solver import locate as locate_module
+from canonloc_ros.estimation import cold_fit as cold_fit_module
+from canonloc_ros.estimation import locate as locate_module
 from canonloc_ros.solver import robust
-from canonloc_ros.solver.locate import Options, locate
-from canonloc_ros.solver.noise import estimate_noise, redundancies
-from canonloc_ros.solver.robust_tail import tightness
+from canonloc_ros.estimation.link_fit import Options
+from canonloc_ros.estimation.locate import locate
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}
 ROWS = [("T", name, math.dist((3, 4), place)) for name, place in ROOM.items()]
@@ -61,7 +61,7 @@ def test_a_better_point_from_the_certificate_is_taken(monkeypatch):
         if a < t
     ]
     monkeypatch.setattr(
-        locate_module,
+        cold_fit_module,
         "cold_start",
         lambda *_, **__: np.array([*tags.values()]) * [1.0, -1.0] - [4.25, 0],
     )
@@ -228,30 +228,6 @@ def test_trust_is_the_slope_of_the_loss():
     z, step = np.linspace(-20.0, 20.0, 81), 1e-6
     slope = (robust.loss(z + step) - robust.loss(z - step)) / (2 * step)
     assert slope == pytest.approx(2 * z * robust.trust(z), abs=1e-6)
-
-
-def test_redundancies_are_exact_for_tags_that_hear_only_anchors():
-    scene = make_scene("room3d", 0, sensors=1)
-    problem = scene.problem()
-    u = problem.differences(scene.truth)
-    g = u / np.linalg.norm(u, axis=1)[:, None]
-    expected = 1.0 - np.diag(g @ np.linalg.pinv(g))
-    assert redundancies(problem, scene.truth, np.ones(8)) == pytest.approx(expected, abs=1e-6)
-
-
-def test_the_noise_estimate_is_unbiased_under_the_robust_weights():
-    errors, ones = np.random.default_rng(0).normal(0.0, 0.1, 20_000), np.ones(20_000)
-    noise = estimate_noise(errors, 5.0 * ones, ones, robust.trust(errors / 0.1))
-    assert noise.at(5.0) == pytest.approx(0.1, rel=0.02)
-
-
-def test_only_a_tail_of_long_ranges_tightens_the_loss():
-    rng, ones = np.random.default_rng(0), np.ones(500)
-    errors = rng.normal(size=500)
-    delays = rng.exponential(3.0, 500) * (rng.random(500) < 0.4)
-    assert tightness(errors, ones, ones, 100.0) == 1.0
-    assert tightness(errors - delays, ones, ones, 100.0) == 1.0
-    assert tightness(errors + delays, ones, ones, 100.0) < 0.75
 
 
 def test_a_location_crosses_processes():

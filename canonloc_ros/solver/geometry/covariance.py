@@ -13,15 +13,26 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
-from canonloc_ros.arrays import Floats
+from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver.linear import Factor, Pattern
 from canonloc_ros.solver.problem import Problem
 
 STIFF = 1e12  # a held coordinate, relative to the sensor's links
-SLACK = (1e-13, 1e-10, 1e-7)  # what is added so that a sensor that flexes stops nothing
+SLACK = (1e-11, 1e-9, 1e-7)  # what is added so that a sensor that flexes stops nothing
 
 Held = Sequence[tuple[int, Floats]]  # sensors with the projector (d, d) on what a frame fixes
+
+
+def with_arcs(blocks: Floats, radii: Floats, pinned: Bools) -> Floats:
+    """Covariances (n, d, d) widened for ellipses that bend, at these squared radii (n,)."""
+    values, vectors = np.linalg.eigh(blocks)
+    values = np.clip(values, 0.0, 1e4 * radii[:, None])
+    # An arc of radius R and length s leaves its tangent by s^2 / 2R, and by 2R at the most.
+    values += np.minimum(0.75 * values[:, -1] ** 2 / radii, radii)[:, None]
+    blocks = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
+    blocks[pinned, -1] = blocks[pinned, :, -1] = 0.0
+    return blocks
 
 
 class Information:
@@ -53,27 +64,25 @@ class Information:
         starts = np.arange(len(problem.i) + 1) * 2 * d
         return csr_matrix((values.ravel(), columns.ravel(), starts), shape)[:, : problem.n * d]
 
-    def covariances(self, scale: float = 1.0, extra: Floats | float = 0.0) -> Floats:
-        """(n, d, d) for noise `scale` times that of the weights, with `extra` added first."""
+    def marginals(self) -> tuple[Floats, Floats]:
+        """The linear covariances (n, d, d), and the variance (m,) of each link's fitted length."""
+        nodes, links = self.factor.blocks()
+        return nodes, np.einsum("ea,eab,eb->e", self._directions, links, self._directions)
+
+    def covariances(self, linear: Floats | None = None) -> Floats:
+        """(n, d, d) from these `linear` ones, which are by default the factor's own."""
         problem, d = self.problem, self.problem.dim
-        blocks = scale**2 * (self.factor.diagonal_blocks() + extra)
+        blocks = self.factor.diagonal_blocks() if linear is None else linear
         nearest = self._at_nodes(self.weights) / self._at_nodes(self.weights / self._squares)
         fixed = np.concatenate([problem.anchors, self.y[[node for node, _ in self.held]]])
         radii = np.maximum(nearest, cKDTree(fixed).query(self.y)[0] ** 2)
-        values, vectors = np.linalg.eigh(blocks)
-        values = np.clip(values, 0.0, 1e4 * radii[:, None])
-        # An arc of radius R and length s leaves its tangent by s^2 / 2R, and by 2R at the most.
-        values += np.minimum(0.75 * values[:, -1] ** 2 / radii, radii)[:, None]
-        blocks = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
-        blocks[problem.pinned, -1] = blocks[problem.pinned, :, -1] = 0.0
+        blocks = with_arcs(blocks, radii, problem.pinned)
         for node, projector in self.held:
             blocks[node] = (np.eye(d) - projector) @ blocks[node] @ (np.eye(d) - projector)
         return 0.5 * (blocks + blocks.transpose(0, 2, 1))
 
     def _at_nodes(self, values: Floats) -> Floats:
-        problem, n = self.problem, self.problem.n
-        sums = np.bincount(problem.i, values, n) + np.bincount(problem.j, values, n)[:n]
-        return sums + 1e-200
+        return self.problem.at_nodes(values) + 1e-200
 
     def _factor(self, pattern: Pattern) -> Factor:
         problem, d = self.problem, self.problem.dim

@@ -33,12 +33,15 @@ class Reason(IntEnum):
     NOT_UNIQUE = 14  # rigid, but the links allow separate positions whatever the noise
     OUTVOTED = 15  # so many of its links are rejected that the rest may agree by chance
     VAGUE = 16  # while tracking: its error is as large as its links are long
+    REFUTED = 17  # the ranges contradict the site as it was described
+    UNCHECKED = 18  # while tracking: its first few readings have not tested each other yet
     FEW_LINKS = 20
     REJECTED_LINKS = 21  # too few links are left without the rejected ones
     LOOSE_NEIGHBOURS = 22  # too few links are left without those to unlocalizable nodes
     NO_ANCHORS = 23  # no chain of links leads to an anchor
     FEW_ANCHORS = 24  # its part can turn about the anchors that it hears
     FLEX = 25  # it belongs to a patch that can move
+    SEARCHING = 26  # while tracking: its links may fix it, but no search has placed it yet
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.link_fit import Options
+from canonloc_ros.estimation.locate import Location, Search
 from canonloc_ros.solver.geometry import Geometry, Reason, Status, assess
 from canonloc_ros.solver.geometry.covariance import Held
 from canonloc_ros.solver.geometry.graph import Graph
 from canonloc_ros.solver.geometry.rigidity import generic_test
-from canonloc_ros.solver.locate import Location, Options, Search
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.threads import single_thread

@@ -6,25 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.solver.coldstart import cold_start
+from canonloc_ros.estimation.cold_fit import cold_fit, settle
+from canonloc_ros.estimation.link_fit import LinkFit, Options
+from canonloc_ros.model.calibration import Calibration
+from canonloc_ros.model.noise import Noise
 from canonloc_ros.solver.dual import DualResult
 from canonloc_ros.solver.geometry import Geometry, Status, assess
 from canonloc_ros.solver.geometry.covariance import Held
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
-from canonloc_ros.solver.noise import Noise
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.solver.robust import TRUSTED, penalty
-from canonloc_ros.solver.robust_fit import Options, RobustFit
 from canonloc_ros.solver.threads import single_thread
 
-__all__ = ["Location", "Options", "locate"]
-
-FEW_SHORT = 4  # more short outliers than this are simply what these radios give
-REVIEWED = 2000  # sensors up to which they are worth a second cold start
 IMPROVEMENTS = 3  # rounds in which better mirror images are taken
 
 
@@ -35,13 +29,13 @@ class Location:
     positions: Floats  # (n, d) NaN where unlocalizable
     covariances: Floats  # (n, d, d) NaN where unlocalizable
     geometry: Geometry
-    offsets: Floats  # (n + k,) per device
+    guesses: Floats  # (n, d) a place that fits for every sensor that was fitted, fixed or not
+    calibration: Calibration  # its devices are the n sensors and then the anchors
     problem: Problem  # the cost that was minimised, without the unlocalizable sensors
     solved: Ints  # (problem.n,) its sensors among the given ones
     links: Ints  # its links among the given ones
     trust: Floats  # for each of its links
     noise: Noise  # as given, or as estimated
-    scale: float  # the covariances are for noise of this many times problem.sigmas
     freedom: float  # trusted links less unknowns
     dual: DualResult | None  # None if no sensor is left
 
@@ -65,23 +59,20 @@ class Search:
         self.geometry = Geometry.of(np.full((n, problem.dim), np.nan), reasons, degrees)
         self.solved = np.flatnonzero(reasons == 0)
         rest, self.links = problem.with_sensors(reasons == 0)
-        self.fit = RobustFit(rest, options)
+        self.fit, self.guesses = LinkFit(rest, options), self.geometry.positions.copy()
         self.dual: DualResult | None = None
 
     def run(self, start: Floats | None, judge: Callable[..., Geometry]) -> None:
         """`judge` is called like `assess`."""
-        fit, options = self.fit, self.fit.options
         if not len(self.solved):
             return
-        if start is None:
-            fit.run(cold_start(fit.problem, robust=options.robust, seed=options.seed))
-            fit = self.fit = _blame_long_ranges(fit)
-        else:
-            fit.run(start[self.solved])
-        if options.robust:
-            fit.tighten()
+        options = self.fit.options
+        fit = self.fit = cold_fit(
+            self.fit.raw, options, None if start is None else start[self.solved]
+        )
+        self.guesses[self.solved] = fit.y
         for left in reversed(range(IMPROVEMENTS + 1)):
-            found = judge(fit.uncertain(), fit.y, fit.errors.trust, options.side, improve=left > 0)
+            found = judge(fit.uncertain(), fit.y, fit.trust, options.side, improve=left > 0)
             self.geometry, fit.y = self.geometry.updated(self.solved, found), found.positions
             keep = found.statuses != Status.UNLOCALIZABLE
             if not keep.all():
@@ -90,50 +81,28 @@ class Search:
                 return
             if not found.moved.any():
                 break
-            fit.settle()
+            settle(fit)
         self.dual = fit.polish()
 
     def conclude(self, held: Held = ()) -> Location:
         """Add the covariances. `held` indexes the solved sensors."""
         fit, solved, (n, d) = self.fit, self.solved, self.geometry.positions.shape
         positions, covariances = np.full((n, d), np.nan), np.full((n, d, d), np.nan)
-        offsets = np.zeros(n + len(fit.problem.anchors))
+        points = np.append(np.full(n, -1), len(solved) + np.arange(len(fit.raw.anchors)))
+        points[solved] = np.arange(len(solved))
         if len(solved):
             positions[solved], covariances[solved] = fit.y, fit.covariances(held)
-            offsets[solved], offsets[n:] = np.split(fit.offsets, [len(solved)])
         return Location(
             positions=positions,
             covariances=covariances,
             geometry=replace(self.geometry, positions=positions).given(covariances),
-            offsets=offsets,
+            guesses=self.guesses,
+            calibration=fit.calibration.of_points(points),
             problem=fit.problem,
             solved=solved,
             links=self.links,
-            trust=fit.errors.trust,
-            noise=fit.errors.noise,
-            scale=fit.errors.scale,
-            freedom=fit.errors.freedom,
+            trust=fit.trust,
+            noise=fit.noise,
+            freedom=fit.freedom,
             dual=self.dual,
         )
-
-
-def _blame_long_ranges(fit: RobustFit) -> RobustFit:
-    """The better of `fit` and one that starts without the links that a detour undercuts.
-
-    A few ranges that seem far too short may be good ones in a layout that blocked links have bent.
-    """
-    problem, options = fit.problem, fit.options
-    short = np.count_nonzero((fit.errors.trust < TRUSTED) & (problem.misfits(fit.y) > 0.0))
-    if not 0 < short <= FEW_SHORT or problem.n > REVIEWED:
-        return fit
-    size = problem.n + len(problem.anchors)
-    graph = coo_matrix((problem.ranges, (problem.i, problem.j)), shape=(size, size))
-    detours = dijkstra(graph, directed=False, indices=np.arange(problem.n), limit=graph.max())
-    direct = problem.ranges < detours[problem.i, problem.j] + 4.0 * fit.tolerances
-    if direct.all():
-        return fit
-    other = RobustFit(fit.raw, options)
-    other.run(cold_start(fit.raw.with_links(direct), robust=True, seed=options.seed))
-    sigmas = np.minimum(fit.tolerances, other.tolerances)
-    before, after = (penalty(f.problem.misfits(f.y) / sigmas).sum() for f in (fit, other))
-    return other if after < before - 1.0 else fit

@@ -1,0 +1,57 @@
+"""Nodes that lie in or near the plane of their neighbours.
+
+There a range does not change to first order with the height z over the plane, so a linear model
+knows nothing of z. Yet a step z lengthens each link by z^2 / 2l, which bounds it. The part of that
+which no move within the plane makes up for is the floor under the information.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats
+from canonloc_ros.estimation.window import Window
+from canonloc_ros.solver.geometry.result import FITS
+
+
+@dataclass(frozen=True, eq=False)
+class Flatness:
+    """Each node's weakest direction."""
+
+    normals: Floats  # (n, d)
+    information: Floats  # (n,) along it, to first order
+    floors: Floats  # (n,) to second order
+
+    @classmethod
+    def of(cls, window: Window, positions: Floats, weights: Floats) -> Flatness:
+        """At `positions` (c,), by each link's newest reading. `weights` are (m,)."""
+        (n, d), rows = window.shares.shape, window.latest[window.latest >= 0]
+        u = window.signs[rows] @ positions.reshape(n, d) + window.rows.anchors[rows]
+        squares = (u * u).sum(axis=1) + window.rows.rises[rows] ** 2 + window.noise
+        terms = np.column_stack([u, np.full(len(u), 0.5)])
+        weighted = (np.abs(window.signs[rows]).T * (weights[rows] / squares))[:, :, None] * terms
+        sums = terms.T @ weighted
+        size = np.einsum("naa->n", sums[:, :d, :d]) + 1e-300
+        blocks = (
+            sums[:, :d, :d]
+            + size[:, None, None] * np.eye(d) * (window.shares == 0.0)[:, None] * 1e6
+        )
+        values, vectors = np.linalg.eigh(blocks)
+        along = (sums[:, None, d, :d] @ vectors)[:, 0, 1:]
+        left = sums[:, d, d] - (along * along / (values[:, 1:] + 1e-9 * size[:, None])).sum(axis=1)
+        return cls(vectors[:, :, 0], values[:, 0], 0.5 * np.sqrt(np.maximum(left, 0.0)))
+
+    @property
+    def near(self) -> Bools:
+        """(n,) the plane is within the four sigmas at which a mirror image still fits."""
+        return self.information < FITS * self.floors
+
+    def damping(self, curvatures: Floats) -> Floats:
+        """(k, c) square roots of the information that the linear model lacks."""
+        lack = np.maximum(self.floors + curvatures - self.information, 0.0)
+        nodes = np.flatnonzero(lack)
+        slopes = np.zeros((len(nodes), *self.normals.shape))
+        slopes[np.arange(len(nodes)), nodes] = np.sqrt(lack[nodes, None]) * self.normals[nodes]
+        return slopes.reshape(len(nodes), self.normals.size)

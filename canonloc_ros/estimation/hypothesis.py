@@ -1,0 +1,273 @@
+"""One explanation of a window's readings: a path, which readings are wrong, and how noisy all is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.flatness import Flatness
+from canonloc_ros.estimation.levels import Levels
+from canonloc_ros.estimation.link_prior import LinkPrior
+from canonloc_ros.estimation.regression import Linearised, Noises, Regression
+from canonloc_ros.estimation.update import Weights, update
+from canonloc_ros.estimation.window import Window
+from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.noise import PRIOR_FREEDOM
+from canonloc_ros.model.tail import Held, surplus
+from canonloc_ros.solver.robust import TRUSTED
+
+DRIFT = 10.0  # s, or polling cycles, in which a lasting error drifts by as much as it wanders
+STEADFAST = 0.02  # share of its own variance that it drifts by then, even where nothing wanders
+SETTLED = 0.05  # in sigmas: the error of the linearisation that is too small to matter
+RECALL = 0.9  # share of its past evidence that a hypothesis keeps at each slide of the window
+CURVED = 3  # knots at which a path is damped across a plane; its ends and its middle
+
+
+@dataclass(eq=False)
+class Hypothesis:
+    """Its arrays are replaced and never changed, so `replace` gives an independent copy."""
+
+    window: Window
+    prior: Gaussian  # at the window's start, flat in the constants
+    path: Floats  # (m, c) the positions at each reading
+    trust: Floats  # (m,)
+    agility: Floats  # (m, n) the factor on each node's process noise up to each reading
+    levels: Levels
+    basin: int  # hypotheses that differ only in a manoeuvre share it
+    past: float = 0.0  # log evidence of the readings that have left the window
+    links: LinkPrior | None = None
+    # Of the last solve.
+    evidence: float = -math.inf
+    state: Gaussian = field(default_factory=lambda: Gaussian(np.zeros(0), np.zeros((0, 0))))
+    predicted: Floats = field(default_factory=lambda: np.zeros(0))  # (c,) variances without it
+    constants: Floats = field(default_factory=lambda: np.zeros(2))
+    flatness: Flatness | None = None
+    surpluses: Floats = field(default_factory=lambda: np.zeros(0))
+    _unmet: float = 0.0  # what the last linearisation overstated the evidence by
+    _stresses: Floats | None = None
+    _tight: tuple[Gaussian, float] | None = None
+    _regression: Regression | None = None
+
+    @classmethod
+    def afresh(cls, window: Window, positions: Floats, trust: Floats, basin: int) -> Hypothesis:
+        """From nodes at rest at `positions` (n, d), with nothing known."""
+        m, path = len(window.rows), np.tile(positions.ravel(), (len(window.rows), 1))
+        prior = blank(window, positions)
+        return cls(window, prior, path, trust, np.ones((m, window.n)), Levels.of(window), basin)
+
+    @property
+    def positions(self) -> Floats:
+        """(n, d) at the newest reading."""
+        return self.path[-1].reshape(self.window.shares.shape)
+
+    @property
+    def covariances(self) -> Floats:
+        n, d = self.window.shares.shape
+        return np.einsum("nanb->nab", self.state.covariance[: n * d, : n * d].reshape(n, d, n, d))
+
+    @property
+    def history(self) -> float:
+        """The log evidence of the readings that have left the window, under the link prior."""
+        return self.past + self._tightened()[1]
+
+    def _tightened(self) -> tuple[Gaussian, float]:
+        assert self.links is not None
+        self._tight = self._tight or self.prior.times(self.window.constants, self.links.covariance)
+        return self._tight
+
+    def changed(self, **changes: object) -> Hypothesis:
+        return replace(self, _tight=None, **changes)  # type: ignore[arg-type]
+
+    def extend(self, window: Window, order: Ints) -> None:
+        """Predict the path to the new readings of `window`. `order` is that of `Rows.merged`."""
+        old, c = self.window, window.coordinates
+        ahead = window.rows.times[np.argsort(order)[len(old.rows) :]] - old.rows.times[-1]
+        path = self.path[-1] + ahead[:, None] * self.state.mean[c : 2 * c]
+        self.path = np.concatenate([self.path, path])[order]
+        self.trust = np.append(self.trust, np.ones(len(ahead)))[order]
+        self.agility = np.concatenate([self.agility, np.ones((len(ahead), window.n))])[order]
+        self.window = window
+        if added := len(window.keys) - len(old.keys):
+            variances = np.tile([window.length**2, self.levels.wander], added)
+            self.prior, self._tight = self.prior.extended(variances), None
+
+    def settle(self, rounds: int, review: bool) -> None:
+        """Solve until the path and the trust agree. With `review`, then choose the link prior again."""
+        if self.links is None or len(self.links.trust) < len(self.window.keys):
+            self._review_links()
+        weights = update(self, rounds)
+        assert self._regression is not None and self.links is not None
+        predicted, self.state = self._regression.end()
+        self.predicted = predicted.covariance.diagonal()[: self.window.coordinates]
+        self.surpluses = self._surpluses(weights)
+        self.evidence = self.history + self.links.correction + self.levels.log_prior
+        self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self._unmet
+        speeds = (self.state.mean[self.window.coordinates :].reshape(self.window.n, -1) ** 2).sum(
+            axis=1
+        )
+        self.levels = self.levels.learnt(self.window, self._regression, weights, speeds)
+        if review:
+            self._review_links()
+
+    # What `update` calls.
+
+    @property
+    def ends(self) -> tuple[Ints, Ints, int]:
+        first, second = self.window.ends[:, self.window.rows.links]
+        return first, second, self.window.n
+
+    def solve(self) -> Weights:
+        window, levels = self.window, self.levels
+        noises = self._noises()
+        solved = self._regression = Regression(
+            window, self._linearised(), self._tightened()[0], noises
+        )
+        precisions = solved.inverse.diagonal()
+        errors, spreads = (
+            solved.multipliers / precisions,
+            np.maximum(1.0 / precisions - noises.white, 0.0),
+        )
+        variances = noises.white * self.trust
+        held = Held(errors, spreads, variances, freedom=levels.freedom + PRIOR_FREEDOM)
+        return Weights(held, levels.tail(window) if window.robust else None, self.trust)
+
+    def move(self) -> bool:
+        """Go to the last solve's path, and say whether its linearisation holds there."""
+        window, solved = self.window, self._regression
+        assert solved is not None
+        step = solved.path() - self.path
+        reach = 0.5 * window.length / max(float(np.abs(step).max()), 0.5 * window.length)
+        u, lengths = window.differences(self.path)
+        self.path, self.constants = self.path + reach * step, solved.start[window.constants]
+        moved, reached = window.differences(self.path)
+        self._stresses = -solved.multipliers / np.maximum(reached, window.rows.ranges)
+        bend = reached - lengths - ((moved - u) * u).sum(axis=1) / np.maximum(lengths, 1e-300)
+        squares = bend * bend * solved.inverse.diagonal()
+        self._unmet = 0.5 * float(squares.sum()) / reach**4
+        return reach == 1.0 and float(squares.max()) < SETTLED**2
+
+    def slide(self, window: Window, count: int, kept: Ints) -> None:
+        """The oldest `count` readings become part of the prior. That is Kalman's filter."""
+        old = self.window
+        assert self.links is not None
+        oldest = Regression(old, self._linearised().oldest(count), self.prior, self._noises())
+        forces, here = self._volume_forces(count)
+        prior, volume = oldest.tilted(forces)
+        drift = np.zeros(len(prior.mean))
+        share = (window.start - old.start) / (DRIFT * max(window.cycle, 1.0))
+        drift[old.constants[2:]] = share * (self._noises().wander + STEADFAST * self.links.variance)
+        # A blocked link whose readings no longer fit may have come free.
+        drift[old.constants[2:]] += (
+            self.links.excess * (old.latest >= 0) * (self.trust[old.latest] < TRUSTED)
+        )
+        entries = np.append(
+            np.arange(old.first_link), (old.first_link + 2 * kept[:, None] + [0, 1]).ravel()
+        )
+        self.prior = Gaussian(prior.mean, prior.covariance + np.diag(drift)).part(entries)
+        self.past += (
+            (RECALL - 1.0) * self.history
+            + oldest.log_evidence
+            + volume
+            - here
+            + float(self.surpluses[:count].sum())
+        )
+        self.levels = self.levels.remembered(count / len(old.rows), kept)
+        constants = np.append([0, 1], 2 + kept)
+        self.links = self.links.of_links(kept)
+        self.path, self.trust, self.agility = (
+            self.path[count:],
+            self.trust[count:],
+            self.agility[count:],
+        )
+        self.window, self.constants, self._tight, self._stresses = (
+            window,
+            self.constants[constants],
+            None,
+            None,
+        )
+
+    def _volume_forces(self, count: int) -> tuple[Floats, float]:
+        """The gradient of -1/2 log det S by the oldest readings' states, and its product with them.
+
+        The likeliest path prefers a geometry that makes its own jitter small, so over many windows
+        it would drag offsets and scale along. The evidence has this term, which cancels that pull.
+        """
+        window, c = self.window, self.window.coordinates
+        assert self._regression is not None
+        (u, lengths), signs = window.differences(self.path), window.signs[:count]
+        lengths = np.maximum(lengths, window.rows.ranges)[:count, None]
+        gains = (
+            signs[:, None] @ self._regression.gains()[:count].reshape(count, *window.shares.shape)
+        )[:, 0]
+        directions = u[:count] / lengths
+        along = (directions * gains).sum(axis=1, keepdims=True)
+        turning = (signs[:, :, None] * ((along * directions - gains) / lengths)[:, None]).reshape(
+            count, c
+        )
+        forces = np.zeros((count, len(self.prior.mean)))
+        forces[:, :c], forces[:, c : 2 * c] = turning, turning * window.elapsed[:count, None]
+        forces[:, 2 * c] = -along[:, 0]
+        return forces, float(np.vdot(turning, self.path[:count]) - along.sum() * self.constants[0])
+
+    def _review_links(self) -> None:
+        solved = Regression(self.window, self._linearised(), self.prior, self._noises())
+        known = solved.constants()
+        plausible = self.levels.plausible(self.window)
+        self.links, self._tight = (
+            LinkPrior.learn(
+                self.window, known, plausible, self.levels.white * self.window.noise, self.links
+            ),
+            None,
+        )
+
+    def _noises(self) -> Noises:
+        window, levels = self.window, self.levels
+        wander = levels.wanders(len(window.keys))
+        densities = (self.agility[:, :, None] * levels.densities(window)).reshape(
+            len(self.trust), -1
+        )
+        return Noises(levels.white * window.rows.variances / self.trust, wander, densities)
+
+    def _linearised(self) -> Linearised:
+        window = self.window
+        variance = self.levels.white * window.noise + self.levels.wander
+        variance += self.links.variance if self.links else 0.0
+        blur = np.full(len(window.keys), variance)
+        linear = Linearised.of(window, self.path, *self.constants[:2].clip(-0.5), blur)
+        self.flatness = Flatness.of(window, self.path[-1], self.trust / variance)
+        stresses = self._stresses
+        pulls = np.zeros(window.n) if stresses is None else self._pulls(stresses)
+        slopes = self.flatness.damping(pulls)
+        if not len(slopes):
+            return linear
+        knots = np.linspace(0, len(window.rows) - 1, CURVED).astype(np.intp)
+        return linear.damped(window, self.path, knots, slopes / math.sqrt(CURVED))
+
+    def _pulls(self, stresses: Floats) -> Floats:
+        """(n,) the curvature that short ranges give each node: the diagonal of G(s)."""
+        return np.maximum(stresses @ np.abs(self.window.signs[: len(stresses)]), 0.0)
+
+    def _surpluses(self, weights: Weights) -> Floats:
+        """A gross error that goes on as it began, as behind a wall, is no new accident."""
+        held, previous = weights.held, self.window.previous
+        likelihoods = weights.likelihoods
+        lasting = (previous >= 0) & (weights.trust[previous] < TRUSTED) & (weights.trust < TRUSTED)
+        if lasting.any():
+            variances = 4.0 * (held.spreads + held.variances)  # two readings, of a rough path
+            change = (held.errors - held.errors[previous]) ** 2 / variances
+            goes_on = 0.5 * np.exp(-0.5 * change) / np.sqrt(2.0 * math.pi * variances)
+            likelihoods = likelihoods + lasting * goes_on
+        return surplus(held, weights.trust, likelihoods)
+
+
+def blank(window: Window, positions: Floats) -> Gaussian:
+    """The prior of nodes that are somewhere about these positions, flat in the constants."""
+    shares, wide = window.shares.ravel(), window.length**2
+    links = np.tile([wide, Levels.of(window).wander], len(window.keys))
+    variances = [wide * (shares > 0.0), window.motion.speed**2 * shares, [0.25, wide**2], links]
+    size = window.first_link + len(links)
+    mean = np.append(positions.ravel(), np.zeros(size - positions.size))
+    return Gaussian(mean, np.diag(np.concatenate(variances)))

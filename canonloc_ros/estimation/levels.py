@@ -1,0 +1,156 @@
+"""The noise levels of one track, learnt from its window and from the windows before."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.regression import Regression
+from canonloc_ros.estimation.update import Weights
+from canonloc_ros.estimation.window import Window
+from canonloc_ros.model import noise
+from canonloc_ros.model.tail import STATED_FREEDOM, Tail
+
+WHITE, WANDER, PROCESS = range(3)
+RADIO_MEMORY = 10.0  # windows over which the radios' noise is averaged
+LINK_MEMORY = 3.0  # and a link's own wander, which passes with what causes it
+MOTION_FREEDOM = 12.0  # most degrees of freedom remembered of a process noise, which changes sooner
+LASTING_SHARE = 0.25  # prior variance of a lasting error, over that of a stated noise
+WANDER_SHARE = 0.05  # and of the wander; where there is any, a second of readings shows it
+STEEPEST = 3.0  # times that proportion: even a drone turns more sharply than it climbs
+LEAST = 1e-4  # of a prior variance; below it the readings' covariance loses its digits
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Arrays run over: white noise, wander, and the level and the vertical motion of each node."""
+
+    variances: Floats  # the first as a factor on the readings' own
+    sums: Floats  # (2, k) the window's sums of squares, and their degrees of freedom
+    memory: Floats  # the same of earlier windows
+    remembered_at: Floats  # the variances when that was last added to
+    stated: bool
+    gross: Floats  # (2, 4) the tail's counts of the window, and of earlier ones
+    links: Floats  # (2, 2, L) each link's sums for its own wander: of the window, and earlier
+    log_prior: float = 0.0
+
+    @classmethod
+    def of(cls, window: Window) -> Levels:
+        priors = _priors(window, 1.0, np.full(window.n, 0.1 * window.motion.speed**2))
+        return cls(
+            priors,
+            *np.zeros((2, 2, len(priors))),
+            priors,
+            window.stated,
+            np.zeros((2, 4)),
+            np.zeros((2, 2, 0)),
+        )
+
+    @property
+    def white(self) -> float:
+        return float(self.variances[WHITE])
+
+    @property
+    def wander(self) -> float:
+        return float(self.variances[WANDER])
+
+    @property
+    def freedom(self) -> float:
+        """Of the radios' noise."""
+        learnt = float((self.sums + self.memory)[1, :PROCESS].sum())
+        return learnt + (STATED_FREEDOM if self.stated and self.white == 1.0 else 0.0)
+
+    def wanders(self, links: int) -> Floats:
+        """(L,) of each link. A restless one, as behind people or walls, has its own."""
+        squares, freedom = self.links.sum(axis=0)
+        own = noise.level(squares / self.wander, freedom, stated=True)
+        return self.wander * np.append(own, np.ones(links - len(own)))
+
+    def densities(self, window: Window) -> Floats:
+        """(n, d) the process noise."""
+        axes = [0, 0, 1][: window.shares.shape[1]]
+        return self.variances[PROCESS:].reshape(-1, 2)[:, axes] * window.shares
+
+    def plausible(self, window: Window) -> float:
+        """The prior variance of a lasting error. It lies between the white noise's and its prior."""
+        return (LASTING_SHARE if window.stated else 1.0) * window.noise * math.sqrt(self.white)
+
+    def tail(self, window: Window) -> Tail:
+        return Tail.of(window.length, self.gross.sum(axis=0))
+
+    def learnt(
+        self, window: Window, solved: Regression, weights: Weights, speeds: Floats
+    ) -> Levels:
+        """One evidence update of every level. `speeds` (n,) are squared."""
+        alpha, inverse, own = solved.multipliers, solved.inverse, weights.held.variances
+        sums = np.zeros(self.sums.shape)
+        sums[:, WHITE] = (alpha * alpha) @ (own / weights.trust), inverse.diagonal() @ own
+        count, wanders = len(window.keys), self.wanders(len(window.keys))
+        terms = alpha * (window.wander @ alpha), (inverse * window.wander).sum(axis=1)
+        links = np.zeros((2, 2, count))
+        links[0] = [
+            wanders * np.maximum(np.bincount(window.rows.links, t, count), 0.0) for t in terms
+        ]
+        sums[:, WANDER] = links[0].sum(axis=1)
+        links[0, 0] *= wanders
+        links[1, :, : self.links.shape[2]] = self.links[1]
+        moving = solved.process_sums().reshape(2, *window.shares.shape)
+        sums[:, PROCESS::2], sums[:, PROCESS + 1 :: 2] = (
+            moving[..., :2].sum(axis=2),
+            moving[..., 2:].sum(axis=2),
+        )
+        sums = np.maximum(sums, 0.0)
+        sums[0] *= self.variances
+        (squares, freedom), priors = sums + self.memory, _priors(window, self.white, speeds)
+        levels = np.maximum(noise.level(squares / priors, freedom), LEAST)
+        # Vertical motion is expected to be in proportion to the level motion.
+        level = levels[PROCESS::2]
+        vertical = noise.level(
+            squares[PROCESS + 1 :: 2] / priors[PROCESS::2] / level, freedom[PROCESS + 1 :: 2]
+        )
+        surprise = float(noise.log_prior(np.append(levels[: PROCESS + 1], level[1:])).sum())
+        levels[PROCESS + 1 :: 2] = level * np.clip(vertical, LEAST, STEEPEST)
+        if window.stated:
+            levels[WHITE] = noise.level(squares[WHITE], freedom[WHITE], stated=True)
+        gross = (
+            self.gross
+            if weights.tail is None
+            else np.array([weights.tail.counts(weights.held), self.gross[1]])
+        )
+        return Levels(
+            levels * priors,
+            sums,
+            self.memory,
+            self.remembered_at,
+            self.stated,
+            gross,
+            links,
+            surprise,
+        )
+
+    def remembered(self, share: float, kept: Ints) -> Levels:
+        """After this share of the window has left it, and all but the `kept` links."""
+        # What was learnt under a larger variance says that much less about a smaller one.
+        fading = (1.0 - share / RADIO_MEMORY) * np.minimum(self.variances / self.remembered_at, 1.0)
+        memory = fading * self.memory + share * self.sums
+        memory[:, PROCESS:] *= MOTION_FREEDOM / np.maximum(memory[1, PROCESS:], MOTION_FREEDOM)
+        earlier = (1.0 - share / RADIO_MEMORY) * self.gross[1] + share * self.gross[0]
+        links = self.links[:, :, kept]
+        links[1] = (1.0 - share / LINK_MEMORY) * links[1] + share * links[0]
+        return replace(
+            self,
+            links=links,
+            memory=memory,
+            remembered_at=self.variances,
+            gross=np.array([self.gross[0], earlier]),
+        )
+
+
+def _priors(window: Window, white: float, speeds: Floats) -> Floats:
+    return np.append(
+        [1.0, WANDER_SHARE * window.noise * min(white, 1.0)],
+        window.motion.density(speeds).repeat(2),
+    )

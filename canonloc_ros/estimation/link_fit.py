@@ -1,0 +1,312 @@
+"""A network at one instant: positions, trust, noise and calibration that agree with each other.
+
+This is the window of one knot. A link's white and lasting errors are then one error, and the
+algebra is sparse in the positions. A link of length l and range d gets the weight
+
+    trust / (2 sigma^2 l (l + d))
+
+which makes the gradient of the quartic cost that of the range likelihood. The canonical dual
+minimises that cost. Calibration terms are strongly correlated with the positions, so they are found
+with the positions eliminated: S^-1 = W - W A H^-1 A' W, for the derivative A and H = A' W A.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.update import CALM, Weights
+from canonloc_ros.model import calibration, noise
+from canonloc_ros.model.calibration import NO_BASELINES, Baselines, Calibration
+from canonloc_ros.model.noise import ASSUMED, Noise
+from canonloc_ros.model.tail import Held, Tail, surplus
+from canonloc_ros.solver import robust
+from canonloc_ros.solver.dual import DualResult, Workspace, minimize
+from canonloc_ros.solver.geometry import covariance
+from canonloc_ros.solver.geometry.covariance import Information
+from canonloc_ros.solver.median import median
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.weights import likelihood_weights
+
+STALE = 0.02  # share of the trust that may change before the leverages are worked out again
+LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its misfit is rounding
+TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
+MISSTATED = 4.0  # log odds against a stated noise being too small
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """What is known besides the problem."""
+
+    robust: bool = True
+    estimate_noise: bool = False  # if so, the problem's sigmas only compare links with each other
+    noise: Noise = field(default_factory=Noise)  # how the problem's sigmas grow with the range
+    offset: str = "none"  # the setting
+    side: Floats | None = None  # (d,) in the problem's coordinates
+    baselines: Baselines = NO_BASELINES
+    planar: bool = False  # the site is 2-D and no height is known
+    seed: int = 0
+
+
+class LinkFit:
+    """`raw` has the ranges as they were read, and `problem` is the cost that `y` last minimised."""
+
+    def __init__(
+        self, problem: Problem, options: Options, workspace: Workspace | None = None
+    ) -> None:
+        self.raw = self.problem = problem
+        self.options, self.workspace = options, workspace or Workspace(problem)
+        self.y = self._solution = np.zeros((problem.n, problem.dim))
+        self.trust = np.ones(len(problem.i))
+        self.length = median(problem.ranges) if len(problem.i) else 1.0
+        self.level, self.freedom = (
+            1.0,
+            0.0,
+        )  # the noise's variance over its prior, and how well known
+        self.tail = Tail.of(self.length)
+        self.noise, self._share = options.noise, 1.0
+        self._factors = problem.sigmas / options.noise.at(problem.ranges)
+        if options.estimate_noise and len(problem.i):
+            self._factors, self.noise = (
+                self._factors / median(self._factors),
+                Noise(ASSUMED * self.length),
+            )
+        points = problem.n + len(problem.anchors)
+        terms = calibration.COMMON + calibration.device_count(options.offset, points, problem.n)
+        self.coefficients, self._slabs = np.zeros((2, terms))
+        self._spreads: Floats | None = (
+            None  # of each link's prediction by the others, over its noise
+        )
+        self._counted = self.trust
+        self.tolerance = 1e-4  # of each descent
+        self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration.of(self.coefficients)
+
+    @property
+    def excess(self) -> float:
+        """The factor on the variances of `problem`, which keep to a stated noise."""
+        return 1.0 if self.options.estimate_noise else self.level
+
+    @property
+    def sigmas(self) -> Floats:
+        return self.problem.sigmas * math.sqrt(self.excess)
+
+    @property
+    def ends(self) -> tuple[Ints, Ints, int]:
+        return self.raw.i, self.raw.j, self.raw.n
+
+    def place(self, y: Floats) -> None:
+        self.y, self._spreads = self.raw.pin(y), None
+        self._weigh(self.y)
+
+    def assume(self, level: float) -> None:
+        """Take the noise to be this many times its prior variance."""
+        self.level = level
+        if self.options.estimate_noise:
+            self.noise = noise.shaped(
+                ASSUMED * self.length * math.sqrt(level), self._share, self.length
+            )
+
+    def resume(self, earlier: LinkFit) -> None:
+        """Start from the noise and the tail that an earlier fit has found."""
+        self.tail, self.freedom, self._share = earlier.tail, earlier.freedom, earlier._share
+        self.assume(
+            earlier.level * (earlier.length / self.length) ** (2 * self.options.estimate_noise)
+        )
+
+    def solve(self) -> Weights:
+        self._weigh(self.y)
+        y = minimize(
+            self.problem, self.y, workspace=self.workspace, tolerance=self.tolerance, verify=False
+        ).positions
+        stale = np.abs(self.trust - self._counted).sum() > STALE * len(self.trust)
+        if self._spreads is None or stale or self._slabs.any():
+            y = self._recount(y)
+        assert self._spreads is not None
+        self._solution, self._before = y, self.sigmas
+        errors = -self.problem.misfits(y) * (1.0 + self.trust * self._spreads)
+        self._learn_noise(errors, self._spreads)
+        self._weigh(y)
+        variances, stated = self.sigmas**2, not self.options.estimate_noise
+        held = Held.of(errors, self._spreads * variances, variances, self.trust, self.level, stated)
+        self.tail = Tail.of(self.length, self.tail.counts(held))
+        return Weights(held, self.tail if self.options.robust else None, self.trust)
+
+    def move(self) -> bool:
+        steps = (self.problem.misfits(self._solution) - self.problem.misfits(self.y)) / self.sigmas
+        self.y = self._solution
+        # Weights follow the lengths, so a step changes them by its share of a length.
+        bent = (
+            np.abs(self.trust * steps * self.sigmas / self.problem.ranges).mean() > CALM * ASSUMED
+        )
+        return not bent and np.abs(self.sigmas / self._before - 1.0).mean() < 0.2 * CALM
+
+    def calibrate(self, setting: str) -> tuple[calibration.Choice, bool]:
+        """What the evidence supports. It is taken if the setting is the fit's own; then also
+        returns whether that changed the terms in use.
+        """
+        self._weigh(self.y)
+        information = self._information(self.y)
+        normal = self._normal(information)[0]
+        levels = self.level * TRIED
+        if not self.options.estimate_noise:
+            levels = np.append(1.0, levels[levels > 1.0])
+        odds = noise.log_prior(levels) - MISSTATED * (levels > 1.0) * (
+            not self.options.estimate_noise
+        )
+        ratios, spare = levels / self.level, len(self.trust) - self.y.size + self.raw.pinned.sum()
+        spare += len(self.options.baselines.ranges) - float((1.0 - self.trust).sum())
+        odds -= 0.5 * (
+            spare * np.log(ratios) + information.factor.logdet() - np.log(information.weights).sum()
+        )
+        choice = calibration.choose(
+            normal / ratios[:, None, None], odds, self.length, setting, self.options.planar
+        )
+        changed = setting == self.options.offset and bool((choice.supported != self._slabs).any())
+        if changed:
+            self._slabs = choice.supported
+            self.coefficients = self.coefficients * (self._slabs > 0.0)
+            self.assume(float(levels[choice.levels.argmax()]))
+        return choice, changed
+
+    def evidence(self, weights: Weights) -> float:
+        """Logarithm, to compare fits of the same ranges. `weights` are those of the last solve."""
+        outliers = float(surplus(weights.held, weights.trust, weights.likelihoods).sum())
+        return self.calibrate(self.options.offset)[0].log_evidence + outliers
+
+    def polish(self) -> DualResult:
+        """Minimise the present cost to full precision."""
+        self._weigh(self.y)
+        result = minimize(self.problem, self.y, workspace=self.workspace, tolerance=1e-12)
+        self.y = result.positions
+        return result
+
+    def keep(self, sensors: Bools) -> Ints:
+        """Drop the other sensors. Returns the indices of the links that remain."""
+        self.raw, links = self.raw.with_sensors(sensors)
+        self.problem, self.y = self.problem.with_sensors(sensors)[0], self.y[sensors]
+        if len(self.coefficients) > calibration.COMMON:
+            gone = calibration.COMMON + np.flatnonzero(~sensors)
+            self.coefficients, self._slabs = (
+                np.delete(self.coefficients, gone),
+                np.delete(self._slabs, gone),
+            )
+        self.trust = self._counted = self.trust[links]
+        self._factors, self._spreads, self.workspace = (
+            self._factors[links],
+            None,
+            Workspace(self.raw),
+        )
+        return links
+
+    def uncertain(self) -> Problem:
+        """The problem with sigmas that hold all the doubt on each range, for mirror tests."""
+        variances = self.sigmas**2
+        if self._slabs.any():
+            design = self._design(self.y)
+            doubt = calibration.estimate(self._normal(self._information(self.y))[0], self._slabs)[1]
+            variances = variances + ((design @ doubt) * design).sum(axis=1)
+        return replace(self.problem, sigmas=np.sqrt(variances * self.inflation))
+
+    @property
+    def inflation(self) -> float:
+        assumed = self.freedom < noise.LEAST_FREEDOM or (
+            self.level == 1.0 and not self.options.estimate_noise
+        )
+        return 1.0 if assumed else noise.inflation(self.freedom)
+
+    def covariances(self, held: covariance.Held = ()) -> Floats:
+        """(n, d, d) marginal, over the calibration too."""
+        information = self._information(self.y, held)
+        blocks = information.factor.diagonal_blocks()
+        if self._slabs.any():
+            normal, follow, _ = self._normal(information)
+            follow = follow.reshape(*self.y.shape, -1)
+            blocks = blocks + follow @ calibration.estimate(normal, self._slabs)[
+                1
+            ] @ follow.transpose(0, 2, 1)
+        return information.covariances(self.inflation * blocks)
+
+    def _weigh(self, y: Floats) -> None:
+        raw = self.raw
+        problem = replace(raw, ranges=self.calibration.corrected(raw.ranges, *self.ends))
+        lengths = np.maximum(problem.ranges + problem.misfits(y), 0.5 * problem.ranges)
+        sigmas = self._factors * self.noise.at(lengths)
+        weights = self.trust * likelihood_weights(problem.ranges, lengths, sigmas)
+        self.problem = replace(problem, sigmas=sigmas, weights=weights)
+
+    def _information(self, y: Floats, held: covariance.Held = ()) -> Information:
+        pattern = self.workspace.pattern(self.problem, self.problem.dim, y)
+        return Information(self.problem, y, self.trust / self.sigmas**2, pattern, held)
+
+    def _recount(self, y: Floats) -> Floats:
+        """Work out the leverages, and move the calibration with the positions following."""
+        information = self._information(y)
+        self.marginals, fitted = information.marginals()
+        if self._slabs.any():
+            normal, follow, left = self._normal(information)
+            coefficients, doubt = calibration.estimate(normal, self._slabs)
+            y = y - (follow @ (coefficients - self.coefficients)).reshape(y.shape)
+            self.coefficients, fitted = coefficients, fitted + ((left @ doubt) * left).sum(axis=1)
+            self._weigh(y)
+        redundancy = np.maximum(1.0 - information.weights * fitted, LEAST_REDUNDANCY)
+        self._spreads, self._counted = (
+            np.maximum(fitted, 0.0) / redundancy / self.sigmas**2,
+            self.trust,
+        )
+        return y
+
+    def _design(self, y: Floats) -> Floats:
+        problem, devices = self.problem, len(self.coefficients) - calibration.COMMON
+        return calibration.design(
+            problem.ranges + problem.misfits(y), problem.ranges, *self.ends, devices
+        )
+
+    def _normal(self, information: Information) -> tuple[Floats, Floats, Floats]:
+        """[Z r]' S^-1 [Z r], how the positions follow each term, and what that leaves of Z."""
+        design, jacobian, n = self._design(information.y), information.jacobian(), self.raw.n
+        columns = np.column_stack(
+            [design, design @ self.coefficients - self.problem.misfits(information.y)]
+        )
+        pulls = jacobian.T @ (information.weights[:, None] * columns)
+        follow = information.factor.solve(pulls).reshape(pulls.shape)
+        left = columns - jacobian @ follow
+        normal = columns.T @ (information.weights[:, None] * left)
+        if len((baselines := self.options.baselines).ranges):
+            ends, devices = (
+                (baselines.first + n, baselines.second + n),
+                design.shape[1] - calibration.COMMON,
+            )
+            fixed = calibration.design(baselines.distances, baselines.ranges, *ends, n, devices)
+            excess, sigma = baselines.excess(self.calibration, n), median(self.sigmas)
+            rows = np.column_stack([fixed, fixed @ self.coefficients + excess])
+            normal += rows.T @ (rows * robust.trust(excess / sigma)[:, None]) / sigma**2
+        return 0.5 * (normal + normal.T), follow[:, :-1], left[:, :-1]
+
+    def _learn_noise(self, errors: Floats, spreads: Floats) -> None:
+        """From leave-one-out errors. `spreads` are in units of each link's own variance."""
+        redundancy, variances = 1.0 / (1.0 + self.trust * spreads), self.sigmas**2
+        self.freedom = float(self.trust @ redundancy)
+        shapes = variances / self.level
+        if self.options.estimate_noise:
+            lengths = np.maximum(
+                self.problem.ranges - errors * redundancy, 0.5 * self.problem.ranges
+            )
+            typical, growth = (
+                (self._factors * self.noise.at(np.array(self.length))) ** 2,
+                (lengths / self.length) ** 2,
+            )
+            self._share = noise.constant_share(
+                errors / np.sqrt(typical), spreads * variances / typical, self.trust, growth
+            )
+            shapes = (self._factors * ASSUMED * self.length) ** 2 * (
+                self._share + (1.0 - self._share) * growth
+            )
+        squares = float(self.trust @ ((errors * redundancy) ** 2 / shapes))
+        self.assume(float(noise.level(squares, self.freedom, not self.options.estimate_noise)))

@@ -1,0 +1,186 @@
+"""How large the links' lasting errors are, what they share, and which links are blocked.
+
+A track carries its lasting errors under a flat prior, so what it knows of them is a likelihood.
+Their real prior is chosen here, afresh, by the evidence of all that was ever read. That is the
+static problem over again: one number per link, with calibration terms and a heavy tail.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.window import Window
+from canonloc_ros.model import calibration
+from canonloc_ros.model.calibration import RISE, SCALE, Calibration, Choice
+from canonloc_ros.model.gaussian import Gaussian, Innovation
+from canonloc_ros.model.noise import PLAUSIBLE
+from canonloc_ros.model.tail import BLOCKED, SIZE, Held, Tail, one_at_a_time, surplus
+
+# Sigmas of a sound link's lasting error that are tried, in units of the plausible one, under a
+# log-normal prior. None is zero: that is what keeps a near-mirror ambiguous.
+LEVELS = 2.0 ** np.arange(-2.5, 4.0)
+SPREAD = 1.2
+STEEP = 0.3  # the spread beyond what sound radios have; larger errors are the tail's to explain
+ROUNDS = 3  # of judging the links; the next review goes on from there
+EARLIER = 2  # the scale and the rise come before the links among the constants
+
+
+@dataclass(frozen=True, eq=False)
+class LinkPrior:
+    shared: Floats  # the covariance that the calibration gives the constants
+    variance: float  # of a sound link's lasting error
+    trust: Floats  # (L,) that variance over each link's own
+    tried: Floats  # (levels, L) the trust at each level
+    correction: float  # what choosing all this adds to the evidence under `covariance`
+    applied: Calibration
+    supported: Calibration  # whatever the setting
+
+    @property
+    def covariance(self) -> Floats:
+        """Of the constants."""
+        return self.shared + np.diag(np.append(np.zeros(EARLIER), self.variance / self.trust))
+
+    @property
+    def excess(self) -> Floats:
+        """(L,) the variance that being blocked adds."""
+        return self.variance * (1.0 / self.trust - 1.0)
+
+    def of_links(self, kept: Ints) -> LinkPrior:
+        entries = np.append(np.arange(EARLIER), EARLIER + kept)
+        shared = self.shared[entries[:, None], entries]
+        return replace(self, shared=shared, trust=self.trust[kept], tried=self.tried[:, kept])
+
+    @classmethod
+    def learn(
+        cls,
+        window: Window,
+        known: Gaussian,
+        plausible: float,
+        white: float,
+        before: LinkPrior | None,
+    ) -> LinkPrior:
+        """`known` is the likelihood of the constants, and `plausible` and `white` are variances."""
+        design, variances = _design(window), plausible * LEVELS[:, None] ** 2
+        tried, shared = np.ones((len(LEVELS), len(window.keys))), np.zeros(known.covariance.shape)
+        log_odds = -0.5 * (np.log(LEVELS) / SPREAD) ** 2
+        most = max((PLAUSIBLE * window.length) ** 2, white)
+        log_odds -= 0.5 * (0.5 * np.log(np.maximum(variances[:, 0] / most, 1.0)) / STEEP) ** 2
+        log_odds -= np.log(np.exp(log_odds).sum())
+        if before is not None:
+            tried[:, : len(before.trust)] = before.tried
+            shared[: len(before.shared), : len(before.shared)] = before.shared
+        if window.robust:
+            tried, surpluses = _best_judged(window, known, shared, variances, tried)
+            log_odds += surpluses
+
+        matrices = _with_links(known.covariance, variances / tried)
+        columns = np.column_stack([design, known.mean])
+        normals = columns.T @ np.linalg.solve(matrices, columns[None])
+        log_odds -= 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
+        choice = best = calibration.choose(
+            normals, log_odds, window.length, window.offset, window.planar
+        )
+        if window.offset != "auto":
+            best = calibration.choose(normals, log_odds, window.length, "auto", window.planar)
+
+        own = (choice.levels @ np.sqrt(variances / tried)) ** 2
+        variance, shared = (
+            plausible * float(choice.levels @ LEVELS) ** 2,
+            (design * choice.mean**2) @ design.T,
+        )
+        chosen = Innovation(known.mean, _with_links(known.covariance + shared, own[None])[0])
+        # No rival is ruled out because this one fits closer than is plausible.
+        correction = (
+            choice.log_evidence
+            + np.log(choice.levels[LEVELS > 0.5].sum() + 1e-300)
+            - chosen.log_density
+        )
+        return cls(
+            shared, variance, variance / own, tried, correction, _found(choice), _found(best)
+        )
+
+
+def _with_links(covariance: Floats, variances: Floats) -> Floats:
+    """(levels, K, K) with the links' own variances (levels, L) added."""
+    matrices, links = (
+        np.tile(covariance, (len(variances), 1, 1)),
+        np.arange(EARLIER, len(covariance)),
+    )
+    matrices[:, links, links] += variances
+    return matrices
+
+
+def _best_judged(
+    window: Window, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
+) -> tuple[Floats, Floats]:
+    """`_judged`, from the last review's trust or from that of the shortest fit, whichever is better.
+
+    Where many links are blocked they hide each other. A fit that doubts every long link does not
+    depend on where it starts.
+    """
+    covariance, shortest = known.covariance + shared, np.ones(trust.shape)
+    for _ in range(2 * ROUNDS):
+        pulls = np.linalg.solve(
+            _with_links(covariance, variances / shortest), known.mean[None, :, None]
+        )
+        excess = np.maximum(pulls[:, EARLIER:, 0] / shortest, 0.0) ** 2 * variances
+        if excess.max() < 1.0:
+            break
+        shortest = 1.0 / (1.0 + excess)
+    both = np.concatenate([trust, shortest]), np.concatenate([variances, variances])
+    trust, surpluses = _judged(window, known, shared, both[1], both[0])
+    matrices = _with_links(covariance, both[1] / trust)
+    squares = np.linalg.solve(matrices, known.mean[None, :, None])[:, :, 0] @ known.mean
+    evidence = (surpluses - 0.5 * (squares + np.linalg.slogdet(matrices)[1])).reshape(2, -1)
+    best = evidence.argmax(axis=0) * len(variances) + np.arange(len(variances))
+    return trust[best], surpluses[best]
+
+
+def _judged(
+    window: Window, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
+) -> tuple[Floats, Floats]:
+    """The trust (levels, L) in each link at each level, and what that adds to the evidence.
+
+    The levels are judged side by side, as if they were the links of separate nodes.
+    """
+    (levels, links), n = trust.shape, window.n
+    tail = Tail(SIZE * window.length, BLOCKED)
+    ends = np.where(window.ends < n, window.ends + n * np.arange(levels)[:, None, None], n * levels)
+    first, second = ends[:, 0].ravel(), ends[:, 1].ravel()
+    own, flat = np.repeat(variances, links), trust.ravel()
+    for left in reversed(range(ROUNDS)):
+        inverses = np.linalg.inv(
+            _with_links(known.covariance + shared, (own / flat).reshape(levels, links))
+        )
+        precisions = np.einsum("gaa->ga", inverses)[:, EARLIER:].ravel()
+        errors = (inverses @ known.mean)[:, EARLIER:].ravel() / precisions
+        held = Held(errors, np.maximum(1.0 / precisions - own / flat, 0.0), own)
+        # Where one link is blocked, others often are. Each level learns its own tail.
+        tail = tail.blocked(held, window.length, levels)
+        judged, likelihoods = tail.judge(held)
+        # A blocked link is as wrong as it is seen to be, and no more.
+        judged = np.maximum(judged, own / (own + errors**2 + held.spreads))
+        if not left or np.abs(np.log(judged / flat)).max() < 0.5:
+            break
+        flat = one_at_a_time(flat, judged, held, first, second, n * levels)
+    surpluses = surplus(held, flat, likelihoods).reshape(levels, links).sum(axis=1)
+    return flat.reshape(levels, links), surpluses
+
+
+def _found(choice: Choice) -> Calibration:
+    return Calibration.of(choice.coefficients)
+
+
+def _design(window: Window) -> Floats:
+    """Scale and rise are in the state themselves; offsets show in the lasting errors."""
+    links, points = len(window.keys), int(window.ends.max()) + 1
+    devices = calibration.device_count(window.offset, points, window.n)
+    design = np.zeros((EARLIER + links, calibration.COMMON + devices))
+    design[EARLIER:] = calibration.design(
+        np.ones(links), np.ones(links), *window.ends, window.n, devices
+    )
+    design[:, [SCALE, RISE]] = np.eye(EARLIER + links, 2)
+    return design

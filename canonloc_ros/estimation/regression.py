@@ -1,0 +1,230 @@
+"""A window's readings, linearised about a path, as a Gaussian-process regression.
+
+Each reading is linear in the state at the window's start, plus what motion and wander have added
+since. With U its design, P the prior's covariance and Q(t) the pulled-back process noise,
+
+    S_ij = U_i (P + Q(t_j)) U_j' + wander_ij + white_ij        for t_i >= t_j
+
+So every reading is a knot at its own time, and the unknowns are one multiplier per reading,
+alpha = S^-1 r. That is the dual of the least-squares problem over the whole path, and its size does
+not depend on how many errors and calibration terms the state has. The same factor gives the
+evidence, the leave-one-out errors alpha_i / (S^-1)_ii, and the degrees of freedom of each noise.
+
+Rasmussen and Williams, "Gaussian Processes for Machine Learning", 2006, sections 2.2 and 5.4.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.window import WANDER, Window
+from canonloc_ros.model.gaussian import Gaussian, Innovation
+from canonloc_ros.model.motion import pulled_back
+
+
+@dataclass(frozen=True, eq=False)
+class Noises:
+    """Every variance that the window adds to its prior."""
+
+    white: Floats  # (m,) of each reading, over its trust
+    wander: Floats  # (L,) of each link
+    densities: Floats  # (m, c) process noise up to each reading
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """observed = design @ state + noise. Rows that are no readings damp the path where it is."""
+
+    design: Floats
+    observed: Floats
+    knots: Ints  # the reading at whose time each row is; they rise
+    readings: Ints  # the rows that are readings
+    damping: Floats  # the variance of the other rows; 0 for readings
+
+    @classmethod
+    def of(
+        cls, window: Window, path: Floats, scale: float, rise: float, blur: Floats
+    ) -> Linearised:
+        """`blur` (L,) is the variance of each link's difference.
+
+        Within that of its far end a node has no known direction from it, so the slope fades there.
+        """
+        rows, c, every = window.rows, window.coordinates, np.arange(len(window.rows))
+        u, lengths = window.differences(path)
+        lift = window.to_anchor / (lengths + np.maximum(rows.ranges, lengths))
+        gains = (1.0 + scale) * np.maximum(1.0 - rise * lift**2, 0.1)
+        directions = u * (gains / np.maximum(lengths, np.sqrt(blur[rows.links])))[:, None]
+        slopes = (window.signs[:, :, None] * directions[:, None]).reshape(-1, c)
+        design = np.zeros((len(rows), window.first_link + 2 * len(window.keys)))
+        design[:, :c], design[:, c : 2 * c] = slopes, slopes * window.elapsed[:, None]
+        design[:, 2 * c], design[:, 2 * c + 1] = lengths, lift
+        columns = window.first_link + 2 * rows.links
+        design[every, columns], design[every, columns + 1] = 1.0, window.fading
+        observed = rows.ranges - lengths + (slopes * path).sum(axis=1)
+        return cls(design, observed, every, every, np.zeros(len(rows)))
+
+    def damped(self, window: Window, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
+        """With the term |slopes (k, c) times the change of the path|^2 / 2 at each of these knots."""
+        c, count = window.coordinates, len(slopes)
+        slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, count)
+        design = np.zeros((len(knots), self.design.shape[1]))
+        design[:, :c], design[:, c : 2 * c] = slopes, slopes * window.elapsed[knots, None]
+        order = np.argsort(np.append(self.knots, knots), kind="stable")
+        return Linearised(
+            np.concatenate([self.design, design])[order],
+            np.append(self.observed, (slopes * path[knots]).sum(axis=1))[order],
+            np.append(self.knots, knots)[order],
+            np.flatnonzero(order < len(self.knots)),
+            np.append(self.damping, np.ones(len(knots)))[order],
+        )
+
+    def oldest(self, count: int) -> Linearised:
+        """The first readings alone, without damping."""
+        rows, every = self.readings[:count], np.arange(count)
+        return Linearised(self.design[rows], self.observed[rows], every, every, np.zeros(count))
+
+
+class Regression:
+    """The posterior of one linearisation."""
+
+    def __init__(self, window: Window, linear: Linearised, prior: Gaussian, noises: Noises) -> None:
+        self._window, self._linear, self._prior, self._noises = window, linear, prior, noises
+        c, design, count = window.coordinates, linear.design, len(linear.readings)
+        self._moments = pulled_back(window.elapsed[:count], noises.densities[:count])[
+            :, linear.knots
+        ]
+        self._process = self._times_moments(design)
+        self._cross = design @ prior.covariance
+        self._cross[:, : 2 * c] += self._process
+        covariance = design @ self._cross.T
+        wander = noises.wander[window.rows.links[:count], None] * window.wander[:count, :count]
+        wander.flat[:: count + 1] += noises.white[:count]
+        if count == len(design):
+            covariance += wander
+        else:
+            covariance[linear.readings[:, None], linear.readings] += wander
+            covariance.flat[:: len(design) + 1] += linear.damping
+        self._innovation = Innovation(linear.observed - design @ prior.mean, covariance)
+        self.multipliers = self._innovation.weights[linear.readings]
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return self._innovation.inverse()
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """(m, m) of S, between the readings."""
+        readings = self._linear.readings
+        return (
+            self._inverse
+            if len(readings) == len(self._inverse)
+            else self._inverse[readings[:, None], readings]
+        )
+
+    @property
+    def log_evidence(self) -> float:
+        """Damping rows have the density 1 where they are met."""
+        extra = len(self._linear.knots) - len(self._linear.readings)
+        return self._innovation.log_density + 0.5 * math.log(2.0 * math.pi) * extra
+
+    @cached_property
+    def start(self) -> Floats:
+        """The mean of the state at the window's start."""
+        prior = self._prior
+        return prior.mean + prior.covariance @ (self._innovation.weights @ self._linear.design)
+
+    def path(self) -> Floats:
+        """(m, c) the mean position at each reading."""
+        c, linear = self._window.coordinates, self._linear
+        states = self._moved_by(self._innovation.weights[:, None] * linear.design[:, : 2 * c])
+        states = states[linear.readings] + self.start[: 2 * c]
+        return states[:, :c] + self._window.elapsed[: len(states), None] * states[:, c:]
+
+    def gains(self) -> Floats:
+        """(m, c) how far each reading moves the path at its own time, per unit of its error."""
+        c, linear, inverse = self._window.coordinates, self._linear, self._inverse
+        earlier = inverse * np.tri(len(inverse))
+        states = inverse @ (self._cross[:, : 2 * c] - self._process) + earlier @ self._process
+        states += self._times_moments((inverse - earlier) @ linear.design[:, : 2 * c])
+        states = states[linear.readings]
+        return states[:, :c] + self._window.elapsed[: len(states), None] * states[:, c:]
+
+    def tilted(self, forces: Floats) -> tuple[Gaussian, float]:
+        """The whole state at the last reading, under the further factor exp(sum of forces @ state).
+
+        `forces` are rows like those of the design. Also returns the logarithm of the factor's mean.
+        """
+        c, design, total = self._window.coordinates, self._linear.design, forces.sum(axis=0)
+        shifts = np.tile(self._prior.covariance @ total, (len(forces), 1))
+        shifts[:, : 2 * c] += self._moved_by(forces[:, : 2 * c])
+        seen = (design * shifts).sum(axis=1)
+        taken = self.inverse @ seen
+        transition, predicted, cross = self._predicted(whole=True)
+        state = self._innovation.posterior(predicted, cross)
+        mean = float(total @ self._prior.mean + seen @ self.multipliers)
+        variance = float(np.vdot(forces, shifts) - seen @ taken)
+        return Gaussian(
+            state.mean + transition @ shifts[-1] - taken @ cross, state.covariance
+        ), mean + 0.5 * variance
+
+    def process_sums(self) -> Floats:
+        """(2, c) each coordinate's sum of squares and degrees of freedom of the process noise."""
+        c, weights = self._window.coordinates, self._innovation.weights
+        moved, own = self._linear.design[:, : 2 * c], self._process
+        lower = 2.0 * np.tri(len(weights)) - np.eye(len(weights))
+        matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
+        sums = (moved * (matrices @ own)).sum(axis=1)
+        return sums[:, :c] + sums[:, c:]
+
+    def end(self) -> tuple[Gaussian, Gaussian]:
+        """The positions and velocities at the last reading, before and after the readings."""
+        _, predicted, cross = self._predicted(whole=False)
+        return predicted, self._innovation.posterior(predicted, cross)
+
+    def _predicted(self, whole: bool) -> tuple[Floats, Gaussian, Floats]:
+        """The transition to the last reading, the state there, and its covariance with the rows."""
+        window, linear, c = self._window, self._linear, self._window.coordinates
+        size, count = len(self._prior.mean) if whole else 2 * c, len(linear.readings)
+        elapsed, index = float(window.elapsed[count - 1]), np.arange(c)
+        transition, covariance = np.eye(size), self._prior.covariance[:size, :size].copy()
+        transition[index, index + c] = elapsed
+        at, both, speed = self._moments[:, -1]
+        covariance[index, index] += at
+        covariance[index, index + c] += both
+        covariance[index + c, index] += both
+        covariance[index + c, index + c] += speed
+        wandering, left = np.arange(window.first_link + 1, size, 2), math.exp(-elapsed / WANDER)
+        transition[wandering, wandering] = left
+        covariance, cross = (
+            transition @ covariance @ transition.T,
+            self._cross[:, :size] @ transition.T,
+        )
+        if whole:
+            links, variances = window.rows.links[:count], self._noises.wander
+            covariance[wandering, wandering] += variances * (1.0 - left**2)
+            since = (
+                np.exp((window.elapsed[:count] - elapsed) / WANDER) - left * window.fading[:count]
+            )
+            cross[linear.readings, wandering[links]] += variances[links] * since
+        return transition, Gaussian(transition @ self._prior.mean[:size], covariance), cross
+
+    def constants(self) -> Gaussian:
+        """The scale, the rise and the lasting errors."""
+        entries = self._window.constants
+        return self._innovation.posterior(self._prior.part(entries), self._cross[:, entries])
+
+    def _moved_by(self, pulls: Floats) -> Floats:
+        """How far the process noise lets these pulls (rows, 2 c) move the state at each row."""
+        total = pulls.cumsum(axis=0)
+        return self._times_moments(pulls).cumsum(axis=0) + self._times_moments(total[-1] - total)
+
+    def _times_moments(self, rows: Floats) -> Floats:
+        """Each row's position and velocity entries times Q at its time."""
+        c, (at, both, speed) = self._window.coordinates, self._moments
+        first, second = rows[:, :c], rows[:, c : 2 * c]
+        return np.concatenate([at * first + both * second, both * first + speed * second], axis=1)

@@ -1,0 +1,172 @@
+"""What one step of the tracker is given, and the belief that it fills in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.model.calibration import Baselines, Calibration
+from canonloc_ros.model.fusion import link_ends
+from canonloc_ros.model.layout import Layout
+from canonloc_ros.model.noise import ASSUMED
+from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.solver.geometry import Reason
+from canonloc_ros.solver.median import median
+from canonloc_ros.solver.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Fused readings, as columns."""
+
+    keys: Ints
+    ranges: Floats
+    times: Floats
+    variances: Floats  # as stated; NaN if not
+    counts: Ints
+
+    @classmethod
+    def join(cls, parts: Sequence[Ranges]) -> Ranges:
+        if len(parts) == 1:
+            return parts[0]
+        if not parts:
+            return cls(np.zeros(0, np.int64), *np.zeros((3, 0)), np.zeros(0, np.intp))
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> Ranges:
+        columns = self.keys, self.ranges, self.times, self.variances, self.counts
+        return Ranges(*(column[rows] for column in columns))
+
+    def filled(self, length: float) -> Floats:
+        """The variances, with the prior's where none is stated."""
+        missing = np.isnan(self.variances)
+        usual = (ASSUMED * length) ** 2 if missing.all() else median(self.variances[~missing])
+        return np.where(missing, usual / self.counts, self.variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Who is there at one instant. Points are the n nodes, sorted by slot, and then the anchors."""
+
+    time: float
+    settings: Settings
+    ids: tuple[str, ...]
+    anchor_ids: tuple[str, ...]
+    slots: Ints  # of the points
+    layout: Layout
+    anchor_velocities: Floats  # (k, 3)
+    ages: Floats  # (n,) s since each node's last reading
+    cycles: Floats  # (n,) s in which its links are all polled once; 0 if not known
+    timeouts: Floats  # (n,) s after which its links expire
+    graph: Graph
+    live: Ints  # the graph's rows that have not expired, and are not stuck
+    stuck: Ints  # keys of the links that are
+    news: Ranges  # since the last step
+    gone: Ints  # slots of the nodes that were forgotten since then
+
+    @property
+    def n(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def point(self) -> Ints:
+        """By slot; -1 for a slot that is free."""
+        points = np.full(int(self.slots.max(initial=0)) + 1, -1)
+        points[self.slots] = np.arange(len(self.slots))
+        return points
+
+    def ends(self, keys: Ints) -> tuple[Ints, Ints]:
+        """The points of these links, the lower first."""
+        first, second = (self.point[end] for end in link_ends(keys))
+        return np.minimum(first, second), np.maximum(first, second)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The graph's rows of the m links: the live ones with a node at one end."""
+        return self.live[self.ends(self.graph.keys[self.live])[0] < self.n]
+
+    @cached_property
+    def links(self) -> Ranges:
+        """The newest range of each."""
+        return self.history(self.rows, slice(1))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Those ranges as they were read, with the stated or the prior's sigmas."""
+        links = self.links
+        sigmas = np.sqrt(links.filled(median(links.ranges) if len(links) else 0.0))
+        return self.layout.problem(*self.ends(links.keys), links.ranges, sigmas)
+
+    @cached_property
+    def overdue(self) -> Bools:
+        """(m,) the links that have missed two readings, as happens when an end is carried off."""
+        return self.time - self.links.times > 2.5 * self.graph.gaps[self.rows]
+
+    @cached_property
+    def between_anchors(self) -> Ranges:
+        """The newest range of each live link that has no node."""
+        return self.history(np.setdiff1d(self.live, self.rows, assume_unique=True), slice(1))
+
+    @property
+    def baselines(self) -> Baselines:
+        (first, second), ranges = self.ends(self.between_anchors.keys), self.between_anchors.ranges
+        return Baselines.of(first - self.n, second - self.n, ranges, self.layout.places)
+
+    def history(self, rows: Ints, depth: slice = slice(None)) -> Ranges:
+        """The ranges that the graph keeps for these rows."""
+        graph = self.graph
+        kept = [c[rows, depth] for c in (graph.ranges, graph.times, graph.variances, graph.counts)]
+        keys = np.repeat(graph.keys[rows], kept[0].shape[1])
+        return Ranges(keys, *(column.ravel() for column in kept))[kept[3].ravel() > 0]
+
+
+@dataclass(eq=False)
+class Belief:
+    """What the tracks say of the scene's n nodes and m links, in the solver's coordinates."""
+
+    positions: Floats  # (n, d) NaN for a node that is not tracked
+    covariances: Floats  # (n, d, d)
+    velocities: Floats  # (n, d)
+    fixes: Floats  # (n, d) the minimum of the live links alone; NaN where that was not needed
+    priors: Floats  # (n,) the information of each prediction, in its weakest direction
+    reasons: Ints  # (n,) of Reason
+    alternatives: Floats  # (n, d) another place that fits; NaN if none is known
+    weighed: Bools  # (n,) its rival places have all been weighed, so its reason is final
+    read: Floats  # (m,) the ranges as they would read now
+    ranges: Floats  # (m,) the same less the calibration
+    sigmas: Floats  # (m,) of one range, with its lasting error
+    floors: Floats  # (m,) of a link, once its recent ranges are averaged
+    trust: Floats  # (m,)
+    # The points that a calibration is about, what is applied, and what the evidence supports.
+    calibrations: list[tuple[Ints, Calibration, Calibration]] = field(default_factory=list)
+    whites: list[float] = field(default_factory=list)  # each group's white noise, m
+    failures: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, scene: Scene, reasons: Ints) -> Belief:
+        """With nothing known. `reasons` holds those that counting links gives."""
+        problem = scene.problem
+        n, d = problem.n, problem.dim
+        return cls(
+            positions=np.full((n, d), np.nan),
+            covariances=np.full((n, d, d), np.nan),
+            velocities=np.zeros((n, d)),
+            fixes=np.full((n, d), np.nan),
+            priors=np.zeros(n),
+            reasons=np.where(reasons == Reason.NONE, Reason.SEARCHING, reasons),
+            alternatives=np.full((n, d), np.nan),
+            weighed=np.zeros(n, bool),
+            read=problem.ranges.copy(),
+            ranges=problem.ranges.copy(),
+            sigmas=problem.sigmas.copy(),
+            floors=problem.sigmas.copy(),
+            trust=np.ones(len(problem.i)),
+        )

@@ -1,0 +1,475 @@
+"""A small group of linked nodes, tracked over a window of its readings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.bank import WARM, Bank, distances
+from canonloc_ros.estimation.basin import Finding
+from canonloc_ros.estimation.hypothesis import blank
+from canonloc_ros.estimation.link_fit import Options
+from canonloc_ros.estimation.locate import locate
+from canonloc_ros.estimation.network import INSTANT
+from canonloc_ros.estimation.scene import Belief, Ranges, Scene
+from canonloc_ros.estimation.starts import SAME, Start, lone_starts
+from canonloc_ros.estimation.window import Rows, Window
+from canonloc_ros.model.motion import drift, freedoms
+from canonloc_ros.model.noise import inflation
+from canonloc_ros.model.tail import LEAST_TRUST
+from canonloc_ros.solver.coldstart import seat
+from canonloc_ros.solver.geometry import Reason
+from canonloc_ros.solver.geometry.covariance import with_arcs
+from canonloc_ros.solver.geometry.result import APART, FITS
+from canonloc_ros.solver.median import median
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED
+
+ROUNDS = 6  # of its links that a window holds: a position, a velocity, and plenty to spare
+READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to factor in 1 ms
+SLIDE = 0.25  # share of the window that leaves it at a time
+LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
+
+
+class Track:
+    """`slots` are its nodes, in the order of the state."""
+
+    def __init__(self, scene: Scene, nodes: Ints) -> None:
+        self.slots, self.bank = scene.slots[nodes], Bank()
+        self._devices: list[int] = self.slots.tolist()  # slots of the nodes, then of the anchors
+        self._heard = self._reviewed = self._searched = self._carried = 0  # counts of readings
+        self._pause, self._settled, self._by_side = 1, False, False
+        self._errors: dict[int, tuple[float, float]] = {}
+        rows = scene.rows[self._own(scene)]
+        history = scene.history(rows)
+        history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
+        length = median(history.ranges)
+        shares = freedoms(scene.problem.pinned[nodes], scene.problem.dim)
+        none = Rows(
+            *np.zeros((3, 0)), np.zeros(0, np.intp), np.zeros((0, shares.shape[1])), np.zeros(0)
+        )
+        self._unit = length
+        self.window = Window(
+            start=float(history.times.min()),
+            rows=none,
+            keys=np.zeros(0, np.int64),
+            ends=np.zeros((2, 0), np.intp),
+            shares=shares,
+            length=length,
+            cycle=0.0,
+            acceleration=0.0,
+            noise=median(history.filled(length) * history.counts),
+            stated=bool(np.isfinite(history.variances).any()),
+            robust=scene.settings.loss == "robust",
+            offset=scene.settings.offset,
+            planar=scene.layout.planar,
+        )
+        self._append(scene, history)
+        self._search(scene)
+
+    @property
+    def anchors(self) -> list[int]:
+        """The slots of those that it has heard."""
+        return self._devices[len(self.slots) :]
+
+    def update(self, scene: Scene, news: Ranges) -> None:
+        """Take in the new ranges of its links, a few rounds at a time."""
+        if len(news) and len(scene.live) > len(scene.rows) and scene.settings.offset != "none":
+            news = Ranges.join([news, self._baselines(scene)])
+        i, j = scene.ends(news.keys)
+        inside = self._inside(scene)
+        news = news[inside[i] & inside[j]]
+        news = news[np.argsort(news.times, kind="stable")]
+        news = news[news.times >= self.window.start]
+        size = max(len(self.window.keys), READINGS[0] // 2)
+        for first in range(0, len(news), size):
+            self._slide(scene)
+            newest = self.window.rows.times[-1]
+            self._append(scene, news[first : first + size])
+            review = self._heard - self._reviewed >= SLIDE * len(self.window.rows)
+            self._reviewed = self._heard if review else self._reviewed
+            for hypothesis in self.bank.hypotheses:
+                if not self._settled:
+                    hypothesis.prior = blank(
+                        self.window, hypothesis.prior.mean[: self.window.coordinates]
+                    )
+                hypothesis.settle(WARM, review or not self._settled)
+            self._prune(scene)
+            self._explain_surprises(scene, newest)
+            self._try_mirror(scene)
+        if len(news) and self._search_is_due():
+            self._search(scene)
+
+    def consider(self, scene: Scene, finding: Finding) -> None:
+        """Let better places from outside compete."""
+        found = dict(zip(finding.names, finding.after, strict=False))
+        here = self.bank.best.positions
+        places = np.array(
+            [found.get(scene.ids[k], here[0] * np.nan) for k in scene.point[self.slots]]
+        )
+        if np.isfinite(places).any():
+            trust = np.ones(len(self.window.rows))
+            self.bank.start(
+                self.window, np.where(np.isnan(places), here, places), trust, self._settled
+            )
+            self._prune(scene)
+
+    # The window.
+
+    def _baselines(self, scene: Scene) -> Ranges:
+        """Ranges between its anchors show offsets. One of each in the window is enough."""
+        window, between = self.window, scene.between_anchors
+        heard = np.isin(scene.slots[np.array(scene.ends(between.keys))], self.anchors).all(axis=0)
+        return between[heard & ~np.isin(between.keys, window.keys[window.latest >= 0])][
+            : len(self.anchors)
+        ]
+
+    def _inside(self, scene: Scene) -> Bools:
+        """By point: its nodes, and the anchors."""
+        inside = np.arange(len(scene.slots)) >= scene.n
+        inside[scene.point[self.slots]] = True
+        return inside
+
+    def _own(self, scene: Scene) -> Bools:
+        """(m,) the scene's links between its nodes and from them to anchors."""
+        inside = self._inside(scene)
+        return inside[scene.problem.i] & inside[scene.problem.j]
+
+    def _append(self, scene: Scene, news: Ranges) -> None:
+        window, layout = self.window, scene.layout
+        keys, ends = window.keys, window.ends
+        if len(unknown := np.array(sorted({*news.keys.tolist()} - {*keys.tolist()}), np.int64)):
+            slots = scene.slots[np.array(scene.ends(unknown))]
+            self._devices += [s for s in np.unique(slots).tolist() if s not in self._devices]
+            added = [[self._devices.index(slot) for slot in end] for end in slots.tolist()]
+            keys, ends = np.append(keys, unknown), np.column_stack([ends, added])
+        order = np.argsort(keys)
+        i, j = scene.ends(news.keys)
+        d, back = len(layout.origin), (news.times - scene.time)[:, None]
+        places = np.concatenate([np.zeros((scene.n, d)), layout.to_solver(layout.places)])
+        speeds = np.concatenate([np.zeros((scene.n, d)), scene.anchor_velocities[:, :d]])
+        variances = np.where(np.isnan(news.variances), window.noise / news.counts, news.variances)
+        new = Rows(
+            times=news.times,
+            ranges=news.ranges,
+            variances=np.clip(variances, (1e-5 * self._unit) ** 2, self._unit**2),
+            links=order[np.searchsorted(keys, news.keys, sorter=order)],
+            anchors=places[i] - places[j] + back * (speeds[i] - speeds[j]),
+            rises=layout.rises(i, j),
+        )
+        rows, order = window.rows.merged(new)
+        cycle, settings = float(scene.cycles[scene.point[self.slots]].max()), scene.settings
+        self.window = replace(
+            window,
+            rows=rows,
+            keys=keys,
+            ends=ends,
+            cycle=cycle,
+            acceleration=settings.acceleration,
+            robust=settings.loss == "robust",
+        )
+        self._heard += len(news)
+        for hypothesis in self.bank.hypotheses:
+            hypothesis.extend(self.window, order)
+
+    def _slide(self, scene: Scene) -> None:
+        window = self.window
+        size = max(min(max(ROUNDS * len(window.keys), READINGS[0]), READINGS[1]), len(window.keys))
+        if len(window.rows) < size:
+            return
+        count = min(len(window.rows) - int((1.0 - SLIDE) * size), len(window.rows) - 1)
+        kept = np.flatnonzero(
+            (window.latest >= count) | np.isin(window.keys, scene.graph.keys[scene.live])
+        )
+        length = median(window.rows.ranges)
+        self.window, self._settled = replace(window.slid(count, kept), length=length), True
+        most = self.bank.best.history
+        for hypothesis in self.bank.hypotheses:
+            hypothesis.past -= most
+            hypothesis.slide(self.window, count, kept)
+
+    # Rivals.
+
+    def _problem(self, scene: Scene) -> tuple[Problem, Ints]:
+        """Its nodes' newest ranges as they were read, and those links among the scene's."""
+        own = np.zeros(scene.n, bool)
+        own[scene.point[self.slots]] = True
+        return scene.problem.with_sensors(own)
+
+    def _search_is_due(self) -> bool:
+        """At first whenever the readings have grown by half, and then ever more rarely."""
+        if not self._settled:
+            return self._heard >= 1.5 * self._searched or self._heard <= 2 * len(self.window.keys)
+        return self._heard - self._searched >= self._pause * len(self.window.rows)
+
+    def _search(self, scene: Scene) -> None:
+        """Try the places that the newest ranges alone suggest."""
+        window, (problem, links) = self.window, self._problem(scene)
+        before = self.bank.best.basin if self.bank.hypotheses else None
+        troubled = before is not None and (self.bank.best.trust < TRUSTED).mean() > SLIDE
+        starts, known = self._starts(scene, problem), list(self.bank.hypotheses)
+        new = [
+            troubled or not self.bank.knows(start.positions, SAME * window.length)
+            for start in starts
+        ]
+        for start in compress(starts, new):
+            self._start(scene, start, links)
+        if (
+            known
+            and self._settled
+            and max(h.evidence for h in self.bank.hypotheses) > known[0].evidence
+        ):
+            # A newcomer may only owe its lead to being rid of the past. Then the old place must be too.
+            self.bank.start(window, known[0].positions, known[0].trust, settled=True)
+        if self.bank.hypotheses:
+            self._prune(scene)
+            same = self._settled and self.bank.best.basin == before
+            self._pause = min(2 * self._pause, LONGEST_PAUSE) if same else 1
+        self._searched = self._heard
+
+    def _start(self, scene: Scene, start: Start, links: Ints) -> None:
+        window = self.window
+        doubted = np.isin(window.keys, scene.links.keys[links[~start.trusted]])
+        trust = np.where(doubted[window.rows.links], LEAST_TRUST, 1.0)
+        self.bank.start(window, start.positions, trust, self._settled)
+
+    def _starts(self, scene: Scene, problem: Problem) -> list[Start]:
+        window = self.window
+        if problem.n == 1:
+            return lone_starts(problem, window.robust, window.offset != "none")
+        options = Options(
+            window.robust,
+            not window.stated,
+            offset=window.offset,
+            side=scene.layout.side,
+            planar=window.planar,
+        )
+        found = locate(problem, options)
+        trusted = np.ones(len(problem.i), bool)
+        trusted[found.links] = found.trust >= TRUSTED
+        places = found.geometry.positions
+        others = np.where(
+            np.isnan(found.geometry.alternatives), places, found.geometry.alternatives
+        )
+        if np.isnan(places).any():
+            places = others = np.where(np.isnan(places), found.guesses, places)
+        return [Start(places, trusted), Start(others, trusted)]
+
+    def _explain_surprises(self, scene: Scene, newest: float) -> None:
+        """A reading that does not fit may be wrong. Or its node has swerved, or was carried off."""
+        window, best = self.window, self.bank.best
+        rows, wrong = window.rows, best.trust < TRUSTED
+        new = wrong & (rows.times > newest)
+        if not new.any():
+            return
+        span = 2.0 * max(window.cycle, 1e-2)
+        errors = np.abs(rows.ranges - window.differences(best.path)[1])
+        went_on = (window.previous >= 0) & wrong[window.previous]
+        early = new & ~(went_on & went_on[window.previous])
+        sudden = early & (
+            errors < 3.0 * window.motion.speed * span + np.sqrt(FITS * self._variance())
+        )
+        lost = np.flatnonzero(self._outvoted(0.5))
+        if sudden.any():
+            self.bank.swerve(window.signs[sudden].any(axis=0), rows.times[-1] - span)
+        if len(lost) and early.any() and self._heard - self._carried >= 0.5 * len(window.keys):
+            self._carried = self._heard
+            problem = self._problem(scene)[0]
+            y = best.positions.copy()
+            y[lost] = np.nan
+            places = seat(problem, y, lost, robust=True, noise=2.0).places[:, 0]
+            onset = self._onset(wrong & window.signs[:, lost].any(axis=1))
+            if np.isfinite(places).all():
+                self.bank.carry(lost, places, onset)
+            if len(lost) > 1:
+                self._searched = min(self._searched, self._heard - self._pause * len(rows))
+        self._prune(scene)
+
+    def _onset(self, wrong: Bools) -> int:
+        """The row at which most of the links that are still wrong had begun to be."""
+        window = self.window
+        rows = window.latest[window.latest >= 0]
+        rows = rows[wrong[rows]]
+        while (earlier := (window.previous[rows] >= 0) & wrong[window.previous[rows]]).any():
+            rows = np.where(earlier, window.previous[rows], rows)
+        return int(rows.min())
+
+    def _outvoted(self, share: float) -> Bools:
+        """(n,) at least this share of the node's newest readings is rejected, and more than one."""
+        rows = self.window.latest[self.window.latest >= 0]
+        touching = np.abs(self.window.signs[rows])
+        wrong = (self.bank.best.trust[rows] < TRUSTED) @ touching
+        return wrong >= np.maximum(share * touching.sum(axis=0), 2)
+
+    def _variance(self) -> float:
+        """Of one range, with all its errors."""
+        best = self.bank.best
+        assert best.links is not None
+        return best.levels.white * self.window.noise + best.levels.wander + best.links.variance
+
+    def _plane(self) -> tuple[Floats, Floats, Floats]:
+        """A point on the best plane of the anchors that it hears, its normal, and their heights."""
+        window = self.window
+        rows = window.latest[window.latest >= 0]
+        places = -window.rows.anchors[rows[window.to_anchor[rows]]]
+        free = window.shares.all(axis=0)
+        origin = places.mean(axis=0) if len(places) else np.zeros(len(free))
+        normal, spokes = np.zeros(len(free)), (places - origin)[:, free]
+        normal[free] = np.linalg.eigh(spokes.T @ spokes)[1][:, 0]
+        return origin, normal, (places - origin) @ normal
+
+    def _try_mirror(self, scene: Scene) -> None:
+        """A lone node that comes near the plane of its anchors may leave it on either side."""
+        flatness = self.bank.best.flatness
+        if self.window.n > 1 or flatness is None or not flatness.near[0]:
+            return
+        origin, normal, heights = self._plane()
+        # The most by which an image that is still near would misfit, as a chi-square.
+        misfit = (
+            4.0
+            * FITS
+            * (heights @ heights)
+            / (flatness.floors[0] * self.window.length**2 * self._variance())
+        )
+        if misfit < FITS and len(self.bank.hypotheses) == 1:
+            self.bank.reflect(origin, normal)
+            self._prune(scene)
+
+    def _prune(self, scene: Scene) -> None:
+        side, wanted = scene.layout.side, None
+        if side is not None and len(self.bank.hypotheses) > 1:
+            origin, normal, _ = self._plane()
+            leaning = float(np.nansum((side - origin) * normal))
+            if np.abs(normal[np.isnan(side)]).sum() < 0.2 and leaning**2 > self._variance():
+                wanted = [
+                    bool(((h.positions - origin) @ normal).sum() * leaning > 0.0)
+                    for h in self.bank.hypotheses
+                ]
+        self._by_side |= self.bank.prune(wanted)
+
+    # The result.
+
+    def tell(self, scene: Scene, belief: Belief) -> None:
+        """Fill in its nodes and links, carried forward to the scene's time."""
+        window, best, nodes = self.window, self.bank.best, scene.point[self.slots]
+        assert best.links is not None
+        (n, d), c = window.shares.shape, window.coordinates
+        ahead = scene.time - float(window.rows.times[-1])
+        blocks = np.einsum("snatnb->stnab", best.state.covariance.reshape(2, n, d, 2, n, d))
+        velocities = best.state.mean[c:].reshape(n, d)
+        positions = best.positions + ahead * velocities
+        covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
+        covariances += drift(0.0 * window.shares, best.levels.densities(window), ahead)[
+            :, :, None
+        ] * np.eye(d)
+        covariances *= inflation(best.levels.freedom)
+        reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
+        for rival in reversed(self.bank.hypotheses[1:]):
+            there = rival.positions + ahead * rival.state.mean[c:].reshape(n, d)
+            aside = np.linalg.norm((there - positions)[:, :2], axis=1) > 2.0 * SAME * window.length
+            apart = (aside | (distances(best, rival) > APART * inflation(best.levels.freedom))) & (
+                rival.basin != best.basin
+            )
+            reasons[apart], alternatives[apart] = (
+                self._rivalry(rival.positions, rival.trust),
+                there[apart],
+            )
+            # The root of the odds, since a rival that is merely unlikely must not be far outside.
+            odds, steps = (
+                np.exp(0.5 * (rival.evidence - best.evidence)),
+                (there - positions) * ~apart[:, None],
+            )
+            covariances += odds / (1.0 + odds) * steps[:, :, None] * steps[:, None]
+        reasons[self._outvoted(0.51)] = Reason.OUTVOTED
+        if not self._settled and not self._checked(scene):
+            reasons[reasons == Reason.NONE] = Reason.UNCHECKED
+        if self._by_side:
+            reasons[reasons == Reason.NONE] = Reason.BY_SIDE
+        belief.positions[nodes], belief.velocities[nodes] = positions, velocities
+        belief.covariances[nodes] = with_arcs(
+            covariances, np.full(n, window.length**2), window.shares[:, -1] == 0.0
+        )
+        belief.reasons[nodes], belief.alternatives[nodes] = reasons, alternatives
+        belief.priors[nodes] = 1.0 / (n * best.predicted.reshape(n, d).max(axis=1))
+        belief.weighed[nodes] = n == 1
+        self._tell_links(scene, belief)
+
+    def _checked(self, scene: Scene) -> bool:
+        """Whether a young track's readings have tested each other enough.
+
+        The noisier they seem against the prior, the likelier it is that one of them is wrong.
+        """
+        window, levels = self.window, self.bank.best.levels
+        white = levels.white * window.noise
+        redundancy = float(levels.sums[1, 0]) * self._variance() / white
+        alarm = max(levels.white, self._variance() / (3.0 * window.noise))
+        complete = len(self.anchors) == len(scene.anchor_ids) and window.elapsed[-1] <= INSTANT
+        return (complete and alarm <= 1.0) or redundancy >= min(
+            0.75 * alarm, 2.0 * window.coordinates + 2.0
+        )
+
+    def _rivalry(self, positions: Floats, trust: Floats) -> Reason:
+        best, rows = self.bank.best, self.window.latest[self.window.latest >= 0]
+        if ((trust[rows] < TRUSTED) != (best.trust[rows] < TRUSTED)).any():
+            return Reason.DISPUTED
+        origin, normal, _ = self._plane()
+        across = ((positions - origin) @ normal).sum() * (
+            (best.positions - origin) @ normal
+        ).sum() < 0.0
+        return (
+            Reason.ANCHOR_MIRROR
+            if across
+            else Reason.MIRROR
+            if self.window.n == 1
+            else Reason.PATCH
+        )
+
+    def _tell_links(self, scene: Scene, belief: Belief) -> None:
+        window, best = self.window, self.bank.best
+        assert best.links is not None
+        known = np.flatnonzero(window.latest >= 0)
+        rows, applied = window.latest[known], best.links.applied
+        if 0 < len(applied.devices) < len(self._devices):
+            applied = replace(
+                applied,
+                devices=np.pad(applied.devices, (0, len(self._devices) - len(applied.devices))),
+            )
+        lengths = window.differences(best.path)[1][rows]
+        errors = (
+            applied.corrected(window.rows.ranges[rows], *window.ends[:, known], window.n) - lengths
+        )
+        places = np.minimum(
+            np.searchsorted(scene.links.keys, window.keys[known]), len(scene.links) - 1
+        )
+        live = scene.links.keys[places] == window.keys[known]
+        own = np.flatnonzero(self._own(scene))
+        part = scene.problem.with_links(own)
+        belief.read[own] = belief.ranges[own] = part.ranges + part.misfits(belief.positions)
+        belief.sigmas[own] = belief.floors[own] = np.sqrt(self._variance())
+        places, rows, known = places[live], rows[live], known[live]
+        belief.read[places] = np.maximum(
+            belief.read[places] + window.rows.ranges[rows] - lengths[live],
+            1e-3 * scene.links.ranges[places],
+        )
+        belief.whites.append(float(np.sqrt(self._variance() - best.links.variance)))
+        belief.ranges[places] = np.maximum(
+            belief.ranges[places] + errors[live], 1e-3 * scene.links.ranges[places]
+        )
+        white, slow = (
+            best.levels.white * window.rows.variances[rows],
+            best.levels.wander + best.links.variance,
+        )
+        belief.sigmas[places] = np.sqrt(white + slow)
+        rounds = min(len(window.rows) / len(window.keys), 2.0)
+        belief.floors[places] = np.sqrt(
+            (white / max(rounds, 1.0) + slow) * inflation(best.levels.freedom)
+        )
+        belief.trust[places] = best.trust[rows] * best.links.trust[known]
+        devices = np.array(self._devices)
+        points = np.where(
+            devices < len(scene.point), scene.point[np.minimum(devices, len(scene.point) - 1)], -1
+        )
+        belief.calibrations.append((points, applied, best.links.supported))

@@ -1,0 +1,151 @@
+"""The recent readings of a small group of linked nodes, and the layout of their state.
+
+The state is, in this order: the positions (c = n d), the velocities (c), the range scale, the
+squared rise, and for each link its lasting error and its wandering error. Offsets are part of the
+lasting errors, and `LinkPrior` ties those together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.model.motion import Motion
+
+WANDER = 2.0  # s in which a multipath error changes: about the time to move a few wavelengths' fade
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """m readings in the order of their times."""
+
+    times: Floats
+    ranges: Floats
+    variances: Floats  # of the white noise, as stated or by the prior
+    links: Ints  # index into the window's links
+    anchors: Floats  # (m, d) the fixed part of the difference between the ends
+    rises: Floats  # known difference in height
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, rows: Ints | slice) -> Rows:
+        return Rows(*(getattr(self, name)[rows] for name in _COLUMNS))
+
+    def merged(self, new: Rows) -> tuple[Rows, Ints]:
+        """With `new` in their places, and the order that this gives the old and then the new."""
+        both = Rows(*(np.concatenate([getattr(self, c), getattr(new, c)]) for c in _COLUMNS))
+        order = np.argsort(both.times, kind="stable")
+        return both[order], order
+
+
+_COLUMNS = tuple(column.name for column in fields(Rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    start: float  # the instant of the prior; no reading is older
+    rows: Rows
+    keys: Ints  # (L,) of the links
+    ends: Ints  # (2, L) nodes from 0 to n - 1; anchors are numbered from n on
+    shares: Floats  # (n, d) each coordinate's share of the motion's variances
+    length: float  # the typical range
+    cycle: float  # s in which every link is polled once
+    acceleration: float  # the setting
+    noise: float  # the variance of a typical reading, as stated or by the prior
+    stated: bool
+    robust: bool
+    offset: str  # the setting
+    planar: bool  # the site is 2-D and no height is known
+
+    @cached_property
+    def motion(self) -> Motion:
+        return Motion.of(self.length, self.cycle, self.acceleration)
+
+    @property
+    def n(self) -> int:
+        return len(self.shares)
+
+    @property
+    def coordinates(self) -> int:
+        return self.shares.size
+
+    @property
+    def first_link(self) -> int:
+        """Where the links' entries begin in the state."""
+        return 2 * self.coordinates + 2
+
+    @cached_property
+    def constants(self) -> Ints:
+        """The state's scale, rise and lasting errors."""
+        lasting = self.first_link + 2 * np.arange(len(self.keys))
+        return np.append(self.first_link - np.array([2, 1]), lasting)
+
+    @cached_property
+    def elapsed(self) -> Floats:
+        return self.rows.times - self.start
+
+    @cached_property
+    def incidence(self) -> Floats:
+        """(L, n)."""
+        nodes = np.arange(self.n)
+        return 1.0 * (self.ends[0, :, None] == nodes) - (self.ends[1, :, None] == nodes)
+
+    @cached_property
+    def signs(self) -> Floats:
+        """(m, n) the incidence of each reading."""
+        return self.incidence[self.rows.links]
+
+    @cached_property
+    def to_anchor(self) -> Bools:
+        """(m,) the readings between a node and an anchor."""
+        return self.signs.sum(axis=1) != 0.0
+
+    @cached_property
+    def same_link(self) -> Bools:
+        return self.rows.links[:, None] == self.rows.links
+
+    @cached_property
+    def fading(self) -> Floats:
+        """(m,) how much of a wandering error at the start is left at each reading."""
+        return np.exp(-self.elapsed / WANDER)
+
+    @cached_property
+    def wander(self) -> Floats:
+        """(m, m) the covariance of what is added to it since, for a variance of 1."""
+        apart = np.exp(np.abs(self.elapsed[:, None] - self.elapsed) / -WANDER)
+        return self.same_link * (apart - self.fading[:, None] * self.fading)
+
+    @cached_property
+    def previous(self) -> Ints:
+        """(m,) the row of the same link's reading before; -1 if there is none."""
+        order = np.argsort(self.rows.links, kind="stable")
+        previous, follows = np.full(len(order), -1), np.diff(self.rows.links[order]) == 0
+        previous[order[1:][follows]] = order[:-1][follows]
+        return previous
+
+    @cached_property
+    def latest(self) -> Ints:
+        """(L,) the row of each link's newest reading; -1 if there is none."""
+        latest = np.full(len(self.keys), -1)
+        latest[self.rows.links] = np.arange(len(self.rows))
+        return latest
+
+    def differences(self, path: Floats) -> tuple[Floats, Floats]:
+        """(m, d) between the ends of each reading on this path (m, c), and the lengths (m,)."""
+        u = (self.signs[:, None] @ path.reshape(-1, *self.shares.shape))[:, 0] + self.rows.anchors
+        return u, np.sqrt((u * u).sum(axis=1) + self.rows.rises**2)
+
+    def slid(self, count: int, kept: Ints) -> Window:
+        """Without the oldest `count` readings, and with the `kept` links alone."""
+        rows = self.rows[count:]
+        return replace(
+            self,
+            start=float(self.rows.times[count - 1]),
+            rows=replace(rows, links=np.searchsorted(kept, rows.links)),
+            keys=self.keys[kept],
+            ends=self.ends[:, kept],
+        )

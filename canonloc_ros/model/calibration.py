@@ -1,0 +1,192 @@
+"""What all links get wrong together, and which of those terms the evidence supports.
+
+    reading = length + offset + scale length + rise^2 / (length + reading) + device offsets
+
+The third term is a difference in height that a 2-D site does not know of. All terms are linear
+in their coefficients c, with the design Z. For errors r of covariance S, and a prior c ~ N(0, D^2),
+the log evidence gains
+
+    1/2 g' A^-1 g - 1/2 log det A        A = I + D Z' S^-1 Z D        g = D Z' S^-1 r
+
+So a term is switched on only if it explains more than its freedom costs. That is a spike-and-slab
+prior (Mitchell and Beauchamp, JASA 83, 1988).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from canonloc_ros.arrays import Floats, Ints
+
+OFFSET, SCALE, RISE, DEVICE = range(4)
+COMMON = 3  # the terms before the device offsets
+MAX_DEVICES = 1000  # for one offset per device: A is dense
+TRIED_DEVICES = 100  # up to which `auto` tries them
+SUPPORTED = 0.9  # the probability at which a term is reported
+
+# Prior odds, then the prior sigma of each term: offsets in typical ranges, rise in their square.
+# An antenna delay is about 3 % of a room, and Wi-Fi's offset is as long as the ranges. A clock or
+# a speed of sound is off by some percent. Anchors hang about a third of a range above the tags.
+_MODELS = np.array(
+    [
+        [0.56, 0.0, 0.0, 0.0, 0.0],
+        [0.20, 0.03, 0.0, 0.0, 0.0],
+        [0.02, 0.3, 0.0, 0.0, 0.0],
+        [0.04, 0.0, 0.05, 0.0, 0.0],
+        [0.03, 0.03, 0.05, 0.0, 0.0],
+        [0.08, 0.0, 0.0, 0.1, 0.0],
+        [0.02, 0.03, 0.0, 0.1, 0.0],
+        [0.04, 0.1, 0.0, 0.0, 0.02],
+        [0.01, 0.3, 0.0, 0.0, 0.1],
+    ]
+)
+_FORCED = {
+    "none": _MODELS[:1],
+    "common": np.array([[1.0, 0.3, 0.0, 0.0, 0.0]]),
+    "device": np.array([[0.5, 0.3, 0.0, 0.0, 0.015], [0.4, 0.3, 0.0, 0.0, 0.04]]),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Coefficients that are in use. A term that is off is exactly 0."""
+
+    offset: float = 0.0  # m, on every link
+    scale: float = 0.0  # ranges read 1 + scale times their length
+    rise: float = 0.0  # m^2, the squared difference in height between nodes and anchors
+    devices: Floats = field(default_factory=lambda: np.zeros(0))  # m, by point; or empty
+
+    @classmethod
+    def of(cls, coefficients: Floats) -> Calibration:
+        offset, scale, rise = coefficients[:COMMON].tolist()
+        devices = coefficients[COMMON:]
+        return cls(offset, scale, rise, devices if devices.any() else devices[:0])
+
+    def __bool__(self) -> bool:
+        return bool(self.offset or self.scale or self.rise or len(self.devices))
+
+    def offsets(self, points: int) -> Floats:
+        """Per point; a link reads long by the sum at its two ends."""
+        return 0.5 * self.offset + (self.devices if len(self.devices) else np.zeros(points))
+
+    def of_points(self, points: Ints) -> Calibration:
+        """For another numbering: these points in this order. -1 is a device that is not known."""
+        return (
+            replace(self, devices=np.append(self.devices, 0.0)[points])
+            if len(self.devices)
+            else self
+        )
+
+    def corrected(self, ranges: Floats, i: Ints, j: Ints, n: int) -> Floats:
+        """The lengths that these readings stand for. Points from n on are anchors."""
+        if not self:
+            return ranges
+        own = self.devices[i] + self.devices[j] if len(self.devices) else 0.0
+        lengths = np.maximum(ranges - self.offset - own, 0.0) / (1.0 + self.scale)
+        squares = lengths**2 - self.rise * ((i < n) != (j < n))
+        return np.sqrt(np.maximum(squares, (1e-3 * ranges) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Baselines:
+    """Ranges between anchors. They place no node, but they show offsets and wrong coordinates."""
+
+    first: Ints  # index into the anchors
+    second: Ints
+    ranges: Floats
+    distances: Floats  # by the coordinates
+
+    @classmethod
+    def of(cls, first: Ints, second: Ints, ranges: Floats, places: Floats) -> Baselines:
+        return cls(first, second, ranges, np.linalg.norm(places[first] - places[second], axis=1))
+
+    def excess(self, calibration: Calibration, n: int) -> Floats:
+        """How much longer they read than they are. The anchors are the points from n on."""
+        return (
+            calibration.corrected(self.ranges, self.first + n, self.second + n, n) - self.distances
+        )
+
+
+NO_BASELINES = Baselines(*np.zeros((2, 0), np.intp), *np.zeros((2, 0)))
+
+
+def design(lengths: Floats, ranges: Floats, i: Ints, j: Ints, n: int, devices: int) -> Floats:
+    """Z, for links between points i and j. `devices` is the number of points, or 0."""
+    columns = np.zeros((len(lengths), COMMON + devices))
+    columns[:, OFFSET], columns[:, SCALE] = 1.0, lengths
+    columns[:, RISE] = ((i < n) != (j < n)) / (lengths + ranges)
+    if devices:
+        rows = np.arange(len(lengths))
+        columns[rows, COMMON + i] = columns[rows, COMMON + j] = 1.0
+    return columns
+
+
+def device_count(setting: str, points: int, nodes: int) -> int:
+    """How many device offsets to make room for. A lone node's would be its links' own errors."""
+    if setting == "device":
+        return points if points <= MAX_DEVICES else 0
+    return points if nodes > 1 and points <= TRIED_DEVICES else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The posterior over the models and over the levels of noise that were tried."""
+
+    log_evidence: float
+    levels: Floats  # the probability of each level
+    mean: Floats  # prior sigma of each coefficient, averaged over the models
+    supported: Floats  # the same in the best model, if the evidence is clearly for it; else 0
+    coefficients: Floats  # their estimate under `supported`
+
+
+def choose(normals: Floats, log_odds: Floats, length: float, setting: str, planar: bool) -> Choice:
+    """`normals` (levels, k + 1, k + 1) is [Z r]' S^-1 [Z r] at each level of noise.
+
+    `log_odds` (levels,) holds each level's prior and -1/2 log det S. `length` is the typical range.
+    A rise is tried only if `planar`: the site is 2-D, and no height is known.
+    """
+    k = normals.shape[1] - 1
+    models = _FORCED.get(setting, _MODELS)
+    if setting not in _FORCED:
+        models = models[
+            (planar | (models[:, 1 + RISE] == 0)) & ((k > COMMON) | (models[:, -1] == 0))
+        ]
+    sigmas = (models[:, 1:] * [length, 1.0, length**2, length])[:, np.minimum(np.arange(k), DEVICE)]
+    gains = np.empty((len(models), len(normals)))
+    for rows, size in ((models[:, -1] == 0, COMMON), (models[:, -1] > 0, k)):
+        if rows.any():
+            gains[rows] = _gains(normals, sigmas[rows, :size])
+    table = gains + np.log(models[:, :1] / models[:, 0].sum()) + log_odds - 0.5 * normals[:, k, k]
+    odds = np.exp(table - table.max())
+    total = float(odds.sum())
+    chances = odds.sum(axis=1) / total
+    best = int(chances.argmax())
+    needed = chances[sigmas.any(axis=1)].sum() > SUPPORTED
+    supported = sigmas[best] * needed
+    coefficients = estimate(normals[int(odds[best].argmax())], supported)[0]
+    log_evidence = float(table.max()) + math.log(total)
+    return Choice(log_evidence, odds.sum(axis=0) / total, chances @ sigmas, supported, coefficients)
+
+
+def estimate(normal: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+    """The coefficients under this prior, and their covariance."""
+    matrix = np.eye(len(sigmas)) + sigmas[:, None] * normal[:-1, :-1] * sigmas
+    covariance = sigmas[:, None] * np.linalg.inv(matrix) * sigmas
+    return covariance @ normal[:-1, -1], covariance
+
+
+def _gains(normals: Floats, sigmas: Floats) -> Floats:
+    """(models, levels) the gain in log evidence, for models that use the first few terms."""
+    size, sigmas = sigmas.shape[1], sigmas[:, None]
+    matrices = sigmas[..., None] * normals[:, :size, :size] * sigmas[..., None, :] + np.eye(size)
+    pulls = sigmas * normals[:, :size, -1]
+    sides = np.stack([pulls, np.broadcast_to(np.arange(size) == RISE, pulls.shape)], axis=-1)
+    solved = np.linalg.solve(matrices, sides)
+    gains = 0.5 * ((pulls * solved[..., 0]).sum(axis=-1) - np.linalg.slogdet(matrices)[1])
+    # A squared height is positive, so its prior is the upper half of the normal.
+    rise = solved[..., RISE, 0] / np.sqrt(np.abs(solved[..., RISE, 1]) + 1e-300)
+    return gains + math.log(2.0) + log_ndtr(rise)

@@ -1,0 +1,59 @@
+"""An immutable Gaussian, and the algebra of conditioning one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.errors import SolverError
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    mean: Floats
+    covariance: Floats
+
+    def part(self, entries: Ints) -> Gaussian:
+        """The marginal of these entries."""
+        return Gaussian(self.mean[entries], self.covariance[entries[:, None], entries])
+
+    def extended(self, variances: Floats) -> Gaussian:
+        """With further independent entries of mean zero."""
+        size = len(self.mean)
+        covariance = np.diag(np.append(np.zeros(size), variances))
+        covariance[:size, :size] = self.covariance
+        return Gaussian(np.append(self.mean, np.zeros(len(variances))), covariance)
+
+    def times(self, entries: Ints, covariance: Floats) -> tuple[Gaussian, float]:
+        """The product with N(0, covariance) on these entries, and the logarithm of its integral."""
+        cross = self.covariance[entries]
+        solved = Innovation(-self.mean[entries], cross[:, entries] + covariance)
+        return solved.posterior(self, cross), solved.log_density
+
+
+class Innovation:
+    """Errors r of covariance S, factored. Only the lower triangle of S is read."""
+
+    def __init__(self, errors: Floats, covariance: Floats) -> None:
+        lower, info = lapack.dpotrf(covariance, lower=1)
+        log_root = float(np.log(lower.diagonal()).sum()) if info == 0 else math.nan
+        if not math.isfinite(log_root):
+            raise SolverError("the covariance of the readings is not positive definite")
+        self._root = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+        white = self._root @ errors
+        self.weights: Floats = white @ self._root  # S^-1 r
+        self.log_density = (
+            -0.5 * float(white @ white + len(white) * math.log(2 * math.pi)) - log_root
+        )
+
+    def inverse(self) -> Floats:
+        return self._root.T @ self._root
+
+    def posterior(self, prior: Gaussian, cross: Floats) -> Gaussian:
+        """Kalman's update. `cross` (m, N) is the covariance of the errors with the state."""
+        white = self._root @ cross
+        return Gaussian(prior.mean + self.weights @ cross, prior.covariance - white.T @ white)

@@ -1,0 +1,148 @@
+"""The heavy tail of range errors, and the trust that it leaves each reading.
+
+    p(error) = (1 - long - short) core(error) + (long or short) size / (size + |error|)^2
+
+A blocked path reads long, and little reads short. Each reading is judged by its leave-one-out
+error, so a wrong one cannot hide by pulling the fit. The core is Student's t, since the noise is
+itself estimated. Weights and evidence follow as in expectation propagation.
+
+Minka, "Expectation propagation for approximate Bayesian inference", UAI 2001.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model import noise
+from canonloc_ros.solver.robust import TRUSTED
+
+# Prior shares of gross errors. Few readings go wrong, but indoors many links are blocked.
+LONG, SHORT = 0.04, 0.005
+BLOCKED = 0.15
+SIZE = 0.15  # prior median of a gross error, in typical ranges: a metre in a room
+PRIOR_READINGS = 25.0  # the weight of those priors; about one gross error's worth
+MOST = 0.6  # of the readings may be gross; with more, nothing tells them from the rest
+STATED_FREEDOM = 100.0  # the degrees of freedom that a stated noise is worth: it is good to 7 %
+LEAST_TRUST = 1e-12  # keeps variances finite
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """What the other readings say of each one, when it is held out. All are (m,)."""
+
+    errors: Floats  # the reading less its prediction
+    spreads: Floats  # the variance of that prediction
+    variances: Floats  # of the reading's own noise
+    doubt: Floats | float = 1.0  # factor on both variances, from the noise estimated without it
+    freedom: float = 1e6  # degrees of freedom of that estimate
+
+    @classmethod
+    def of(
+        cls,
+        errors: Floats,
+        spreads: Floats,
+        variances: Floats,
+        trust: Floats,
+        level: float,
+        stated: bool = False,
+    ) -> Held:
+        """With the noise estimated again without each reading, lest a gross one widen it and pass.
+
+        The noise is at `level` times its prior.
+        """
+        totals = spreads + variances / trust
+        shares = variances / totals  # each one's redundancy, counted by its trust
+        squares = level * errors**2 / totals  # what it adds to the sum of squares
+        freedom = float(shares.sum())
+        total = float(squares @ (shares / trust))
+        others = np.maximum(total - squares, 0.0)
+        doubt = noise.level(others, freedom - shares, stated) / level
+        known = STATED_FREEDOM if stated and level == 1.0 else noise.PRIOR_FREEDOM
+        return cls(
+            errors, spreads, variances, np.minimum(doubt, 1.0), max(freedom - 1.0, 0.0) + known
+        )
+
+
+@dataclass(frozen=True)
+class Tail:
+    size: Floats | float  # m
+    long: Floats | float = LONG
+    short: float = SHORT
+
+    @classmethod
+    def of(cls, length: float, counts: Floats | None = None) -> Tail:
+        """For this typical range. `counts` are sums of `Tail.counts`."""
+        readings, long, short, logs = np.zeros(4) if counts is None else counts
+        size = math.exp((logs + math.log(SIZE * length)) / (long + short + 1.0))
+        total = readings + PRIOR_READINGS
+        shares = (long + LONG * PRIOR_READINGS) / total, (short + SHORT * PRIOR_READINGS) / total
+        return cls(size, min(shares[0], MOST), min(shares[1], 1.0 - MOST - LONG))
+
+    def densities(self, held: Held) -> tuple[Floats, Floats]:
+        """Of each error, as noise and as a gross error."""
+        total, nu = (held.spreads + held.variances) * held.doubt, held.freedom
+        z = held.errors / np.sqrt(total)
+        peak = math.exp(math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu)) / math.sqrt(
+            nu * math.pi
+        )
+        core = peak * np.exp(-0.5 * (nu + 1.0) * np.log1p(z * z / nu)) / np.sqrt(total)
+        size = np.sqrt(self.size**2 + 2.0 * total)  # the tail is blurred by the same doubt
+        share = self.short + (self.long - self.short) * ndtr(z)
+        tail = share * size / (size + np.abs(held.errors)) ** 2
+        return (1.0 - self.long - self.short) * core, tail
+
+    def judge(self, held: Held) -> tuple[Floats, Floats]:
+        """The factor on each reading's weight, and the likelihood of its error."""
+        core, tail = self.densities(held)
+        sound = core / (core + tail)
+        # A reading that is probably wrong must not move a vague prediction either.
+        vague = held.spreads / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
+        return np.maximum(sound / (1.0 + vague), LEAST_TRUST), core + tail
+
+    def blocked(self, held: Held, length: float, groups: int) -> Tail:
+        """Learnt from the lasting errors of some links, in this many separate groups of them."""
+        core, tail = self.densities(held)
+        gross = (tail / (core + tail) * (held.errors > 0.0)).reshape(groups, -1)
+        logs = 0.5 * np.log(held.errors**2 + held.variances).reshape(groups, -1)
+        count, links = gross.sum(axis=1), gross.shape[1]
+        sizes = np.exp(((gross * logs).sum(axis=1) + math.log(SIZE * length)) / (count + 1.0))
+        shares = np.minimum((count + 1.0) / (links + 1.0 / BLOCKED), MOST)
+        return Tail(sizes.repeat(links), shares.repeat(links))
+
+    def counts(self, held: Held) -> Floats:
+        """Readings, gross long ones, gross short ones, and the sum of their sizes' logarithms."""
+        core, tail = self.densities(held)
+        gross, errors = tail / (core + tail), held.errors
+        logs = 0.5 * np.log(errors**2 + held.variances)
+        return np.array([len(gross), gross @ (errors > 0), gross @ (errors <= 0), gross @ logs])
+
+
+def one_at_a_time(before: Floats, after: Floats, held: Held, i: Ints, j: Ints, n: int) -> Floats:
+    """`after`, but each of the n nodes gives up only the worst of its trusted readings at once.
+
+    While a gross error is in the fit, it makes the good readings around it look wrong too.
+    """
+    falling = np.flatnonzero((before >= TRUSTED) & (after < TRUSTED))
+    if len(falling) < 2:
+        return after
+    squares = held.errors**2 / (held.spreads + held.variances)
+    squares = (squares + 2.0 * math.log(LONG / SHORT) * (held.errors > 0.0))[falling]
+    ends, worst = np.minimum([i[falling], j[falling]], n), np.zeros(n + 1)
+    for end in ends:
+        np.maximum.at(worst, end, squares)
+    worst[n] = 0.0
+    spared = falling[squares < worst[ends].max(axis=0)]
+    after = after.copy()
+    after[spared] = before[spared]
+    return after
+
+
+def surplus(held: Held, trust: Floats, likelihoods: Floats) -> Floats:
+    """What each reading adds to the log evidence of the Gaussian fit with these weights."""
+    total = held.spreads + held.variances / trust
+    return np.log(likelihoods) + 0.5 * (np.log(2.0 * math.pi * total) + held.errors**2 / total)
