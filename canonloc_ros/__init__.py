@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from canonloc_ros.estimation.static import solve as solve
     from canonloc_ros.estimation.tracker import Tracker as Tracker
     from canonloc_ros.model.estimate import Estimate as Estimate
+    from canonloc_ros.model.odometry import Odometry as Odometry
     from canonloc_ros.model.proved import within_ellipse as within_ellipse
     from canonloc_ros.model.readings import Readings as Readings
     from canonloc_ros.settings.localizer import Settings as Settings
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Estimate": "model.estimate",
     "InputError": "errors",
+    "Odometry": "model.odometry",
     "Problem": "solver.problem",
     "Readings": "model.readings",
     "Settings": "settings.localizer",

@@ -14,9 +14,11 @@ from canonloc_ros.estimation.graph import Graph
 from canonloc_ros.estimation.roster import Roster
 from canonloc_ros.estimation.scene import Ranges, Scene
 from canonloc_ros.model.anchors import Anchor
+from canonloc_ros.model.bodies import checked_body
 from canonloc_ros.model.fusion import fuse, link_ends, link_keys
 from canonloc_ros.model.layout import Layout, checked_anchors
 from canonloc_ros.model.noise import ASSUMED
+from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import LINK_TIMEOUT, NODE_TIMEOUT, Settings
 
@@ -30,6 +32,7 @@ class Network:
         self.settings, self.heights = settings, heights
         self.dropped: Counter[str] = Counter()
         self.anchors: dict[str, Anchor] = {}
+        self.bodies: dict[str, dict[str, Floats]] = {}
         self.clear()
 
     def clear(self) -> None:
@@ -54,6 +57,15 @@ class Network:
             raise InputError(f"anchor {name} would be device {limit + 1}, and max_nodes is {limit}")
         new = self.anchors[name] = Anchor.after(old, point, time)
         return old is not None and time is None and bool((new.position != old.position).any())
+
+    def set_body(self, name: str, antennas: Mapping[object, object]) -> bool:
+        """Returns whether anything changed."""
+        self.bodies[name] = checked_body(name, antennas, self.bodies, self.anchors)
+        return True
+
+    def add_odometry(self, odometry: Odometry) -> None:
+        if not odometry.finite.all():
+            self.dropped["odometry_not_finite"] += int(np.count_nonzero(~odometry.finite))
 
     def add(self, readings: Readings) -> None:
         if not np.isfinite(readings.times).all():

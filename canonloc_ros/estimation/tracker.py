@@ -21,6 +21,7 @@ from canonloc_ros.estimation.standing import Standing
 from canonloc_ros.estimation.watch import Watch
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.layout import checked_heights
+from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify.result import Certificate
@@ -69,6 +70,18 @@ class Tracker:
     def remove_anchor(self, id: object) -> None:
         """The device becomes a node like any other."""
         self._network.anchors.pop(str(id), None)
+
+    def set_body(self, id: object, antennas: Mapping[Any, Any]) -> None:
+        """These antennas sit on one rigid body, each at 2 or 3 coordinates in the body's frame.
+
+        The body is then a node of every estimate, and its antennas are not.
+        """
+        if self._network.set_body(str(id), antennas):
+            self._restart()
+
+    def add_odometry(self, odometry: Odometry) -> None:
+        """Queue poses of bodies or nodes, each in its own odom frame, for the next step."""
+        self._network.add_odometry(odometry)
 
     def add(self, readings: Readings) -> None:
         """Queue timed readings for the next step."""

@@ -82,6 +82,13 @@ class Estimate:
     link_timeout: float = 0.0  # s; the longest that is in effect
     # Set by both.
     scale: float = 1.0  # ranges were found to read this many times their length
+    # Set by the tracker only, in the anchors' frame.
+    velocities: Floats | None = None  # (n, d) m/s; NaN where unlocalizable
+    velocity_covariances: Floats | None = None  # (n, d, d)
+    yaws: Floats | None = None  # (n,) rad; NaN where no heading is known
+    pose_covariances: Floats | None = None  # (n, d + 1, d + 1) position, then yaw; NaN like yaws
+    # x, y, z and yaw of map -> odom, for each node that has odometry and a known heading.
+    odometry_frames: Mapping[str, tuple[float, float, float, float]] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
