@@ -1,0 +1,157 @@
+"""A track whose nodes are the antennas of rigid bodies, or have odometry."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.heading import Pose, pose_of
+from canonloc_ros.estimation.hypothesis import Hypothesis
+from canonloc_ros.estimation.rigid import JERK, LEARNT, SLIP, VZ, Drive, G, K, P, Rigid, V, W, matrix, own_blocks
+from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
+from canonloc_ros.estimation.starts import Start
+from canonloc_ros.estimation.track import Track
+from canonloc_ros.model import reckoning as log
+from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.noise import inflation
+from canonloc_ros.solver.geometry import Reason
+from canonloc_ros.solver.geometry.covariance import with_arcs
+from canonloc_ros.solver.geometry.rigidity import plainly_loose
+from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED
+
+VOTES = 4  # least readings that vote on a body; with fewer, one blocked link of two would win
+STRIDE = 0.1  # s of odometry that give a velocity
+SURE = 0.1  # the variance of g below which the past has told a path from its mirror image
+
+
+class BodyTrack(Track):
+    @property
+    def _rigid(self) -> Rigid:
+        assert isinstance(self.window.kinematics, Rigid)
+        return self.window.kinematics
+
+    def _append(self, scene: Scene, news: Ranges) -> None:
+        self._follow(scene)
+        super()._append(scene, news)
+
+    def _follow(self, scene: Scene) -> None:
+        """Take the newest odometry."""
+        assert scene.rigs is not None
+        self.window = replace(self.window, rigs=scene.rigs.part(scene.point[self.slots]))
+
+    def _starts(self, scene: Scene, problem: Problem) -> list[Start]:
+        """From each body as one point. Where that is not enough, from its antennas one by one."""
+        rigs, d = self._rigid.rigs, problem.dim
+        merged, links = rigs.as_points(problem)
+        spokes = rigs.spokes[:, :d] * (np.arange(d) == 2)
+        known = np.full((problem.n, d), np.nan)
+        if self.bank.hypotheses:
+            known = self.bank.best.positions
+            spokes = known - rigs.means(known)[rigs.owners]
+        loose = plainly_loose(merged) != Reason.NONE
+        if loose.any() and not self.bank.hypotheses:
+            places = super()._starts(scene, problem)[0].positions
+            placed = np.isfinite(places[:, :1])
+            known = (rigs.means(np.nan_to_num(places)) / rigs.means(placed))[rigs.owners] + spokes
+        starts = [Start(known, np.ones(len(links), bool))]
+        if not loose.all():
+            starts = [
+                Start(start.positions[rigs.owners] + spokes, start.trusted[links])
+                for start in super()._starts(scene, merged)
+            ]
+        return [
+            Start(problem.pin(np.where(loose[rigs.owners, None], known, s.positions)), s.trusted)
+            for s in starts
+        ]
+
+    def _outvoted(self, share: float) -> Bools:
+        """A body's antennas vote together."""
+        window, rigs = self.window, self._rigid.rigs
+        touching = np.abs(window.signs) @ rigs.members.T
+        voting = touching[::-1].cumsum(axis=0)[::-1] <= VOTES
+        voting[window.latest[window.latest >= 0]] = True
+        wrong = (self.bank.best.trust < TRUSTED) @ (touching * voting)
+        return (wrong >= np.maximum(share * (touching * voting).sum(axis=0), 2))[rigs.owners]
+
+    def _seats(self, scene: Scene, lost: Ints) -> Floats:
+        rigs, best = self._rigid.rigs, self.bank.best
+        middles, bodies = rigs.means(best.positions), np.unique(rigs.owners[lost])
+        moved = self._seated(rigs.as_points(self._problem(scene)[0])[0], middles, bodies) - middles[bodies]
+        return best.positions[lost] + moved[np.searchsorted(bodies, rigs.owners[lost])]
+
+    def _has_mirror(self) -> bool:
+        """Odometry with a known heading says on which side of a line the body comes out."""
+        rigid, best = self._rigid, self.bank.best
+        if rigid.count > 1:
+            return False
+        normal, blind = self._plane()[1], np.ptp(rigid.reckoned[0, :, log.BLIND]) > 0.0
+        unsure = best.prior.covariance[G, G].trace() > SURE
+        return bool(normal[:2] @ normal[:2] < 0.5 or blind or unsure)
+
+    # The result.
+
+    def _onward(self, hypothesis: Hypothesis, time: float) -> tuple[Drive, Gaussian]:
+        if hypothesis not in self._ahead:
+            state, densities = hypothesis.state, hypothesis.levels.densities(self.window)
+            course = self._rigid.onward(state, hypothesis.instant, np.array([time]), densities)
+            self._ahead[hypothesis] = course, course.advanced(state)
+        return self._ahead[hypothesis]
+
+    def _forecast(self, hypothesis: Hypothesis, time: float) -> tuple[Floats, Floats, Floats, Floats]:
+        (course, state), (n, d) = self._onward(hypothesis, time), self.window.shares.shape
+        covariances = np.einsum("nanb->nab", course.spread(state).reshape(n, d, n, d))
+        owners, entries = self._rigid.rigs.owners, slice(V.start, V.start + d)
+        velocities = state.mean.reshape(-1, K)[owners, entries]
+        doubts = own_blocks(state.covariance)[owners, entries, entries]
+        return (course.antennas @ state.mean).reshape(n, d), covariances, velocities, doubts
+
+    def tell(self, scene: Scene, belief: Belief) -> None:
+        """Its antennas as far as their own links fix them, and its bodies."""
+        self._follow(scene)
+        self._ahead: dict[Hypothesis, tuple[Drive, Gaussian]] = {}
+        window, best, rigs = self.window, self.bank.best, self._rigid.rigs
+        nodes = scene.point[self.slots]
+        counted = belief.reasons[nodes]
+        super().tell(scene, belief)
+        settled = len(rigs.names) == 1 or bool(rigs.driven(scene.time).all())
+        for body, name in enumerate(rigs.names):
+            antennas = nodes[rigs.owners == body]
+            worst = antennas[belief.reasons[antennas].argmax()]
+            pose = self._pose(best, body, scene.time)
+            for rival in self.bank.hypotheses[1:]:
+                odds = float(np.exp(0.5 * (rival.evidence - best.evidence)))
+                pose = pose.beside(self._pose(rival, body, scene.time), odds / (1.0 + odds))
+            alternative = pose.position + belief.alternatives[worst] - belief.positions[worst]
+            belief.bodies[name] = Body(pose, int(belief.reasons[worst]), alternative, window.length)
+        loose = counted != Reason.SEARCHING
+        belief.weighed[nodes] = settled
+        belief.reasons[nodes[loose]], belief.positions[nodes[loose]] = counted[loose], np.nan
+
+    def _pose(self, hypothesis: Hypothesis, body: int, time: float) -> Pose:
+        rigid, d = self._rigid, self.window.shares.shape[1]
+        state = self._onward(hypothesis, time)[1].part(K * body + np.arange(K))
+        spread = state.covariance * inflation(hypothesis.levels.freedom)
+        centre, reckoning = rigid.rigs.centres[body], rigid.rigs.reckonings[body]
+        # Rows for the middle, the heading, and the velocity of the origin.
+        rows, doubt = np.zeros((8, K)), np.zeros(3)
+        attitude, free = np.array(1.0 + 0.0j), 1.0
+        if reckoning is not None:
+            before, now = reckoning.at(time - np.array([STRIDE, 0.0]))
+            rates, attitude = (now - before) / STRIDE, np.exp(1j * now[log.YAW])
+            free, lag = rates[log.BLIND], np.exp(0.5j * STRIDE * rates[log.YAW])
+            rows[5:7, G], rows[7, -1] = matrix((rates[log.X] + 1j * rates[log.Y]) * lag), rates[log.Z]
+            slip = hypothesis.levels.densities(self.window)[LEARNT * body + SLIP, 0]
+            age = max(time - reckoning.time, 0.0) + STRIDE / 3.0
+            doubt[:2] = slip * rates[log.SLIP] / STRIDE + (1.0 - free) * JERK[0] * age
+        rows[:3, :3], rows[3:5, G], rows[7, VZ] = np.eye(3), matrix(attitude), 1.0
+        rows[5:7, V] = free * np.eye(2)
+        rows[5:7, W] = -free * matrix(complex(centre[0], centre[1]) * attitude)
+        rows[7] *= rigid.vertical[body] > 0.0
+        whole = Gaussian(rows @ state.mean, rows @ spread @ rows.T + np.diag(np.pad(doubt, (5, 0))))
+        pose = pose_of(whole.part(np.r_[:d, 3, 4]), centre, whole.part(5 + np.arange(d)))
+        covariance, pinned = pose.covariance.copy(), np.array([d == 3 and not rigid.vertical[body]])
+        covariance[:d, :d] = with_arcs(covariance[None, :d, :d], np.array([self.window.length**2]), pinned)[0]
+        return replace(pose, covariance=covariance)

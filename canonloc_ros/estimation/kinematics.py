@@ -1,0 +1,169 @@
+"""How the state at a window's start becomes its nodes' positions at each reading.
+
+Any linear Markov motion will do. `Kinematics` is what holds for the whole window, and a `Course` is
+the motion under one hypothesis's noise levels. `Points` are free nodes, and `rigid` has bodies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.motion import Motion, pulled_back
+
+Rows = Ints | slice  # of the window's readings
+
+
+class Course(Protocol):
+    """The state has k entries, and the nodes have c coordinates."""
+
+    def design(self, slopes: Floats, knots: Rows) -> Floats:
+        """(r, k) by the state at the start, from slopes (r, c) by the positions at these readings."""
+
+    def positions(self, states: Floats) -> Floats:
+        """(m, c) at the first m readings, from states (m, k) that are pulled back to the start."""
+
+    def times_noise(self, rows: Floats, knots: Ints) -> Floats:
+        """(r, k) each row times the pulled-back process noise up to its reading."""
+
+    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints) -> Floats:
+        """(2, levels) the sum of matrices_ij rows_i Q(t_j) rows_j', by the level that Q stems from."""
+
+    def step(self, knot: int) -> tuple[Floats, Floats]:
+        """The transition to this reading, and the pulled-back noise up to it. Both are (k, k)."""
+
+    def spread(self, state: Gaussian) -> Floats:
+        """(c, c) the covariance of the positions, from the state at the last reading."""
+
+
+class Kinematics(Protocol):
+    @property
+    def size(self) -> int:
+        """Of the state."""
+
+    @property
+    def shares(self) -> Floats:
+        """(q, d) of the q process noises that are learnt, as `freedoms` gives them."""
+
+    @property
+    def movers(self) -> Rows:
+        """(n,) which of those is each node's own acceleration."""
+
+    def density(self, speeds: Floats) -> Floats:
+        """(q,) the prior of each."""
+
+    def speeds(self, state: Gaussian) -> Floats:
+        """(q,) the squared speeds that those priors depend on."""
+
+    def blank(self, positions: Floats, wide: float) -> tuple[Floats, Floats]:
+        """The mean and the variances of the state of nodes that are about these positions (c,)."""
+
+    def places(self, mean: Floats) -> Floats:
+        """(c,) positions from which `blank` gives this mean's again."""
+
+    def course(self, densities: Floats, agility: Floats, state: Gaussian, instant: float) -> Course:
+        """At these levels (q, d) and factors (m, n). `state` is the last estimate, at `instant`."""
+
+    def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
+        """(r, c) the positions at `times`, of nodes that were `here` (c,) with that state."""
+
+    def renewed(self, prior: Gaussian, instant: float) -> Gaussian:
+        """The whole prior at a new start of the window, without what has lost its meaning."""
+
+    def mirror(self, origin: Floats, normal: Floats, state: Gaussian) -> tuple[Floats, Floats]:
+        """The matrix and the shift that reflect the state in this plane."""
+
+    def turned(self, one: Gaussian, other: Gaussian) -> Floats | float:
+        """(n,) the squared Mahalanobis distance between two states' headings."""
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The state is the c positions and then the c velocities."""
+
+    shares: Floats
+    motion: Motion
+    elapsed: Floats  # (m,) at each reading
+
+    @property
+    def size(self) -> int:
+        return 2 * self.shares.size
+
+    @property
+    def movers(self) -> Rows:
+        return slice(None)
+
+    def density(self, speeds: Floats) -> Floats:
+        return self.motion.density(speeds)
+
+    def speeds(self, state: Gaussian) -> Floats:
+        return (state.mean[self.shares.size :].reshape(self.shares.shape) ** 2).sum(axis=1)
+
+    def blank(self, positions: Floats, wide: float) -> tuple[Floats, Floats]:
+        shares = self.shares.ravel()
+        variances = np.append(wide * (shares > 0.0), self.motion.speed**2 * shares)
+        return np.append(positions, np.zeros(len(shares))), variances
+
+    def places(self, mean: Floats) -> Floats:
+        return mean[: self.shares.size]
+
+    def course(self, densities: Floats, agility: Floats, state: Gaussian, instant: float) -> Course:
+        return _Drift(self.elapsed, (agility[:, :, None] * densities).reshape(len(agility), -1))
+
+    def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
+        return here + (times - instant)[:, None] * state.mean[len(here) :]
+
+    def renewed(self, prior: Gaussian, instant: float) -> Gaussian:
+        return prior
+
+    def mirror(self, origin: Floats, normal: Floats, state: Gaussian) -> tuple[Floats, Floats]:
+        n, d = self.shares.shape
+        mirror = np.eye(d) - 2.0 * np.outer(normal, normal)
+        shift = np.append(np.tile(origin - mirror @ origin, n), np.zeros(n * d))
+        return np.kron(np.eye(2 * n), mirror), shift
+
+    def turned(self, one: Gaussian, other: Gaussian) -> float:
+        return 0.0
+
+
+class _Drift:
+    """White-noise acceleration, with the densities (m, c) up to each reading."""
+
+    def __init__(self, elapsed: Floats, densities: Floats) -> None:
+        self._elapsed, self._densities, self._c = elapsed, densities, densities.shape[1]
+
+    @cached_property
+    def _moments(self) -> Floats:
+        return pulled_back(self._elapsed, self._densities)
+
+    def design(self, slopes: Floats, knots: Rows) -> Floats:
+        return np.concatenate([slopes, slopes * self._elapsed[knots, None]], axis=1)
+
+    def positions(self, states: Floats) -> Floats:
+        return states[:, : self._c] + self._elapsed[: len(states), None] * states[:, self._c :]
+
+    def times_noise(self, rows: Floats, knots: Ints) -> Floats:
+        at, both, speed = self._moments.take(knots, axis=1)
+        first, second = rows[:, : self._c], rows[:, self._c :]
+        return np.concatenate([at * first + both * second, both * first + speed * second], axis=1)
+
+    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints) -> Floats:
+        sums = (rows * (matrices @ self.times_noise(rows, knots))).sum(axis=1)
+        return sums[:, : self._c] + sums[:, self._c :]
+
+    def step(self, knot: int) -> tuple[Floats, Floats]:
+        c, index = self._c, np.arange(self._c)
+        transition, noise = np.eye(2 * c), np.zeros((2 * c, 2 * c))
+        transition[index, index + c] = self._elapsed[knot]
+        at, both, speed = self._moments[:, knot]
+        noise[index, index], noise[index + c, index + c] = at, speed
+        noise[index, index + c] = noise[index + c, index] = both
+        return transition, noise
+
+    def spread(self, state: Gaussian) -> Floats:
+        return state.covariance[: self._c, : self._c]
