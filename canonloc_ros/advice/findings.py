@@ -80,6 +80,8 @@ def _calibration(evidence: Evidence) -> list[str]:
             f"{'long' if found.offset > 0 else 'short'}: an offset, as from an uncalibrated "
             "antenna delay."
         )
+        if found.offset > 0.0 and evidence.problem.dim == 2 and not evidence.problem.rise.any():
+            terms[-1] += " A difference in height would look alike: if there is one, give --height."
     if found.scale:
         terms.append(
             f"The ranges have a scale of {1.0 + found.scale:.3f}, as from a wrong clock rate or "
@@ -92,7 +94,7 @@ def _calibration(evidence: Evidence) -> list[str]:
             f"height difference (--height {-height:.2g} if they are below anchors at z = 0)."
         )
     if evidence.offset == "auto":
-        return [f"{term} This was corrected for." for term in terms]
+        return [f"{term} That was corrected for." for term in terms]
     flag = "device" if len(found.devices) else "common"
     offsets = "" if found.scale or found.rise else f", or set it to {flag} (--offset {flag})"
     return [f"{term} To correct for it, leave offset at auto{offsets}." for term in terms]

@@ -142,7 +142,9 @@ class Bank:
         """
         same_readings = np.array_equal(rival.trust < TRUSTED, best.trust < TRUSTED)
         twin = rival.basin != best.basin and rival.basin in self._standing and same_readings
-        return rival.evidence < best.evidence - RULED_OUT * (2.0 if twin else 1.0)
+        if twin:
+            return rival.evidence + rival.unmet < best.evidence - 2.0 * RULED_OUT
+        return rival.evidence < best.evidence - RULED_OUT
 
 
 def distances(one: Hypothesis, other: Hypothesis) -> Floats:

@@ -51,7 +51,7 @@ class Crowd:
             np.zeros(0, bool),
         )
         self._troubled = np.zeros(0, np.intp)  # slots
-        self._lasting = 1.0
+        self._lasting, self._placed = 1.0, np.zeros(0)  # by slot, when it was last placed
         self.proposal: Finding | None = None
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
@@ -60,7 +60,8 @@ class Crowd:
         if not members.any():
             return
         self._filter.predict(max(scene.time - self._time, 0.0) if len(self.slots) else 0.0)
-        self._time = scene.time
+        self._time, more = scene.time, max(len(scene.point) - len(self._placed), 0)
+        self._placed = np.append(self._placed, np.full(more, -np.inf))
         self._find_places(scene, members, belief)
         if len(self.slots):
             self._solve(scene, belief)
@@ -81,6 +82,7 @@ class Crowd:
         length, problem = median(scene.problem.ranges), scene.problem
         motion = Motion.of(length, median(scene.cycles[nodes]), scene.settings.acceleration)
         self._filter.add(places, length, motion, freedoms(problem.pinned[nodes], problem.dim))
+        self._placed[scene.slots[nodes]] = scene.time
         slots = np.append(self.slots, scene.slots[nodes])
         self.slots, self._workspace = np.sort(slots), None
         self._filter.keep(np.argsort(slots))
@@ -141,7 +143,8 @@ class Crowd:
             members & (np.isnan(y[:, 0]) | (strays & (y == before).all(axis=1)))
         ]
         if self._searcher.due(scene.time, troubled, scene.problem):
-            problem = self._carried(scene).with_sensors(members)[0].weighted()
+            problem = self._carried(scene).with_links(~(scene.overdue & strays.any()))
+            problem = problem.with_sensors(members)[0].weighted()
             names = tuple(scene.ids[k] for k in np.flatnonzero(members)) + scene.anchor_ids
             offset = scene.settings.offset
             offset = "common" if offset == "device" and len(names) > MAX_DEVICES else offset
@@ -200,6 +203,10 @@ class Crowd:
         read = self._carried(scene)
         whole = replace(read, ranges=applied.corrected(read.ranges, read.i, read.j, read.n))
         problem, links = whole.with_sensors(placed)
+        # What a node heard before it was placed anew, and has not heard since, is of its old place.
+        since = self._placed[scene.slots]
+        stale = scene.overdue & (scene.links.times < np.maximum(since[whole.i], since[whole.j]))
+        problem = replace(problem, sigmas=np.where(stale, whole.ranges, whole.sigmas)[links])
         if not len(links):
             return
         fit = self._fitted(scene, problem)

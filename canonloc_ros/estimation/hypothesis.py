@@ -19,8 +19,8 @@ from canonloc_ros.model.noise import PRIOR_FREEDOM
 from canonloc_ros.model.tail import Held, surplus
 from canonloc_ros.solver.robust import TRUSTED
 
-DRIFT = 10.0  # s, or polling cycles, in which a lasting error drifts by as much as it wanders
-STEADFAST = 0.02  # share of its own variance that it drifts by then, even where nothing wanders
+DRIFT = 4.0  # s, or polling cycles, in which a lasting error drifts by as much as it wanders
+STEADFAST = 0.01  # share of its own variance that it drifts by then, even where nothing wanders
 SETTLED = 0.05  # in sigmas: the error of the linearisation that is too small to matter
 RECALL = 0.9  # share of its past evidence that a hypothesis keeps at each slide of the window
 CURVED = 3  # knots at which a path is damped across a plane; its ends and its middle
@@ -46,7 +46,8 @@ class Hypothesis:
     constants: Floats = field(default_factory=lambda: np.zeros(2))
     flatness: Flatness | None = None
     surpluses: Floats = field(default_factory=lambda: np.zeros(0))
-    _unmet: float = 0.0  # what the last linearisation overstated the evidence by
+    unmet: float = 0.0  # what the last linearisation overstated the evidence by
+    _step: Floats | None = None
     _stresses: Floats | None = None
     _tight: tuple[Gaussian, float] | None = None
     _regression: Regression | None = None
@@ -98,13 +99,14 @@ class Hypothesis:
         """Solve until the path and the trust agree. With `review`, then choose the link prior again."""
         if self.links is None or len(self.links.trust) < len(self.window.keys):
             self._review_links()
+        self._step = None
         weights = update(self, rounds)
         assert self._regression is not None and self.links is not None
         predicted, self.state = self._regression.end()
         self.predicted = predicted.covariance.diagonal()[: self.window.coordinates]
         self.surpluses = self._surpluses(weights)
         self.evidence = self.history + self.links.correction + self.levels.log_prior
-        self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self._unmet
+        self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self.unmet
         speeds = (self.state.mean[self.window.coordinates :].reshape(self.window.n, -1) ** 2).sum(
             axis=1
         )
@@ -140,14 +142,17 @@ class Hypothesis:
         assert solved is not None
         step = solved.path() - self.path
         reach = 0.5 * window.length / max(float(np.abs(step).max()), 0.5 * window.length)
+        # Gauss-Newton swings about a minimum where it underrates the curvature.
+        swings = self._step is not None and np.vdot(step, self._step) < -0.5 * np.vdot(self._step, self._step)
+        self._step = step = step * (0.5 if swings else 1.0)
         u, lengths = window.differences(self.path)
         self.path, self.constants = self.path + reach * step, solved.start[window.constants]
         moved, reached = window.differences(self.path)
         self._stresses = -solved.multipliers / np.maximum(reached, window.rows.ranges)
         bend = reached - lengths - ((moved - u) * u).sum(axis=1) / np.maximum(lengths, 1e-300)
         squares = bend * bend * solved.inverse.diagonal()
-        self._unmet = 0.5 * float(squares.sum()) / reach**4
-        return reach == 1.0 and float(squares.max()) < SETTLED**2
+        self.unmet = 0.5 * float(squares.sum()) / reach**4
+        return reach == 1.0 and not swings and float(squares.max()) < SETTLED**2
 
     def slide(self, window: Window, count: int, kept: Ints) -> None:
         """The oldest `count` readings become part of the prior. That is Kalman's filter."""
@@ -166,7 +171,6 @@ class Hypothesis:
         entries = np.append(
             np.arange(old.first_link), (old.first_link + 2 * kept[:, None] + [0, 1]).ravel()
         )
-        self.prior = Gaussian(prior.mean, prior.covariance + np.diag(drift)).part(entries)
         self.past += (
             (RECALL - 1.0) * self.history
             + oldest.log_evidence
@@ -174,6 +178,7 @@ class Hypothesis:
             - here
             + float(self.surpluses[:count].sum())
         )
+        self.prior = Gaussian(prior.mean, prior.covariance + np.diag(drift)).part(entries)
         self.levels = self.levels.remembered(count / len(old.rows), kept)
         constants = np.append([0, 1], 2 + kept)
         self.links = self.links.of_links(kept)

@@ -80,17 +80,13 @@ def inquire(
     if found:
         found.sort(key=lambda pair: -pair[0])
         return [fault for odds, fault in found if odds > found[0][0] - AS_LIKELY]
-    rejected = given.trust < TRUSTED
-    misfit = (
-        median(np.abs(given.problem.misfits(given.y)))
-        if rejected.mean() > 0.5
-        else median(given.sigmas)
-    )
+    rejected = (given.trust < TRUSTED).mean() > 0.5
+    misfit = min(median(np.abs(problem.misfits(y))), np.inf if rejected else median(given.sigmas))
     degrees = ratio > 0.3 * METRES_PER_DEGREE and np.abs(places[:, :2]).max() <= 180.0
     if degrees:
         return [Fault(Kind.DEGREES)]
     hopeless = (
-        spare >= 2.0 * instants and given.level > 1.0 and misfit > HOPELESS * median(problem.ranges)
+        spare >= 2.0 * instants and misfit > HOPELESS * median(problem.ranges)
     )
     return [Fault(Kind.UNKNOWN)] * bool(hopeless)
 

@@ -21,7 +21,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.update import CALM, Weights
 from canonloc_ros.model import calibration, noise
 from canonloc_ros.model.calibration import NO_BASELINES, Baselines, Calibration
-from canonloc_ros.model.noise import ASSUMED, Noise
+from canonloc_ros.model.noise import ASSUMED, PLAUSIBLE, Noise
 from canonloc_ros.model.tail import Held, Tail, surplus
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, Workspace, minimize
@@ -157,9 +157,10 @@ class LinkFit:
         levels = self.level * TRIED
         if not self.options.estimate_noise:
             levels = np.append(1.0, levels[levels > 1.0])
-        odds = noise.log_prior(levels) - MISSTATED * (levels > 1.0) * (
-            not self.options.estimate_noise
-        )
+        odds = noise.log_prior(levels) - MISSTATED * (levels > 1.0) * (not self.options.estimate_noise)
+        # Beyond what sound radios have, errors are likelier to be the tail's.
+        gross = median(self.sigmas) ** 2 * levels / self.level / (PLAUSIBLE * self.length) ** 2
+        odds -= np.log(np.maximum(gross, 1.0)) * (levels > 1.0)
         ratios, spare = levels / self.level, len(self.trust) - self.y.size + self.raw.pinned.sum()
         spare += len(self.options.baselines.ranges) - float((1.0 - self.trust).sum())
         odds -= 0.5 * (
@@ -178,6 +179,7 @@ class LinkFit:
     def evidence(self, weights: Weights) -> float:
         """Logarithm, to compare fits of the same ranges. `weights` are those of the last solve."""
         outliers = float(surplus(weights.held, weights.trust, weights.likelihoods).sum())
+        self.trust = weights.trust
         return self.calibrate(self.options.offset)[0].log_evidence + outliers
 
     def polish(self) -> DualResult:

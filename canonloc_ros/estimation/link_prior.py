@@ -24,6 +24,7 @@ from canonloc_ros.model.tail import BLOCKED, SIZE, Held, Tail, one_at_a_time, su
 LEVELS = 2.0 ** np.arange(-2.5, 4.0)
 SPREAD = 1.2
 STEEP = 0.3  # the spread beyond what sound radios have; larger errors are the tail's to explain
+NOISY = 3.0  # times their white noise: what the lasting errors of noisy radios, like Wi-Fi's, reach
 ROUNDS = 3  # of judging the links; the next review goes on from there
 EARLIER = 2  # the scale and the rise come before the links among the constants
 
@@ -66,7 +67,7 @@ class LinkPrior:
         design, variances = _design(window), plausible * LEVELS[:, None] ** 2
         tried, shared = np.ones((len(LEVELS), len(window.keys))), np.zeros(known.covariance.shape)
         log_odds = -0.5 * (np.log(LEVELS) / SPREAD) ** 2
-        most = max((PLAUSIBLE * window.length) ** 2, white)
+        most = max((PLAUSIBLE * window.length) ** 2, NOISY**2 * white)
         log_odds -= 0.5 * (0.5 * np.log(np.maximum(variances[:, 0] / most, 1.0)) / STEEP) ** 2
         log_odds -= np.log(np.exp(log_odds).sum())
         if before is not None:

@@ -26,19 +26,20 @@ OFFSET, SCALE, RISE, DEVICE = range(4)
 COMMON = 3  # the terms before the device offsets
 MAX_DEVICES = 1000  # for one offset per device: A is dense
 TRIED_DEVICES = 100  # up to which `auto` tries them
-SUPPORTED = 0.9  # the probability at which a term is reported
+SUPPORTED = 0.98  # the probability at which a term is reported
 
 # Prior odds, then the prior sigma of each term: offsets in typical ranges, rise in their square.
-# An antenna delay is about 3 % of a room, and Wi-Fi's offset is as long as the ranges. A clock or
+# An antenna delay is 3 to 10 % of a room, and Wi-Fi's offset is as long as the ranges. A clock or
 # a speed of sound is off by some percent. Anchors hang about a third of a range above the tags.
 _MODELS = np.array(
     [
-        [0.56, 0.0, 0.0, 0.0, 0.0],
-        [0.20, 0.03, 0.0, 0.0, 0.0],
+        [0.58, 0.0, 0.0, 0.0, 0.0],
+        [0.12, 0.03, 0.0, 0.0, 0.0],
+        [0.10, 0.1, 0.0, 0.0, 0.0],
         [0.02, 0.3, 0.0, 0.0, 0.0],
         [0.04, 0.0, 0.05, 0.0, 0.0],
         [0.03, 0.03, 0.05, 0.0, 0.0],
-        [0.08, 0.0, 0.0, 0.1, 0.0],
+        [0.04, 0.0, 0.0, 0.1, 0.0],
         [0.02, 0.03, 0.0, 0.1, 0.0],
         [0.04, 0.1, 0.0, 0.0, 0.02],
         [0.01, 0.3, 0.0, 0.0, 0.1],

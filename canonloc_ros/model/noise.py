@@ -23,6 +23,7 @@ PLAUSIBLE = 0.025  # the most lasting error that sound radios have, in typical r
 PRIOR_FREEDOM = 2.0  # degrees of freedom that it takes to believe in less noise than the prior's
 FLOOR = 1e-8  # of the prior variance; exact ranges would otherwise give infinite weights
 LEAST_FREEDOM = 0.5  # below it no link counts as redundant
+FAINT = 0.01  # degrees of freedom below which a sum of squares is rounding
 POOR = 1e-3  # a chi-square less likely than this refutes the noise that it was taken under
 SAMPLE = 20_000  # links that suffice to tell how noise grows with range
 
@@ -52,7 +53,7 @@ def level(squares: Floats | float, freedom: Floats | float, stated: bool = False
     The prior stands until the data refute it. Too little noise is the dangerous error, so the
     level rises at once and falls reluctantly. A `stated` noise never falls.
     """
-    least = squares / np.maximum(freedom, LEAST_FREEDOM)
+    least = squares / np.maximum(freedom, FAINT)
     if stated:
         refuted = squares > chdtri(np.maximum(freedom, LEAST_FREEDOM), POOR)
         return np.where(refuted, least, 1.0)

@@ -100,8 +100,8 @@ class Tail:
         """The factor on each reading's weight, and the likelihood of its error."""
         core, tail = self.densities(held)
         sound = core / (core + tail)
-        # A reading that is probably wrong must not move a vague prediction either.
-        vague = held.spreads / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
+        # A reading that is probably wrong must neither move a vague prediction nor widen the noise.
+        vague = (held.spreads + held.errors**2) / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
         return np.maximum(sound / (1.0 + vague), LEAST_TRUST), core + tail
 
     def blocked(self, held: Held, length: float, groups: int) -> Tail:
@@ -143,6 +143,11 @@ def one_at_a_time(before: Floats, after: Floats, held: Held, i: Ints, j: Ints, n
 
 
 def surplus(held: Held, trust: Floats, likelihoods: Floats) -> Floats:
-    """What each reading adds to the log evidence of the Gaussian fit with these weights."""
+    """What each reading adds to the log evidence of the Gaussian fit with these weights.
+
+    None gains more than its lost weight has cost. While a gross error is still in the fit, every
+    reading that it spoils would otherwise claim the same relief.
+    """
     total = held.spreads + held.variances / trust
-    return np.log(likelihoods) + 0.5 * (np.log(2.0 * math.pi * total) + held.errors**2 / total)
+    gains = np.log(likelihoods) + 0.5 * (np.log(2.0 * math.pi * total) + held.errors**2 / total)
+    return np.minimum(gains, 0.5 - 0.5 * np.log(trust))

@@ -176,7 +176,7 @@ def test_impossible_readings_are_dropped_and_counted():
 @pytest.mark.parametrize("anchors", [ROOM, ROOM6])
 def test_a_common_offset_is_a_poor_fit_until_it_is_estimated(seed, anchors):
     rows = ranges(anchors, seed, extra=0.75)
-    plain = run(rows, anchors, sigma=0.05)
+    plain = run(rows, anchors, sigma=0.05, offset="none")
     assert plain.fit.verdict == "poor"
     assert any("--offset common" in line for line in plain.advice)
     estimate = run(rows, anchors, sigma=0.05, offset="common")
@@ -188,7 +188,7 @@ def test_a_common_offset_is_a_poor_fit_until_it_is_estimated(seed, anchors):
 @pytest.mark.parametrize("anchors", [ROOM, ROOM6])
 def test_a_common_offset_is_noticed_with_no_noise_stated(anchors):
     rows = ranges(anchors, extra=0.75)
-    plain = run(rows, anchors)
+    plain = run(rows, anchors, offset="none")
     assert plain.fit.verdict == "poor"
     assert any("--offset common" in line for line in plain.advice)
     assert run(rows, anchors, offset="common").positions[0] == pytest.approx(TAG, abs=1e-3)

@@ -116,7 +116,7 @@ def test_robustness_costs_little_and_gross_errors_do_no_harm(share, limit):
 def test_both_parts_of_the_noise_are_estimated(relative, sigma):
     fit = solve_scene(make_scene("paper200", 0, relative, sigma=sigma)).fit
     assert fit.estimated
-    assert fit.verdict == "untested"
+    assert fit.verdict == "good"
     for length in (0.1, 0.3):
         found = math.hypot(fit.sigma, fit.sigma_relative * length)
         assert found == pytest.approx(math.hypot(sigma, relative * length), rel=0.12)
@@ -135,7 +135,7 @@ def test_offsets_per_device_are_suggested_and_found():
     scene = make_scene("room", 1, sigma=0.02, sensors=12)
     offsets = np.random.default_rng(0).uniform(0.0, 0.6, 12 + len(scene.anchors))
     scene = replace(scene, ranges=scene.ranges + offsets[scene.i] + offsets[scene.j])
-    assert any("--offset device" in line for line in solve_scene(scene).advice)
+    assert any("--offset device" in line for line in solve_scene(scene, offset="none").advice)
     estimate = solve_scene(scene, offset="device")
     assert [estimate.offsets[str(k)] for k in range(len(offsets))] == pytest.approx(
         offsets, abs=0.08

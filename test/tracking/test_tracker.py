@@ -241,7 +241,7 @@ def test_shift_and_scale_change_nothing(scale, shift):
 
     anchors = {name: moved(place) for name, place in ROOM.items()}
     other = Site(anchors, 0.05 * scale, sigma=0.05 * scale, acceleration=0.5 * scale)
-    plain = Site(sigma=0.05).run(20, {"tag": (3, 4)})[-1]
+    plain = Site(sigma=0.05, acceleration=0.5).run(20, {"tag": (3, 4)})[-1]
 
     expected = pytest.approx(moved(at(plain)), rel=0, abs=1e-6 * scale)
     assert at(other.run(20, {"tag": moved((3, 4))})[-1]) == expected
@@ -261,7 +261,7 @@ def test_a_clock_that_jumps_back_resets_and_a_late_message_does_not():
 
 def test_an_offset_shows_as_a_poor_fit_and_is_estimated_on_request():
     errors = dict.fromkeys(ROOM, 0.75)
-    plain = Site(sigma=0.05).run(30, {"tag": (3, 4)}, errors)[-1]
+    plain = Site(sigma=0.05, offset="none").run(30, {"tag": (3, 4)}, errors)[-1]
     mended = Site(sigma=0.05, offset="common").run(30, {"tag": (3, 4)}, errors)[-1]
 
     assert plain.fit.verdict == "poor" and "offset" in " ".join(plain.advice)
@@ -313,17 +313,20 @@ class Later(Executor):
 
 def test_searches_run_beside_the_steps_and_may_fail():
     later = Later()
-    simulation, tracker = simulated({"sensors": 10}, background=later)
-    fresh = []
+    simulation, tracker = simulated({"sensors": 30}, background=later)
+    fresh, advice = [], []
     for count, each in enumerate(simulation.rounds(4.0)):
         tracker.add(each.readings)
-        fresh.append(tracker.step(each.time).fresh.mean())
+        estimate = tracker.step(each.time)
+        fresh.append(estimate.fresh.mean())
+        advice.append(" ".join(estimate.advice))
         if count == 1:
             later.jobs[0][1].set_exception(RuntimeError("the worker died"))
         if count == 9:
             later.jobs[1][1].set_result(later.jobs[1][0]())
 
     assert max(fresh[:10]) == 0 and min(fresh[12:]) > 0.75
+    assert "the worker died" in advice[2] and "died" not in advice[1] + advice[-1]
     assert len(later.jobs) == 3 and not later.jobs[2][1].done()
 
 
@@ -352,7 +355,7 @@ def test_a_failed_solve_is_reported_and_the_next_one_works(monkeypatch):
     site = Site(sigma=0.05)
     site.run(3, {"tag": (3, 4)})
     with monkeypatch.context() as patch, pytest.raises(SolverError, match="singular"):
-        patch.setattr("canonloc_ros.estimation.motion.joint.solve_perturbed", broken)
+        patch.setattr("canonloc_ros.estimation.regression.Innovation", broken)
         site.run(1, {"tag": (3, 4)})
 
     assert at(site.run(1, {"tag": (3, 4)})[0]) == pytest.approx((3, 4), abs=0.15)
