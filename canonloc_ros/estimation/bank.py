@@ -19,6 +19,7 @@ RULED_OUT = 0.5 * FITS  # log odds against a hypothesis at which it is dropped
 MANOEUVRE = 3.0  # log odds against a sudden turn or stop within two given polling cycles
 MISTAKE = 14.0  # and against a settled track having been wrong, which is one in a million
 HOPELESS = 60.0  # log odds that no learning of noise levels makes up for
+MISJUDGED = 0.08  # in typical ranges: how wrong the prior of a lasting error may be
 WARM, COLD = 6, 12  # most solves that a hypothesis gets from its prediction, and from a start
 ALIKE = 1.0  # squared Mahalanobis distance within which two hypotheses are one
 
@@ -141,7 +142,8 @@ class Bank:
         Those are what the model knows least, so it takes twice the evidence to drop it.
         """
         same_readings = np.array_equal(rival.trust < TRUSTED, best.trust < TRUSTED)
-        twin = rival.basin != best.basin and rival.basin in self._standing and same_readings
+        small = np.abs(rival.constants[2:] - best.constants[2:]).max() < MISJUDGED * best.window.length
+        twin = rival.basin != best.basin and rival.basin in self._standing and same_readings and small
         if twin:
             return rival.evidence + rival.unmet < best.evidence - 2.0 * RULED_OUT
         return rival.evidence < best.evidence - RULED_OUT

@@ -161,13 +161,6 @@ class Hypothesis:
         oldest = Regression(old, self._linearised().oldest(count), self.prior, self._noises())
         forces, here = self._volume_forces(count)
         prior, volume = oldest.tilted(forces)
-        drift = np.zeros(len(prior.mean))
-        share = (window.start - old.start) / (DRIFT * max(window.cycle, 1.0))
-        drift[old.constants[2:]] = share * (self._noises().wander + STEADFAST * self.links.variance)
-        # A blocked link whose readings no longer fit may have come free.
-        drift[old.constants[2:]] += (
-            self.links.excess * (old.latest >= 0) * (self.trust[old.latest] < TRUSTED)
-        )
         entries = np.append(
             np.arange(old.first_link), (old.first_link + 2 * kept[:, None] + [0, 1]).ravel()
         )
@@ -178,7 +171,7 @@ class Hypothesis:
             - here
             + float(self.surpluses[:count].sum())
         )
-        self.prior = Gaussian(prior.mean, prior.covariance + np.diag(drift)).part(entries)
+        self.prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start)).part(entries)
         self.levels = self.levels.remembered(count / len(old.rows), kept)
         constants = np.append([0, 1], 2 + kept)
         self.links = self.links.of_links(kept)
@@ -194,11 +187,24 @@ class Hypothesis:
             None,
         )
 
+    def _drift(self, until: float) -> Floats:
+        """The covariance that the constants gain from the window's start until then."""
+        window, size = self.window, len(self.prior.mean)
+        assert self.links is not None
+        share = (until - window.start) / (DRIFT * max(window.cycle, 1.0))
+        own = share * (self._noises().wander + STEADFAST * self.links.variance)
+        # A blocked link whose readings no longer fit may have come free.
+        own += self.links.excess * (window.latest >= 0) * (self.trust[window.latest] < TRUSTED)
+        drift = np.zeros(size)
+        drift[window.constants[2:]] = own
+        return np.diag(drift)
+
     def _volume_forces(self, count: int) -> tuple[Floats, float]:
         """The gradient of -1/2 log det S by the oldest readings' states, and its product with them.
 
         The likeliest path prefers a geometry that makes its own jitter small, so over many windows
         it would drag offsets and scale along. The evidence has this term, which cancels that pull.
+        It is scaled to the jitter that there is, lest a process noise that is too high push back.
         """
         window, c = self.window, self.window.coordinates
         assert self._regression is not None
@@ -207,6 +213,7 @@ class Hypothesis:
         gains = (
             signs[:, None] @ self._regression.gains()[:count].reshape(count, *window.shares.shape)
         )[:, 0]
+        gains *= self.levels.jitter
         directions = u[:count] / lengths
         along = (directions * gains).sum(axis=1, keepdims=True)
         turning = (signs[:, :, None] * ((along * directions - gains) / lengths)[:, None]).reshape(

@@ -63,6 +63,12 @@ class Levels:
         learnt = float((self.sums + self.memory)[1, :PROCESS].sum())
         return learnt + (STATED_FREEDOM if self.stated and self.white == 1.0 else 0.0)
 
+    @property
+    def jitter(self) -> float:
+        """How much the path jitters, as a share of what the process noise allows."""
+        squares, freedom = self.sums[:, PROCESS:]
+        return min(float((squares / self.variances[PROCESS:]).sum() / (freedom.sum() + noise.FAINT)), 1.0)
+
     def wanders(self, links: int) -> Floats:
         """(L,) of each link. A restless one, as behind people or walls, has its own."""
         squares, freedom = self.links.sum(axis=0)

@@ -17,7 +17,7 @@ from canonloc_ros.model import calibration
 from canonloc_ros.model.calibration import RISE, SCALE, Calibration, Choice
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.model.noise import PLAUSIBLE
-from canonloc_ros.model.tail import BLOCKED, SIZE, Held, Tail, one_at_a_time, surplus
+from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, one_at_a_time, surplus
 
 # Sigmas of a sound link's lasting error that are tried, in units of the plausible one, under a
 # log-normal prior. None is zero: that is what keeps a near-mirror ambiguous.
@@ -148,7 +148,7 @@ def _judged(
     The levels are judged side by side, as if they were the links of separate nodes.
     """
     (levels, links), n = trust.shape, window.n
-    tail = Tail(SIZE * window.length, BLOCKED)
+    tail = Tail(DELAY * window.length, BLOCKED)
     ends = np.where(window.ends < n, window.ends + n * np.arange(levels)[:, None, None], n * levels)
     first, second = ends[:, 0].ravel(), ends[:, 1].ravel()
     own, flat = np.repeat(variances, links), trust.ravel()

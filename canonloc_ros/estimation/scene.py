@@ -145,6 +145,7 @@ class Belief:
     sigmas: Floats  # (m,) of one range, with its lasting error
     floors: Floats  # (m,) of a link, once its recent ranges are averaged
     trust: Floats  # (m,)
+    blocked: Floats  # (m,) the factor of that which is for the link's lasting error
     # The points that a calibration is about, what is applied, and what the evidence supports.
     calibrations: list[tuple[Ints, Calibration, Calibration]] = field(default_factory=list)
     whites: list[float] = field(default_factory=list)  # each group's white noise, m
@@ -169,4 +170,5 @@ class Belief:
             sigmas=problem.sigmas.copy(),
             floors=problem.sigmas.copy(),
             trust=np.ones(len(problem.i)),
+            blocked=np.ones(len(problem.i)),
         )

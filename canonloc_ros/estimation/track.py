@@ -468,6 +468,7 @@ class Track:
             (white / max(rounds, 1.0) + slow) * inflation(best.levels.freedom)
         )
         belief.trust[places] = best.trust[rows] * best.links.trust[known]
+        belief.blocked[places] = best.links.trust[known]
         devices = np.array(self._devices)
         points = np.where(
             devices < len(scene.point), scene.point[np.minimum(devices, len(scene.point) - 1)], -1

@@ -26,6 +26,7 @@ OFFSET, SCALE, RISE, DEVICE = range(4)
 COMMON = 3  # the terms before the device offsets
 MAX_DEVICES = 1000  # for one offset per device: A is dense
 TRIED_DEVICES = 100  # up to which `auto` tries them
+ODD = 2.0  # degrees of freedom of the device offsets: most radios are alike, and a few are not
 SUPPORTED = 0.98  # the probability at which a term is reported
 
 # Prior odds, then the prior sigma of each term: offsets in typical ranges, rise in their square.
@@ -41,14 +42,14 @@ _MODELS = np.array(
         [0.03, 0.03, 0.05, 0.0, 0.0],
         [0.04, 0.0, 0.0, 0.1, 0.0],
         [0.02, 0.03, 0.0, 0.1, 0.0],
-        [0.04, 0.1, 0.0, 0.0, 0.02],
-        [0.01, 0.3, 0.0, 0.0, 0.1],
+        [0.04, 0.1, 0.0, 0.0, 0.008],
+        [0.01, 0.3, 0.0, 0.0, 0.04],
     ]
 )
 _FORCED = {
     "none": _MODELS[:1],
     "common": np.array([[1.0, 0.3, 0.0, 0.0, 0.0]]),
-    "device": np.array([[0.5, 0.3, 0.0, 0.0, 0.015], [0.4, 0.3, 0.0, 0.0, 0.04]]),
+    "device": np.array([[0.6, 0.3, 0.0, 0.0, 0.006], [0.4, 0.3, 0.0, 0.0, 0.03]]),
 }
 
 
@@ -157,11 +158,13 @@ def choose(normals: Floats, log_odds: Floats, length: float, setting: str, plana
             (planar | (models[:, 1 + RISE] == 0)) & ((k > COMMON) | (models[:, -1] == 0))
         ]
     sigmas = (models[:, 1:] * [length, 1.0, length**2, length])[:, np.minimum(np.arange(k), DEVICE)]
-    gains = np.empty((len(models), len(normals)))
-    for rows, size in ((models[:, -1] == 0, COMMON), (models[:, -1] > 0, k)):
-        if rows.any():
-            gains[rows] = _gains(normals, sigmas[rows, :size])
-    table = gains + np.log(models[:, :1] / models[:, 0].sum()) + log_odds - 0.5 * normals[:, k, k]
+    log_odds, common = log_odds - 0.5 * normals[:, k, k], models[:, -1] == 0.0
+    table = np.log(models[:, :1] / models[:, 0].sum()) + log_odds
+    if common.any():
+        table[common] += _gains(normals, sigmas[common, :COMMON])
+    for row in np.flatnonzero(~common):
+        sigmas[row], gains = _with_odd_devices(normals, log_odds, sigmas[row])
+        table[row] += gains
     odds = np.exp(table - table.max())
     total = float(odds.sum())
     chances = odds.sum(axis=1) / total
@@ -178,6 +181,20 @@ def estimate(normal: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
     matrix = np.eye(len(sigmas)) + sigmas[:, None] * normal[:-1, :-1] * sigmas
     covariance = sigmas[:, None] * np.linalg.inv(matrix) * sigmas
     return covariance @ normal[:-1, -1], covariance
+
+
+def _with_odd_devices(normals: Floats, log_odds: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+    """Each device's own sigma under Student's t, by expectation-maximisation, and the gains."""
+    usual, own, ratios = sigmas[COMMON:], sigmas.copy(), np.ones(len(sigmas) - COMMON)
+    for _ in range(2):
+        normal = normals[int((_gains(normals, own[None])[0] + log_odds).argmax())]
+        for _ in range(4):
+            coefficients, covariance = estimate(normal, own)
+            squares = (coefficients**2 + covariance.diagonal())[COMMON:]
+            ratios = (ODD + squares / usual**2) / (ODD + 1.0)
+            own[COMMON:] = usual * np.sqrt(ratios)
+    surprise = 0.5 * ODD * float((np.log(ratios) + 1.0 / ratios - 1.0).sum())
+    return own, _gains(normals, own[None])[0] - surprise
 
 
 def _gains(normals: Floats, sigmas: Floats) -> Floats:

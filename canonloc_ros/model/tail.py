@@ -23,8 +23,9 @@ from canonloc_ros.solver.robust import TRUSTED
 
 # Prior shares of gross errors. Few readings go wrong, but indoors many links are blocked.
 LONG, SHORT = 0.04, 0.005
-BLOCKED = 0.15
+BLOCKED = 0.25
 SIZE = 0.15  # prior median of a gross error, in typical ranges: a metre in a room
+DELAY = 0.04  # and of a blocked link's lasting error, which a wall or a person adds
 PRIOR_READINGS = 25.0  # the weight of those priors; about one gross error's worth
 MOST = 0.6  # of the readings may be gross; with more, nothing tells them from the rest
 STATED_FREEDOM = 100.0  # the degrees of freedom that a stated noise is worth: it is good to 7 %
@@ -110,7 +111,7 @@ class Tail:
         gross = (tail / (core + tail) * (held.errors > 0.0)).reshape(groups, -1)
         logs = 0.5 * np.log(held.errors**2 + held.variances).reshape(groups, -1)
         count, links = gross.sum(axis=1), gross.shape[1]
-        sizes = np.exp(((gross * logs).sum(axis=1) + math.log(SIZE * length)) / (count + 1.0))
+        sizes = np.exp(((gross * logs).sum(axis=1) + math.log(DELAY * length)) / (count + 1.0))
         shares = np.minimum((count + 1.0) / (links + 1.0 / BLOCKED), MOST)
         return Tail(sizes.repeat(links), shares.repeat(links))
 
