@@ -76,6 +76,17 @@ def describe(
     return tuple(_STATUSES[geometry.statuses]), tuple(reasons)
 
 
+def with_heading(reason: str, fits: bool, driven: bool) -> str:
+    """The reason of a localized body whose heading is not known."""
+    if not fits:
+        advice = "its ranges do not fit its " + ("odometry" if driven else "antennas' offsets")
+    elif driven:
+        advice = "it is found once the robot has driven a little"
+    else:
+        advice = "give it odometry, antennas further apart, or links from another direction"
+    return "; ".join(filter(None, [reason, f"its heading is not known: {advice}"]))
+
+
 def _both(here: Floats, there: Floats) -> str:
     gap = float(np.abs(here - there).max())
     digits = int(np.clip(1.0 - np.floor(np.log10(gap or 1.0)), 2, 9))

@@ -10,7 +10,6 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.hypothesis import Hypothesis
 from canonloc_ros.estimation.window import Window
-from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.solver.geometry.result import FITS
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -69,7 +68,7 @@ class Bank:
         best, window = self.best, self.best.window
         recent = window.rows.times > since
         needed = window.motion.speed**2 / (window.rows.times[-1] - since)
-        factors = np.maximum(needed / best.levels.densities(window)[:, 0], 1.0)
+        factors = np.maximum(needed / best.densities[:, 0], 1.0)
         self._try(
             best,
             np.where(recent[:, None] & nodes, factors, best.agility),
@@ -89,7 +88,7 @@ class Bank:
         path[row:, nodes] = places
         gap = max(times[row + 1] - times[row], 1e-2)
         agility[row, nodes] = (
-            3.0 * window.length**2 / gap**3 / best.levels.densities(window)[nodes, 0]
+            3.0 * window.length**2 / gap**3 / best.densities[nodes, 0]
         )
         after = np.arange(len(path)) >= row
         self._try(best, agility, after, path.reshape(best.path.shape), next(self._basins))
@@ -105,15 +104,12 @@ class Bank:
     def reflect(self, origin: Floats, normal: Floats) -> None:
         """The mirror image of the whole track, which is as likely when it has come near the plane."""
         best, (n, d) = self.best, self.best.window.shares.shape
-        mirror = np.eye(d) - 2.0 * np.outer(normal, normal)
-        matrix, shift = np.eye(len(best.prior.mean)), np.zeros(len(best.prior.mean))
-        matrix[: 2 * n * d, : 2 * n * d] = np.kron(np.eye(2 * n), mirror)
-        shift[: n * d] = np.tile(origin - mirror @ origin, n)
-        prior = Gaussian(
-            matrix @ best.prior.mean + shift, matrix @ best.prior.covariance @ matrix.T
-        )
-        path = best.path @ matrix[: n * d, : n * d] + shift[: n * d]
-        rival = best.changed(prior=prior, path=path, basin=next(self._basins))
+        kinematics, mirror = best.window.kinematics, np.eye(d) - 2.0 * np.outer(normal, normal)
+        matrix, shift, k = np.eye(len(best.prior.mean)), np.zeros(len(best.prior.mean)), kinematics.size
+        matrix[:k, :k], shift[:k] = kinematics.mirror(origin, normal)
+        prior, state = best.prior.mapped(matrix, shift), best.state.mapped(matrix[:k, :k], shift[:k])
+        path = best.path @ np.kron(np.eye(n), mirror) + np.tile(origin - mirror @ origin, n)
+        rival = best.changed(prior=prior, state=state, path=path, basin=next(self._basins))
         rival.settle(WARM, review=False)
         self.hypotheses.append(rival)
 
@@ -150,9 +146,8 @@ class Bank:
 
 
 def distances(one: Hypothesis, other: Hypothesis) -> Floats:
-    """(n,) squared Mahalanobis distances of the other's positions, by the tighter covariances."""
+    """(n,) squared Mahalanobis distances of the other's poses, by the tighter covariances."""
     steps, blocks = other.positions - one.positions, np.array([one.covariances, other.covariances])
     blocks = blocks + 1e-9 * one.window.noise * np.eye(steps.shape[1])
-    return (
-        (steps * np.linalg.solve(blocks, steps[None, :, :, None])[..., 0]).sum(axis=2).max(axis=0)
-    )
+    squares = (steps * np.linalg.solve(blocks, steps[None, :, :, None])[..., 0]).sum(axis=2)
+    return np.maximum(squares.max(axis=0), one.window.kinematics.turned(one.state, other.state))

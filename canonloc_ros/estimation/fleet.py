@@ -39,7 +39,8 @@ class Fleet:
         """Returns whether anything changed."""
         old, arms = self.bodies.get(name, {}), checked_body(name, antennas, self.bodies, anchors)
         self.bodies[name] = arms
-        self.owners = {device: body for body, own in self.bodies.items() for device in own}
+        # A reading that names the body itself is taken to be of an antenna at its origin.
+        self.owners = {d: body for body, own in self.bodies.items() for d in (body, *own)}
         return old.keys() != arms.keys() or any((old[k] != arms[k]).any() for k in arms)
 
     def add(self, odometry: Odometry) -> None:
@@ -83,14 +84,14 @@ class Fleet:
         self._reckonings[name] = known.extended(self._without(poses, new, "odometry_late"))
 
     def _devices(self, name: str) -> Collection[str]:
-        return self.bodies.get(name) or (name,)
+        return {name, *self.bodies.get(name, ())}
 
     def attend(self, time: float, roster: Roster) -> Floats:
         """By slot, when the device's body last gave a sign of life.
 
         A body's antennas come and go together, and live odometry keeps them.
         """
-        alive = roster.heard.copy()
+        alive = roster.heard.copy() if self else roster.heard
         for name in {**self.bodies, **self._reckonings}:
             slots = [slot for d in self._devices(name) if (slot := roster.find(d)) >= 0]
             if slots:
@@ -106,23 +107,22 @@ class Fleet:
                     roster.enrol(device)
 
     def misplaced(self, roster: Roster, ends: Ints) -> Bools:
-        """(m,) the links (2, m) that join a body to itself, or name a body that is no antenna."""
-        bodies = np.arange(roster.size + 1)
-        for number, (name, arms) in enumerate(self.bodies.items(), 2):
+        """(m,) the links (2, m) between two antennas of one body."""
+        bodies = np.arange(roster.size)
+        for number, arms in enumerate(self.bodies.values(), 1):
             bodies[[slot for device in arms if (slot := roster.find(device)) >= 0]] = -number
-            if name not in arms and (slot := roster.find(name)) >= 0:
-                bodies[slot] = -1
-        first, second = bodies[ends]
-        return (first == second) | (first == -1) | (second == -1)
+        return bodies[ends[0]] == bodies[ends[1]]
 
     def heights(self, given: Mapping[str, float], usual: float) -> Mapping[str, float]:
         """With those of the antennas, which follow from their body's or from each other's."""
+        if not self.bodies:
+            return given
         heights = dict(given)
         for name, arms in self.bodies.items():
             implied = [given[device] - arm[2] for device, arm in arms.items() if device in given]
             base = given.get(name, implied[0] if implied else usual)
             if not math.isnan(base):
-                heights.update({device: base + arm[2] for device, arm in arms.items()})
+                heights.update({name: base} | {d: base + arm[2] for d, arm in arms.items()})
         return heights
 
     def rigs(self, ids: Sequence[str]) -> Rigs | None:
@@ -135,7 +135,7 @@ class Fleet:
         arms = np.zeros((len(ids), 3))
         for row, node in enumerate(ids):
             if node in self.owners:
-                arms[row] = self.bodies[self.owners[node]][node]
+                arms[row] = self.bodies[self.owners[node]].get(node, 0.0)
         reckonings = tuple(self._reckonings.get(name) for name in index)
         return Rigs(tuple(index), np.array(owners, np.intp), arms, reckonings, posed)
 

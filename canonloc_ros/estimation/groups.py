@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.basin import Finding
+from canonloc_ros.estimation.body_track import BodyTrack
 from canonloc_ros.estimation.crowd import Crowd
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.estimation.track import READINGS, Track
@@ -41,7 +43,11 @@ class Groups:
         tracks = {}
         for number, nodes in enumerate(self._small):
             key = tuple(scene.slots[nodes].tolist())
-            track = tracks[key] = self._tracks.get(key) or Track(scene, nodes)
+            rigs = scene.rigs
+            kind = BodyTrack if rigs and rigs.posed[rigs.owners[nodes]].any() else Track
+            if type(self._tracks.get(key)) is not kind:
+                self._tracks.pop(key, None)
+            track = tracks[key] = self._tracks.get(key) or kind(scene, nodes)
             if key in self._tracks:
                 track.update(scene, scene.news[owners == number])
             if self._proposal is not None:
@@ -72,26 +78,47 @@ class Groups:
             self.restart(scene.gone)
             self.crowd.drop(scene.gone)
         dense = (scene.cycles <= DENSE_CYCLE) & (scene.n > MOST_TRACKS)
-        signature = tuple(
-            a.tobytes() for a in (scene.links.keys, scene.slots, dense, np.array(scene.n))
-        )
+        coasting = self._coasting(scene)
+        if scene.rigs:
+            dense &= ~scene.rigs.posed[scene.rigs.owners]
+        columns = scene.links.keys, scene.slots, dense, np.array(scene.n), coasting
+        signature = tuple(a.tobytes() for a in columns)
         if signature == self._signature:
             return
         if self._signature[1::2] != signature[1::2] and not self._same_anchors(scene):
             self._tracks = {}
-        self._signature, problem = signature, scene.problem
-        self._loose = plainly_loose(problem) if scene.n else np.zeros(0, int)
-        members = np.flatnonzero(self._loose == Reason.NONE)
+        self._signature = signature
+        self._loose = plainly_loose(scene.problem) if scene.n else np.zeros(0, int)
+        fixed = _fixed(scene, self._loose == Reason.NONE)
+        self._divide(scene, fixed | coasting, dense)
+        # Only the track that a body is in can carry it on. A new one would have no start for it.
+        new = [nodes for nodes in self._small if tuple(scene.slots[nodes].tolist()) not in self._tracks]
+        if new and not fixed[np.concatenate(new)].all():
+            coasting[np.concatenate(new)] = False
+            self._divide(scene, fixed | coasting, dense)
+
+    def _coasting(self, scene: Scene) -> Bools:
+        """(n,) the nodes that a track can carry on by odometry alone."""
+        if scene.rigs is None:
+            return np.zeros(scene.n, bool)
+        slots = [slot for key, t in self._tracks.items() if t.window.rigs for slot in key]
+        driven = scene.rigs.driven(scene.time)[scene.rigs.owners]
+        return driven & np.isin(scene.slots[: scene.n], slots)
+
+    def _divide(self, scene: Scene, chosen: Bools, dense: Bools) -> None:
+        """Share the chosen nodes (n,) out between tracks and the crowd."""
+        members = np.flatnonzero(chosen)
         self._owners, self._small = np.full(scene.n, -1), []
         if not len(members):
             return
-        problem = problem.with_sensors(self._loose == Reason.NONE)[0]
+        problem = scene.problem.with_sensors(chosen)[0]
         parts = self._parts(scene, members, problem.parts())
         tracked = np.isin(scene.slots[members], [slot for key in self._tracks for slot in key])
         limits = MOST_LINKS * np.where(np.bincount(parts, tracked) > 0, LEEWAY, 1.0)
         links = np.bincount(parts[problem.i], minlength=len(limits))
-        small = (links <= limits) & (links > 0)
-        if small.sum() > MOST_TRACKS or not small[links > 0].all():
+        used = np.bincount(parts) > 0
+        small = (links <= limits) & used
+        if small.sum() > MOST_TRACKS or not small[used].all():
             small &= np.bincount(parts, ~dense[members]) > 0
         for part in np.flatnonzero(small):
             self._owners[members[parts == part]] = len(self._small)
@@ -103,11 +130,23 @@ class Groups:
         return all(anchors.issuperset(track.anchors) for track in self._tracks.values())
 
     def _parts(self, scene: Scene, members: Ints, parts: Ints) -> Ints:
-        """A track stays whole when its nodes lose touch. Offsets that were asked for join all."""
+        """Bodies are whole, and tracks stay so. Offsets that were asked for join all."""
         if scene.settings.offset in ("common", "device"):
             return np.zeros(len(parts), np.intp)
-        for key in self._tracks:
+        wholes: list[Any] = list(self._tracks)
+        if scene.rigs:
+            wholes += [scene.slots[: scene.n][own > 0] for own in scene.rigs.members[scene.rigs.posed]]
+        for key in wholes:
             if len(key) > 1:
                 joined = parts[np.isin(scene.slots[members], key)]
                 parts = np.where(np.isin(parts, joined), joined.min(initial=len(parts)), parts)
         return parts
+
+
+def _fixed(scene: Scene, alone: Bools) -> Bools:
+    """(n,) the nodes whose links may fix them, either `alone` or with the rest of their body."""
+    rigs = scene.rigs
+    if rigs is None:
+        return alone
+    whole = plainly_loose(rigs.as_points(scene.problem)[0]) == Reason.NONE
+    return (whole | rigs.any(alone))[rigs.owners]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
+from canonloc_ros.estimation.kinematics import Course
 from canonloc_ros.estimation.levels import Levels
 from canonloc_ros.estimation.link_prior import LinkPrior
 from canonloc_ros.estimation.regression import Linearised, Noises, Regression
@@ -42,6 +44,8 @@ class Hypothesis:
     # Of the last solve.
     evidence: float = -math.inf
     state: Gaussian = field(default_factory=lambda: Gaussian(np.zeros(0), np.zeros((0, 0))))
+    instant: float = 0.0  # of that state, which is the motion's
+    covariances: Floats = field(default_factory=lambda: np.zeros(0))  # (n, d, d) of the positions
     predicted: Floats = field(default_factory=lambda: np.zeros(0))  # (c,) variances without it
     constants: Floats = field(default_factory=lambda: np.zeros(2))
     flatness: Flatness | None = None
@@ -51,13 +55,15 @@ class Hypothesis:
     _stresses: Floats | None = None
     _tight: tuple[Gaussian, float] | None = None
     _regression: Regression | None = None
+    _planned: tuple[tuple[object, ...], Course] | None = None  # and what it was made from
 
     @classmethod
     def afresh(cls, window: Window, positions: Floats, trust: Floats, basin: int) -> Hypothesis:
         """From nodes at rest at `positions` (n, d), with nothing known."""
         m, path = len(window.rows), np.tile(positions.ravel(), (len(window.rows), 1))
         prior = blank(window, positions)
-        return cls(window, prior, path, trust, np.ones((m, window.n)), Levels.of(window), basin)
+        agility, state = np.ones((m, window.n)), prior.part(np.arange(window.kinematics.size))
+        return cls(window, prior, path, trust, agility, Levels.of(window), basin, state=state)
 
     @property
     def positions(self) -> Floats:
@@ -65,9 +71,9 @@ class Hypothesis:
         return self.path[-1].reshape(self.window.shares.shape)
 
     @property
-    def covariances(self) -> Floats:
-        n, d = self.window.shares.shape
-        return np.einsum("nanb->nab", self.state.covariance[: n * d, : n * d].reshape(n, d, n, d))
+    def densities(self) -> Floats:
+        """(n, d) of each node's acceleration."""
+        return self.levels.densities(self.window)[self.window.kinematics.movers]
 
     @property
     def history(self) -> float:
@@ -84,9 +90,9 @@ class Hypothesis:
 
     def extend(self, window: Window, order: Ints) -> None:
         """Predict the path to the new readings of `window`. `order` is that of `Rows.merged`."""
-        old, c = self.window, window.coordinates
-        ahead = window.rows.times[np.argsort(order)[len(old.rows) :]] - old.rows.times[-1]
-        path = self.path[-1] + ahead[:, None] * self.state.mean[c : 2 * c]
+        old = self.window
+        ahead = window.rows.times[np.argsort(order)[len(old.rows) :]]
+        path = window.kinematics.predict(self.state, self.path[-1], self.instant, ahead)
         self.path = np.concatenate([self.path, path])[order]
         self.trust = np.append(self.trust, np.ones(len(ahead)))[order]
         self.agility = np.concatenate([self.agility, np.ones((len(ahead), window.n))])[order]
@@ -102,14 +108,14 @@ class Hypothesis:
         self._step = None
         weights = update(self, rounds)
         assert self._regression is not None and self.links is not None
+        window, course = self.window, self._course()
         predicted, self.state = self._regression.end()
-        self.predicted = predicted.covariance.diagonal()[: self.window.coordinates]
+        self.instant, self.predicted = float(window.rows.times[-1]), course.spread(predicted).diagonal()
+        self.covariances = np.einsum("nanb->nab", course.spread(self.state).reshape(window.shares.shape * 2))
         self.surpluses = self._surpluses(weights)
         self.evidence = self.history + self.links.correction + self.levels.log_prior
         self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self.unmet
-        speeds = (self.state.mean[self.window.coordinates :].reshape(self.window.n, -1) ** 2).sum(
-            axis=1
-        )
+        speeds = window.kinematics.speeds(self.state)
         self.levels = self.levels.learnt(self.window, self._regression, weights, speeds)
         if review:
             self._review_links()
@@ -220,8 +226,8 @@ class Hypothesis:
             count, c
         )
         forces = np.zeros((count, len(self.prior.mean)))
-        forces[:, :c], forces[:, c : 2 * c] = turning, turning * window.elapsed[:count, None]
-        forces[:, 2 * c] = -along[:, 0]
+        k = window.kinematics.size
+        forces[:, :k], forces[:, k] = self._course().design(turning, slice(count)), -along[:, 0]
         return forces, float(np.vdot(turning, self.path[:count]) - along.sum() * self.constants[0])
 
     def _review_links(self) -> None:
@@ -238,17 +244,22 @@ class Hypothesis:
     def _noises(self) -> Noises:
         window, levels = self.window, self.levels
         wander = levels.wanders(len(window.keys))
-        densities = (self.agility[:, :, None] * levels.densities(window)).reshape(
-            len(self.trust), -1
-        )
-        return Noises(levels.white * window.rows.variances / self.trust, wander, densities)
+        return Noises(levels.white * window.rows.variances / self.trust, wander, self._course())
+
+    def _course(self) -> Course:
+        window, sources = self.window, (self.window, self.levels, self.agility, self.state)
+        if self._planned is None or not all(map(operator.is_, sources, self._planned[0])):
+            densities = self.levels.densities(window)
+            course = window.kinematics.course(densities, self.agility, self.state, self.instant)
+            self._planned = sources, course
+        return self._planned[1]
 
     def _linearised(self) -> Linearised:
         window = self.window
         variance = self.levels.white * window.noise + self.levels.wander
         variance += self.links.variance if self.links else 0.0
         blur = np.full(len(window.keys), variance)
-        linear = Linearised.of(window, self.path, *self.constants[:2].clip(-0.5), blur)
+        linear = Linearised.of(window, self._course(), self.path, *self.constants[:2].clip(-0.5), blur)
         self.flatness = Flatness.of(window, self.path[-1], self.trust / variance)
         stresses = self._stresses
         pulls = np.zeros(window.n) if stresses is None else self._pulls(stresses)
@@ -256,7 +267,7 @@ class Hypothesis:
         if not len(slopes):
             return linear
         knots = np.linspace(0, len(window.rows) - 1, CURVED).astype(np.intp)
-        return linear.damped(window, self.path, knots, slopes / math.sqrt(CURVED))
+        return linear.damped(self._course(), self.path, knots, slopes / math.sqrt(CURVED))
 
     def _pulls(self, stresses: Floats) -> Floats:
         """(n,) the curvature that short ranges give each node: the diagonal of G(s)."""
@@ -277,9 +288,9 @@ class Hypothesis:
 
 def blank(window: Window, positions: Floats) -> Gaussian:
     """The prior of nodes that are somewhere about these positions, flat in the constants."""
-    shares, wide = window.shares.ravel(), window.length**2
+    wide = window.length**2
+    mean, moving = window.kinematics.blank(positions.ravel(), wide)
     links = np.tile([wide, Levels.of(window).wander], len(window.keys))
-    variances = [wide * (shares > 0.0), window.motion.speed**2 * shares, [0.25, wide**2], links]
-    size = window.first_link + len(links)
-    mean = np.append(positions.ravel(), np.zeros(size - positions.size))
+    variances = [moving, [0.25, wide**2], links]
+    mean = np.append(mean, np.zeros(2 + len(links)))
     return Gaussian(mean, np.diag(np.concatenate(variances)))

@@ -75,7 +75,7 @@ class Kinematics(Protocol):
     def renewed(self, prior: Gaussian, instant: float) -> Gaussian:
         """The whole prior at a new start of the window, without what has lost its meaning."""
 
-    def mirror(self, origin: Floats, normal: Floats, state: Gaussian) -> tuple[Floats, Floats]:
+    def mirror(self, origin: Floats, normal: Floats) -> tuple[Floats, Floats]:
         """The matrix and the shift that reflect the state in this plane."""
 
     def turned(self, one: Gaussian, other: Gaussian) -> Floats | float:
@@ -121,7 +121,7 @@ class Points:
     def renewed(self, prior: Gaussian, instant: float) -> Gaussian:
         return prior
 
-    def mirror(self, origin: Floats, normal: Floats, state: Gaussian) -> tuple[Floats, Floats]:
+    def mirror(self, origin: Floats, normal: Floats) -> tuple[Floats, Floats]:
         n, d = self.shares.shape
         mirror = np.eye(d) - 2.0 * np.outer(normal, normal)
         shift = np.append(np.tile(origin - mirror @ origin, n), np.zeros(n * d))

@@ -39,7 +39,7 @@ class Levels:
 
     @classmethod
     def of(cls, window: Window) -> Levels:
-        priors = _priors(window, 1.0, np.full(window.n, 0.1 * window.motion.speed**2))
+        priors = _priors(window, 1.0, np.full(len(window.kinematics.shares), 0.1 * window.motion.speed**2))
         return cls(
             priors,
             *np.zeros((2, 2, len(priors))),
@@ -76,9 +76,9 @@ class Levels:
         return self.wander * np.append(own, np.ones(links - len(own)))
 
     def densities(self, window: Window) -> Floats:
-        """(n, d) the process noise."""
+        """(q, d) the process noises."""
         axes = [0, 0, 1][: window.shares.shape[1]]
-        return self.variances[PROCESS:].reshape(-1, 2)[:, axes] * window.shares
+        return self.variances[PROCESS:].reshape(-1, 2)[:, axes] * window.kinematics.shares
 
     def plausible(self, window: Window) -> float:
         """The prior variance of a lasting error. It lies between the white noise's and its prior."""
@@ -90,7 +90,7 @@ class Levels:
     def learnt(
         self, window: Window, solved: Regression, weights: Weights, speeds: Floats
     ) -> Levels:
-        """One evidence update of every level. `speeds` (n,) are squared."""
+        """One evidence update of every level. `speeds` (q,) are squared."""
         alpha, inverse, own = solved.multipliers, solved.inverse, weights.held.variances
         sums = np.zeros(self.sums.shape)
         sums[:, WHITE] = (alpha * alpha) @ (own / weights.trust), inverse.diagonal() @ own
@@ -103,7 +103,7 @@ class Levels:
         sums[:, WANDER] = links[0].sum(axis=1)
         links[0, 0] *= wanders
         links[1, :, : self.links.shape[2]] = self.links[1]
-        moving = solved.process_sums().reshape(2, *window.shares.shape)
+        moving = solved.process_sums().reshape(2, *window.kinematics.shares.shape)
         sums[:, PROCESS::2], sums[:, PROCESS + 1 :: 2] = (
             moving[..., :2].sum(axis=2),
             moving[..., 2:].sum(axis=2),
@@ -158,5 +158,5 @@ class Levels:
 def _priors(window: Window, white: float, speeds: Floats) -> Floats:
     return np.append(
         [1.0, WANDER_SHARE * window.noise * min(white, 1.0)],
-        window.motion.density(speeds).repeat(2),
+        window.kinematics.density(speeds).repeat(2),
     )

@@ -10,15 +10,14 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.fleet import Fleet
 from canonloc_ros.estimation.graph import Graph
 from canonloc_ros.estimation.roster import Roster
 from canonloc_ros.estimation.scene import Ranges, Scene
 from canonloc_ros.model.anchors import Anchor
-from canonloc_ros.model.bodies import checked_body
 from canonloc_ros.model.fusion import fuse, link_ends, link_keys
 from canonloc_ros.model.layout import Layout, checked_anchors
 from canonloc_ros.model.noise import ASSUMED
-from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import LINK_TIMEOUT, NODE_TIMEOUT, Settings
 
@@ -32,11 +31,12 @@ class Network:
         self.settings, self.heights = settings, heights
         self.dropped: Counter[str] = Counter()
         self.anchors: dict[str, Anchor] = {}
-        self.bodies: dict[str, dict[str, Floats]] = {}
+        self.fleet = Fleet(self.dropped)
         self.clear()
 
     def clear(self) -> None:
-        """Forget all but the anchors' positions."""
+        """Forget all but the anchors' positions and the bodies."""
+        self.fleet.clear()
         self.roster, self.graph = Roster(self.settings.max_nodes), Graph.new(np.zeros(0, np.int64))
         self.timeout = self.settings.link_timeout or LINK_TIMEOUT  # the longest of any link
         self._pending: list[Readings] = []
@@ -52,20 +52,13 @@ class Network:
     def set_anchor(self, name: str, position: object, time: float | None) -> bool:
         """Returns whether this corrects where the anchor was thought to be all along."""
         point, old = checked_anchors({name: position})[name], self.anchors.get(name)
+        if body := self.fleet.owners.get(name):
+            raise InputError(f"{name} is part of body {body}, so it cannot be an anchor")
         if self.roster.enrol(name) < 0:
             limit = self.settings.max_nodes
             raise InputError(f"anchor {name} would be device {limit + 1}, and max_nodes is {limit}")
         new = self.anchors[name] = Anchor.after(old, point, time)
         return old is not None and time is None and bool((new.position != old.position).any())
-
-    def set_body(self, name: str, antennas: Mapping[object, object]) -> bool:
-        """Returns whether anything changed."""
-        self.bodies[name] = checked_body(name, antennas, self.bodies, self.anchors)
-        return True
-
-    def add_odometry(self, odometry: Odometry) -> None:
-        if not odometry.finite.all():
-            self.dropped["odometry_not_finite"] += int(np.count_nonzero(~odometry.finite))
 
     def add(self, readings: Readings) -> None:
         if not np.isfinite(readings.times).all():
@@ -84,12 +77,14 @@ class Network:
 
     def advance(self, time: float, said: float) -> Scene:
         """Take in the waiting readings. `said` is the instant of the last scene."""
+        self.fleet.advance(time, self.roster)
         gone = self._forget(time)
         readings = self.take_pending()
         since_last_step = 0.0 if self.settings.link_timeout else max(time - self._time, 0.0)
         timely = np.abs(readings.times - time) <= self.timeout + since_last_step
         news = self._hear(self._without(readings, timely, "expired"), time)
         self._time = time
+        self.fleet.complete(self.roster)
         # The positions are for the instant of the newest reading, where there is a new one.
         return self._scene(max(float(news.times.max()), said) if len(news) else time, news, gone)
 
@@ -105,7 +100,7 @@ class Network:
         alive = self.graph.times[:, 0] >= oldest
         self.graph = self.graph if alive.all() else self.graph[alive]
         slots = roster.in_use()
-        slots = slots[roster.heard[slots] < oldest]
+        slots = slots[self.fleet.attend(time, roster)[slots] < oldest]
         gone = np.array([s for s in slots if roster.names[s] not in self.anchors], np.intp)
         if len(gone):
             roster.forget(gone)
@@ -119,6 +114,9 @@ class Network:
         ends = roster.enrol_all(np.concatenate([readings.first, readings.second])).reshape(2, -1)
         known = (ends[0] >= 0) & (ends[1] >= 0)
         readings, keys = self._without(readings, known, "too_many_nodes"), link_keys(*ends)[known]
+        if self.fleet.bodies:
+            sound = ~self.fleet.misplaced(roster, ends[:, known])
+            readings, keys = self._without(readings, sound, "self_link"), keys[sound]
         times, sigmas = np.minimum(readings.times, time), readings.noise(settings)
         stated = np.isfinite(sigmas)
         sigmas = np.where(
@@ -160,7 +158,8 @@ class Network:
         for row, name in enumerate(anchor_ids):
             place, velocities[row] = self.anchors[name].at(time)
             places[name] = place if self.anchors[name].has_z else place[:2]
-        layout = Layout.of(ids, places, self.heights, self.settings, self._origin)
+        heights = self.fleet.heights(self.heights, self.settings.height)
+        layout = Layout.of(ids, places, heights, self.settings, self._origin)
         if self._origin is None and ids and anchor_ids:
             self._origin = layout.places.mean(axis=0)
 
@@ -168,7 +167,7 @@ class Network:
         cycles = graph.cycles(heard)
         cycles = np.nan_to_num(
             np.where(np.isnan(cycles), heard - roster.met[: roster.size], cycles)
-        )
+        ).clip(0.0)
         timeouts = np.maximum(MISSED * cycles, LINK_TIMEOUT) * ~anchored
         if self.settings.link_timeout:
             timeouts[:] = self.settings.link_timeout
@@ -197,6 +196,7 @@ class Network:
             stuck=graph.keys[stuck],
             news=news,
             gone=gone,
+            rigs=self.fleet.rigs(ids) if self.fleet else None,
         )
 
     def _without(self, readings: Readings, keep: Bools, reason: str) -> Readings:

@@ -22,9 +22,9 @@ from functools import cached_property
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.kinematics import Course
 from canonloc_ros.estimation.window import WANDER, Window
 from canonloc_ros.model.gaussian import Gaussian, Innovation
-from canonloc_ros.model.motion import pulled_back
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Noises:
 
     white: Floats  # (m,) of each reading, over its trust
     wander: Floats  # (L,) of each link
-    densities: Floats  # (m, c) process noise up to each reading
+    course: Course  # has the process noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Linearised:
 
     @classmethod
     def of(
-        cls, window: Window, path: Floats, scale: float, rise: float, blur: Floats
+        cls, window: Window, course: Course, path: Floats, scale: float, rise: float, blur: Floats
     ) -> Linearised:
         """`blur` (L,) is the variance of each link's difference.
 
@@ -61,19 +61,19 @@ class Linearised:
         directions = u * (gains / np.maximum(lengths, np.sqrt(blur[rows.links])))[:, None]
         slopes = (window.signs[:, :, None] * directions[:, None]).reshape(-1, c)
         design = np.zeros((len(rows), window.first_link + 2 * len(window.keys)))
-        design[:, :c], design[:, c : 2 * c] = slopes, slopes * window.elapsed[:, None]
-        design[:, 2 * c], design[:, 2 * c + 1] = lengths, lift
+        k = window.kinematics.size
+        design[:, :k] = course.design(slopes, slice(None))
+        design[:, k], design[:, k + 1] = lengths, lift
         columns = window.first_link + 2 * rows.links
         design[every, columns], design[every, columns + 1] = 1.0, window.fading
         observed = rows.ranges - lengths + (slopes * path).sum(axis=1)
         return cls(design, observed, every, every, np.zeros(len(rows)))
 
-    def damped(self, window: Window, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
+    def damped(self, course: Course, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
         """With the term |slopes (k, c) times the change of the path|^2 / 2 at each of these knots."""
-        c, count = window.coordinates, len(slopes)
-        slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, count)
-        design = np.zeros((len(knots), self.design.shape[1]))
-        design[:, :c], design[:, c : 2 * c] = slopes, slopes * window.elapsed[knots, None]
+        slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, len(slopes))
+        design, moved = np.zeros((len(knots), self.design.shape[1])), course.design(slopes, knots)
+        design[:, : moved.shape[1]] = moved
         order = np.argsort(np.append(self.knots, knots), kind="stable")
         return Linearised(
             np.concatenate([self.design, design])[order],
@@ -94,13 +94,11 @@ class Regression:
 
     def __init__(self, window: Window, linear: Linearised, prior: Gaussian, noises: Noises) -> None:
         self._window, self._linear, self._prior, self._noises = window, linear, prior, noises
-        c, design, count = window.coordinates, linear.design, len(linear.readings)
-        self._moments = pulled_back(window.elapsed[:count], noises.densities[:count])[
-            :, linear.knots
-        ]
-        self._process = self._times_moments(design)
+        self._course, self._k = noises.course, window.kinematics.size
+        design, count = linear.design, len(linear.readings)
+        self._process = self._times_moments(design[:, : self._k])
         self._cross = design @ prior.covariance
-        self._cross[:, : 2 * c] += self._process
+        self._cross[:, : self._k] += self._process
         covariance = design @ self._cross.T
         wander = noises.wander[window.rows.links[:count], None] * window.wander[:count, :count]
         wander.flat[:: count + 1] += noises.white[:count]
@@ -140,28 +138,26 @@ class Regression:
 
     def path(self) -> Floats:
         """(m, c) the mean position at each reading."""
-        c, linear = self._window.coordinates, self._linear
-        states = self._moved_by(self._innovation.weights[:, None] * linear.design[:, : 2 * c])
-        states = states[linear.readings] + self.start[: 2 * c]
-        return states[:, :c] + self._window.elapsed[: len(states), None] * states[:, c:]
+        linear, k = self._linear, self._k
+        states = self._moved_by(self._innovation.weights[:, None] * linear.design[:, :k])
+        return self._course.positions(states[linear.readings] + self.start[:k])
 
     def gains(self) -> Floats:
         """(m, c) how far each reading moves the path at its own time, per unit of its error."""
-        c, linear, inverse = self._window.coordinates, self._linear, self._inverse
+        k, linear, inverse = self._k, self._linear, self._inverse
         earlier = inverse * np.tri(len(inverse))
-        states = inverse @ (self._cross[:, : 2 * c] - self._process) + earlier @ self._process
-        states += self._times_moments((inverse - earlier) @ linear.design[:, : 2 * c])
-        states = states[linear.readings]
-        return states[:, :c] + self._window.elapsed[: len(states), None] * states[:, c:]
+        states = inverse @ (self._cross[:, :k] - self._process) + earlier @ self._process
+        states += self._times_moments((inverse - earlier) @ linear.design[:, :k])
+        return self._course.positions(states[linear.readings])
 
     def tilted(self, forces: Floats) -> tuple[Gaussian, float]:
         """The whole state at the last reading, under the further factor exp(sum of forces @ state).
 
         `forces` are rows like those of the design. Also returns the logarithm of the factor's mean.
         """
-        c, design, total = self._window.coordinates, self._linear.design, forces.sum(axis=0)
+        k, design, total = self._k, self._linear.design, forces.sum(axis=0)
         shifts = np.tile(self._prior.covariance @ total, (len(forces), 1))
-        shifts[:, : 2 * c] += self._moved_by(forces[:, : 2 * c])
+        shifts[:, :k] += self._moved_by(forces[:, :k])
         seen = (design * shifts).sum(axis=1)
         taken = self.inverse @ seen
         transition, predicted, cross = self._predicted(whole=True)
@@ -173,31 +169,25 @@ class Regression:
         ), mean + 0.5 * variance
 
     def process_sums(self) -> Floats:
-        """(2, c) each coordinate's sum of squares and degrees of freedom of the process noise."""
-        c, weights = self._window.coordinates, self._innovation.weights
-        moved, own = self._linear.design[:, : 2 * c], self._process
+        """(2, q d) the sum of squares and the degrees of freedom of each process noise."""
+        linear, weights = self._linear, self._innovation.weights
         lower = 2.0 * np.tri(len(weights)) - np.eye(len(weights))
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
-        sums = (moved * (matrices @ own)).sum(axis=1)
-        return sums[:, :c] + sums[:, c:]
+        return self._course.noise_sums(matrices, linear.design[:, : self._k], linear.knots)
 
     def end(self) -> tuple[Gaussian, Gaussian]:
-        """The positions and velocities at the last reading, before and after the readings."""
+        """The motion's state at the last reading, before and after the readings."""
         _, predicted, cross = self._predicted(whole=False)
         return predicted, self._innovation.posterior(predicted, cross)
 
     def _predicted(self, whole: bool) -> tuple[Floats, Gaussian, Floats]:
         """The transition to the last reading, the state there, and its covariance with the rows."""
-        window, linear, c = self._window, self._linear, self._window.coordinates
-        size, count = len(self._prior.mean) if whole else 2 * c, len(linear.readings)
-        elapsed, index = float(window.elapsed[count - 1]), np.arange(c)
+        window, linear, k = self._window, self._linear, self._k
+        size, count = len(self._prior.mean) if whole else k, len(linear.readings)
+        elapsed = float(window.elapsed[count - 1])
         transition, covariance = np.eye(size), self._prior.covariance[:size, :size].copy()
-        transition[index, index + c] = elapsed
-        at, both, speed = self._moments[:, -1]
-        covariance[index, index] += at
-        covariance[index, index + c] += both
-        covariance[index + c, index] += both
-        covariance[index + c, index + c] += speed
+        transition[:k, :k], noise = self._course.step(count - 1)
+        covariance[:k, :k] += noise
         wandering, left = np.arange(window.first_link + 1, size, 2), math.exp(-elapsed / WANDER)
         transition[wandering, wandering] = left
         covariance, cross = (
@@ -219,12 +209,10 @@ class Regression:
         return self._innovation.posterior(self._prior.part(entries), self._cross[:, entries])
 
     def _moved_by(self, pulls: Floats) -> Floats:
-        """How far the process noise lets these pulls (rows, 2 c) move the state at each row."""
+        """How far the process noise lets these pulls (rows, k) move the state at each row."""
         total = pulls.cumsum(axis=0)
         return self._times_moments(pulls).cumsum(axis=0) + self._times_moments(total[-1] - total)
 
     def _times_moments(self, rows: Floats) -> Floats:
-        """Each row's position and velocity entries times Q at its time."""
-        c, (at, both, speed) = self._window.coordinates, self._moments
-        first, second = rows[:, :c], rows[:, c : 2 * c]
-        return np.concatenate([at * first + both * second, both * first + speed * second], axis=1)
+        """Each row (k,) times Q at its time."""
+        return self._course.times_noise(rows, self._linear.knots)

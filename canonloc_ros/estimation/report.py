@@ -13,6 +13,7 @@ from canonloc_ros.advice.findings import advise, stuck_links
 from canonloc_ros.advice.fit import Evidence, judge_fit
 from canonloc_ros.advice.reasons import describe
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.body_report import Bodies
 from canonloc_ros.estimation.inquiry import refuted
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.model.calibration import Calibration
@@ -75,7 +76,12 @@ class Reporter:
             evidence, applied=applied.of_points(points), supported=supported, faults=faults
         )
         shown = offsets.any() or scene.settings.offset in ("common", "device")
-        return Estimate(
+        bodies = Bodies(scene, belief, geometry, VAGUE) if scene.rigs else None
+        localized = bodies.localized if bodies else geometry.reasons < Reason.MIRROR
+        unplaced = np.where(placed, 0.0, np.nan)[:, None]
+        velocities = np.zeros((n, layout.dim)) + unplaced
+        velocities[:, : problem.dim] += belief.velocities
+        estimate = Estimate(
             ids=scene.ids,
             positions=layout.to_frame(geometry.positions),
             covariances=layout.covariances(
@@ -99,9 +105,15 @@ class Reporter:
             seconds=0.0,
             time=scene.time,
             ages=scene.ages,
-            fresh=self._fresh(scene, geometry.reasons < Reason.MIRROR),
+            fresh=self._fresh(scene, localized),
             link_timeout=float(scene.timeouts.max(initial=0.0)),
+            velocities=velocities,
+            velocity_covariances=layout.covariances(belief.velocity_covariances + unplaced[:, None]),
+            yaws=np.full(n, np.nan),
+            pose_covariances=np.full((n, layout.dim + 1, layout.dim + 1), np.nan),
+            odometry_frames={},
         )
+        return bodies.fold(estimate) if bodies else estimate
 
     def _saddle(self, problem: Problem, y: Floats, rho: Floats) -> DualResult:
         """Test the newest knot. What the rest of the window pulls on it is the linear perturbation."""

@@ -153,7 +153,7 @@ class Rigid:
             covariance[stale, stale] = variances
         return Gaussian(mean, covariance)
 
-    def mirror(self, origin: Floats, normal: Floats, state: Gaussian) -> tuple[Floats, Floats]:
+    def mirror(self, origin: Floats, normal: Floats) -> tuple[Floats, Floats]:
         """A body has no mirror image. It comes nearest by mirroring its path, or else its long axis."""
         d, shift = len(normal), np.zeros((self.count, K))
         mirror, matrices = np.eye(d) - 2.0 * np.outer(normal, normal), np.tile(np.eye(K), (self.count, 1, 1))
@@ -325,7 +325,7 @@ class Drive:
     def advanced(self, state: Gaussian) -> Gaussian:
         """The state at the last reading, from that at the start."""
         transition, noise = self.step(-1)
-        return Gaussian(transition @ state.mean, transition @ (state.covariance + noise) @ transition.T)
+        return Gaussian(state.mean, state.covariance + noise).mapped(transition)
 
 
 def matrix(numbers: Any) -> Floats:

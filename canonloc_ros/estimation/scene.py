@@ -10,6 +10,8 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.graph import Graph
+from canonloc_ros.estimation.heading import Pose
+from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.calibration import Baselines, Calibration
 from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.layout import Layout
@@ -71,6 +73,7 @@ class Scene:
     stuck: Ints  # keys of the links that are
     news: Ranges  # since the last step
     gone: Ints  # slots of the nodes that were forgotten since then
+    rigs: Rigs | None = None  # None unless a node is an antenna of a body, or has odometry
 
     @property
     def n(self) -> int:
@@ -128,6 +131,16 @@ class Scene:
         return Ranges(keys, *(column.ravel() for column in kept))[kept[3].ravel() > 0]
 
 
+@dataclass(frozen=True, eq=False)
+class Body:
+    """What a track says of one."""
+
+    pose: Pose
+    reason: int
+    alternative: Floats  # (d,) another place that fits; NaN if none is known
+    length: float  # its typical range
+
+
 @dataclass(eq=False)
 class Belief:
     """What the tracks say of the scene's n nodes and m links, in the solver's coordinates."""
@@ -135,6 +148,7 @@ class Belief:
     positions: Floats  # (n, d) NaN for a node that is not tracked
     covariances: Floats  # (n, d, d)
     velocities: Floats  # (n, d)
+    velocity_covariances: Floats  # (n, d, d)
     fixes: Floats  # (n, d) the minimum of the live links alone; NaN where that was not needed
     priors: Floats  # (n,) the information of each prediction, in its weakest direction
     reasons: Ints  # (n,) of Reason
@@ -150,6 +164,7 @@ class Belief:
     calibrations: list[tuple[Ints, Calibration, Calibration]] = field(default_factory=list)
     whites: list[float] = field(default_factory=list)  # each group's white noise, m
     failures: list[str] = field(default_factory=list)
+    bodies: dict[str, Body] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scene: Scene, reasons: Ints) -> Belief:
@@ -160,6 +175,7 @@ class Belief:
             positions=np.full((n, d), np.nan),
             covariances=np.full((n, d, d), np.nan),
             velocities=np.zeros((n, d)),
+            velocity_covariances=np.full((n, d, d), np.nan),
             fixes=np.full((n, d), np.nan),
             priors=np.zeros(n),
             reasons=np.where(reasons == Reason.NONE, Reason.SEARCHING, reasons),

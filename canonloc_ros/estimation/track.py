@@ -10,7 +10,7 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
-from canonloc_ros.estimation.hypothesis import blank
+from canonloc_ros.estimation.hypothesis import Hypothesis, blank
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
 from canonloc_ros.estimation.network import INSTANT
@@ -94,7 +94,7 @@ class Track:
             for hypothesis in self.bank.hypotheses:
                 if not self._settled:
                     hypothesis.prior = blank(
-                        self.window, hypothesis.prior.mean[: self.window.coordinates]
+                        self.window, self.window.kinematics.places(hypothesis.prior.mean)
                     )
                 hypothesis.settle(WARM, review or not self._settled)
             self._prune(scene)
@@ -277,16 +277,23 @@ class Track:
             self.bank.swerve(window.signs[sudden].any(axis=0), rows.times[-1] - span)
         if len(lost) and early.any() and self._heard - self._carried >= 0.5 * len(window.keys):
             self._carried = self._heard
-            problem = self._problem(scene)[0]
-            y = best.positions.copy()
-            y[lost] = np.nan
-            places = seat(problem, y, lost, robust=True, noise=2.0).places[:, 0]
+            places = self._seats(scene, lost)
             onset = self._onset(wrong & window.signs[:, lost].any(axis=1))
             if np.isfinite(places).all():
                 self.bank.carry(lost, places, onset)
             if len(lost) > 1:
                 self._searched = min(self._searched, self._heard - self._pause * len(rows))
         self._prune(scene)
+
+    def _seats(self, scene: Scene, lost: Ints) -> Floats:
+        """Where the newest ranges put these nodes."""
+        return self._seated(self._problem(scene)[0], self.bank.best.positions, lost)
+
+    @staticmethod
+    def _seated(problem: Problem, positions: Floats, lost: Ints) -> Floats:
+        y = positions.copy()
+        y[lost] = np.nan
+        return seat(problem, y, lost, robust=True, noise=2.0).places[:, 0]
 
     def _onset(self, wrong: Bools) -> int:
         """The row at which most of the links that are still wrong had begun to be."""
@@ -324,7 +331,7 @@ class Track:
     def _try_mirror(self, scene: Scene) -> None:
         """A lone node that comes near the plane of its anchors may leave it on either side."""
         flatness = self.bank.best.flatness
-        if self.window.n > 1 or flatness is None or not flatness.near[0]:
+        if flatness is None or not flatness.near[0] or not self._has_mirror():
             return
         origin, normal, heights = self._plane()
         # The most by which an image that is still near would misfit, as a chi-square.
@@ -337,6 +344,9 @@ class Track:
         if misfit < FITS and len(self.bank.hypotheses) == 1:
             self.bank.reflect(origin, normal)
             self._prune(scene)
+
+    def _has_mirror(self) -> bool:
+        return self.window.n == 1
 
     def _prune(self, scene: Scene) -> None:
         side, wanted = scene.layout.side, None
@@ -356,19 +366,12 @@ class Track:
         """Fill in its nodes and links, carried forward to the scene's time."""
         window, best, nodes = self.window, self.bank.best, scene.point[self.slots]
         assert best.links is not None
-        (n, d), c = window.shares.shape, window.coordinates
-        ahead = scene.time - float(window.rows.times[-1])
-        blocks = np.einsum("snatnb->stnab", best.state.covariance.reshape(2, n, d, 2, n, d))
-        velocities = best.state.mean[c:].reshape(n, d)
-        positions = best.positions + ahead * velocities
-        covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
-        covariances += drift(0.0 * window.shares, best.levels.densities(window), ahead)[
-            :, :, None
-        ] * np.eye(d)
+        n, d = window.shares.shape
+        positions, covariances, velocities, doubts = self._forecast(best, scene.time)
         covariances *= inflation(best.levels.freedom)
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
-            there = rival.positions + ahead * rival.state.mean[c:].reshape(n, d)
+            there = self._forecast(rival, scene.time)[0]
             aside = np.linalg.norm((there - positions)[:, :2], axis=1) > 2.0 * SAME * window.length
             apart = (aside | (distances(best, rival) > APART * inflation(best.levels.freedom))) & (
                 rival.basin != best.basin
@@ -389,6 +392,7 @@ class Track:
         if self._by_side:
             reasons[reasons == Reason.NONE] = Reason.BY_SIDE
         belief.positions[nodes], belief.velocities[nodes] = positions, velocities
+        belief.velocity_covariances[nodes] = doubts
         belief.covariances[nodes] = with_arcs(
             covariances, np.full(n, window.length**2), window.shares[:, -1] == 0.0
         )
@@ -396,6 +400,15 @@ class Track:
         belief.priors[nodes] = 1.0 / (n * best.predicted.reshape(n, d).max(axis=1))
         belief.weighed[nodes] = n == 1
         self._tell_links(scene, belief)
+
+    def _forecast(self, hypothesis: Hypothesis, time: float) -> tuple[Floats, Floats, Floats, Floats]:
+        """The positions (n, d) at `time` and their covariances, and the same of the velocities."""
+        (n, d), state, ahead = self.window.shares.shape, hypothesis.state, time - hypothesis.instant
+        blocks = np.einsum("snatnb->stnab", state.covariance.reshape(2, n, d, 2, n, d))
+        velocities, densities = state.mean[n * d :].reshape(n, d), hypothesis.densities[:, :, None] * np.eye(d)
+        covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
+        covariances += drift(0.0 * densities, densities, ahead)
+        return hypothesis.positions + ahead * velocities, covariances, velocities, blocks[1, 1] + ahead * densities
 
     def _checked(self, scene: Scene) -> bool:
         """Whether a young track's readings have tested each other enough.

@@ -76,12 +76,12 @@ class Tracker:
 
         The body is then a node of every estimate, and its antennas are not.
         """
-        if self._network.set_body(str(id), antennas):
+        if self._network.fleet.set_body(str(id), antennas, self._network.anchors):
             self._restart()
 
     def add_odometry(self, odometry: Odometry) -> None:
         """Queue poses of bodies or nodes, each in its own odom frame, for the next step."""
-        self._network.add_odometry(odometry)
+        self._network.fleet.add(odometry)
 
     def add(self, readings: Readings) -> None:
         """Queue timed readings for the next step."""
@@ -93,9 +93,10 @@ class Tracker:
         if not math.isfinite(time):
             raise InputError(f"the time of a step must be finite, not {time}")
         if time < self._time - JUMP_BACK:
-            waiting = self._network.take_pending()
+            waiting, poses = self._network.take_pending(), self._network.fleet.take_pending()
             self.reset()
             self._network.add(waiting)
+            self._network.fleet.add(Odometry.join(poses))
         self._time, self._sequence = max(time, self._time), self._sequence + 1
         try:
             with single_thread(), np.errstate(all="ignore"):
@@ -140,7 +141,7 @@ class Tracker:
             self._restart()
 
     def reset(self) -> None:
-        """Forget nodes, links and waiting readings. Anchors stay."""
+        """Forget nodes, links and waiting readings. Anchors and bodies stay."""
         self._network.clear()
         self._time = self._said = -math.inf
         self._restart()

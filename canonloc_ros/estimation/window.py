@@ -1,7 +1,7 @@
 """The recent readings of a small group of linked nodes, and the layout of their state.
 
-The state is, in this order: the positions (c = n d), the velocities (c), the range scale, the
-squared rise, and for each link its lasting error and its wandering error. Offsets are part of the
+The state is, in this order: that of the motion, which gives the c = n d coordinates, the range scale,
+the squared rise, and for each link its lasting error and its wandering error. Offsets are part of the
 lasting errors, and `LinkPrior` ties those together.
 """
 
@@ -13,6 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.kinematics import Kinematics, Points
+from canonloc_ros.estimation.rigid import Rigid
+from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.motion import Motion
 
 WANDER = 2.0  # s in which a multipath error changes: about the time to move a few wavelengths' fade
@@ -60,10 +63,17 @@ class Window:
     robust: bool
     offset: str  # the setting
     planar: bool  # the site is 2-D and no height is known
+    rigs: Rigs | None = None  # the bodies, if the nodes are antennas
 
     @cached_property
     def motion(self) -> Motion:
         return Motion.of(self.length, self.cycle, self.acceleration)
+
+    @cached_property
+    def kinematics(self) -> Kinematics:
+        if self.rigs is None:
+            return Points(self.shares, self.motion, self.elapsed)
+        return Rigid(self.rigs, self.shares, self.motion, self.start, self.rows.times)
 
     @property
     def n(self) -> int:
@@ -76,7 +86,7 @@ class Window:
     @property
     def first_link(self) -> int:
         """Where the links' entries begin in the state."""
-        return 2 * self.coordinates + 2
+        return self.kinematics.size + 2
 
     @cached_property
     def constants(self) -> Ints:

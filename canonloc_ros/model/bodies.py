@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.fusion import link_ends, link_keys
 from canonloc_ros.model.layout import checked_anchors
+from canonloc_ros.model.reckoning import Reckoning
+from canonloc_ros.solver.problem import Problem
 
 
 def checked_body(

@@ -86,7 +86,7 @@ class Estimate:
     velocities: Floats | None = None  # (n, d) m/s; NaN where unlocalizable
     velocity_covariances: Floats | None = None  # (n, d, d)
     yaws: Floats | None = None  # (n,) rad; NaN where no heading is known
-    pose_covariances: Floats | None = None  # (n, d + 1, d + 1) position, then yaw; NaN like yaws
+    pose_covariances: Floats | None = None  # (n, d + 1, d + 1) position, then yaw; NaN for a point
     # x, y, z and yaw of map -> odom, for each node that has odometry and a known heading.
     odometry_frames: Mapping[str, tuple[float, float, float, float]] | None = None
 

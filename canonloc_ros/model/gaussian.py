@@ -21,6 +21,9 @@ class Gaussian:
         """The marginal of these entries."""
         return Gaussian(self.mean[entries], self.covariance[entries[:, None], entries])
 
+    def mapped(self, matrix: Floats, shift: Floats | float = 0.0) -> Gaussian:
+        return Gaussian(matrix @ self.mean + shift, matrix @ self.covariance @ matrix.T)
+
     def extended(self, variances: Floats) -> Gaussian:
         """With further independent entries of mean zero."""
         size = len(self.mean)
