@@ -19,7 +19,7 @@ from canonloc_ros.solver.certify.spectrum import soft_modes
 from canonloc_ros.solver.certify.symmetry import Symmetry
 
 STEPS = 100  # most Newton steps in one stage
-FEWEST_STEPS = 12  # with which a useful bound has ever to be expected
+FEWEST_STEPS = 6  # more, with which a useful bound has ever to be expected
 CENTRED = 0.4  # squared decrement per unknown below which mu may fall
 SHARE = 0.7  # of the mu at which the ellipsoid has the least volume
 PROMISING = 0.5  # squared reach over squared length, below which a link can be stiffened
@@ -57,12 +57,13 @@ class Paths:
         point = self._barrier.at(terms, _taut(terms)[None])
         if point is None:
             return None
-        size, began = terms.n * terms.block, time.perf_counter()
+        size = terms.n * terms.block
         mu = last = 6.0 * point.gap / size
         for step in range(STEPS):
+            began = time.perf_counter()
             point, decrement = point.step(mu, last)
             point = self._observe(point, mu)
-            if not step:
+            if step == 1:  # the first also analyses the matrices
                 self.clock.require(FEWEST_STEPS * (time.perf_counter() - began))
             last = mu
             if self.closed or (self._confinement(point) < AMPLE and not self.symmetry.free):
