@@ -103,7 +103,8 @@ def target_rows(quick: bool) -> Rows:
 def multi_hop_rows(quick: bool) -> Rows:
     """Through `solve` from a cold start, with the noise estimated."""
     header = ["Sensors", "Mean degree", "Noise", "Budget s", "Scenes", "Certified"]
-    yield [*header, "Nodes within their ellipse", "Scenes with 90 % within", "Median s", "Longest s"]
+    header += ["Nodes within their ellipse", "Scenes with 90 % within"]
+    yield [*header, "Median s", "Longest s"]
     for sensors, degree, noise, budget, count in MULTI_HOP:
         if quick and sensors > 1000:
             continue
