@@ -11,6 +11,7 @@ from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 from canonloc_ros.model.layout import Layout
 from canonloc_ros.solver.geometry import Geometry, Reason
 
+COASTING = "it has no link; its odometry alone carries it on"
 _STATUSES = np.array([LOCALIZED, AMBIGUOUS, UNLOCALIZABLE], object)
 _SENTENCES = {
     Reason.NO_REDUNDANCY: "no redundancy: among {links} a wrong range cannot be singled out; "

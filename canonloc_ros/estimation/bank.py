@@ -28,6 +28,7 @@ class Bank:
 
     def __init__(self) -> None:
         self.hypotheses: list[Hypothesis] = []
+        self.manoeuvre = MANOEUVRE
         self._basins = count()
         self._standing: set[int] = set()  # the basins that have outlived a pruning
 
@@ -96,7 +97,7 @@ class Bank:
     def _try(
         self, parent: Hypothesis, agility: Floats, retried: Bools, path: Floats, basin: int
     ) -> None:
-        trust, past = np.where(retried, 1.0, parent.trust), parent.past - MANOEUVRE
+        trust, past = np.where(retried, 1.0, parent.trust), parent.past - self.manoeuvre
         rival = parent.changed(agility=agility, trust=trust, path=path, past=past, basin=basin)
         rival.settle(WARM, review=False)
         self.hypotheses.append(rival)

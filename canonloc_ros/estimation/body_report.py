@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from canonloc_ros.advice.reasons import describe, with_heading
+from canonloc_ros.advice.reasons import COASTING, describe, with_heading
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.heading import Pose, fitted_pose
 from canonloc_ros.estimation.scene import Belief, Scene
@@ -107,6 +107,8 @@ class Bodies:
         for body in np.flatnonzero(~localized | ~driven).tolist():
             if not rigs.posed[body] or ages[body] > scene.timeouts[firsts[body]]:
                 said[body] = estimate.reasons[firsts[body]]
+        for body in np.flatnonzero(localized & (geometry.links == 0)).tolist():
+            said[body] = COASTING
         for body in np.flatnonzero(np.isnan(positions[:, 0])).tolist():
             covariances[body] = velocities[body] = doubts[body] = np.nan
         for body, pose in self._poses.items():

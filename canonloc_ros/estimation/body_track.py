@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.bank import MANOEUVRE, WARM
 from canonloc_ros.estimation.heading import Pose, pose_of
 from canonloc_ros.estimation.hypothesis import Hypothesis
 from canonloc_ros.estimation.rigid import JERK, LEARNT, SLIP, VZ, Drive, G, K, P, Rigid, V, W, matrix, own_blocks
@@ -24,6 +25,8 @@ from canonloc_ros.solver.robust import TRUSTED
 
 VOTES = 4  # least readings that vote on a body; with fewer, one blocked link of two would win
 STRIDE = 0.1  # s of odometry that give a velocity
+SLIPPING = 7.0  # log odds against slip within a given window: one in a thousand
+HINT = 3.0  # log odds by which a rival may trail, and still be worth a solve
 SURE = 0.1  # the variance of g below which the past has told a path from its mirror image
 
 
@@ -82,6 +85,49 @@ class BodyTrack(Track):
         moved = self._seated(rigs.as_points(self._problem(scene)[0])[0], middles, bodies) - middles[bodies]
         return best.positions[lost] + moved[np.searchsorted(bodies, rigs.owners[lost])]
 
+    def _tell_links(self, scene: Scene, belief: Belief) -> None:
+        if len(scene.links):
+            super()._tell_links(scene, belief)
+
+    def _explain_surprises(self, scene: Scene, newest: float) -> None:
+        driven = self._rigid.rigs.driven(scene.time)
+        self.bank.manoeuvre = SLIPPING if driven.all() else MANOEUVRE
+        super()._explain_surprises(scene, newest)
+        if driven.any():
+            self._doubt_headings(driven)
+            self._try_slip(scene)
+
+    def _doubt_headings(self, driven: Bools) -> None:
+        """A body that has left the path of its odometry may have been turned, too."""
+        best, times = self.bank.best, self.window.rows.times
+        wild = (best.agility > 1.0) @ self._rigid.rigs.members.T > 0.0
+        for body in np.flatnonzero(driven & wild.any(axis=0)).tolist():
+            since = times[wild[:, body]]
+            if not any(other == body and time >= since[0] for other, time in best.slips):
+                best.slips += ((body, float(since[-1])),)
+                best.settle(WARM, review=False)
+
+    def _try_slip(self, scene: Scene) -> None:
+        """Wheels that slip, and a robot that is turned by hand, both make g jump.
+
+        The error then grows by degrees, so no one reading need be a surprise.
+        """
+        best, window = self.bank.best, self.window
+        every = np.arange(len(window.rows))
+        recent = every >= len(every) - 2 * max(len(window.keys), VOTES)
+        doubted = recent & (best.trust < TRUSTED)
+        # One wrong reading is likelier to be just that.
+        trust = np.where(recent, 1.0, best.trust) if doubted.sum() > 1 else best.trust
+        gains = best.slip_gains(trust)
+        body, row = np.unravel_index(gains.argmax(), gains.shape)
+        if gains[body, row] > SLIPPING - HINT:
+            slips = (*best.slips, (int(body), float(window.rows.times[row])))
+            trust = np.where(every > row, 1.0, best.trust)
+            rival = best.changed(slips=slips, trust=trust, past=best.past - SLIPPING)
+            rival.settle(WARM, review=False)
+            self.bank.hypotheses.append(rival)
+            self._prune(scene)
+
     def _has_mirror(self) -> bool:
         """Odometry with a known heading says on which side of a line the body comes out."""
         rigid, best = self._rigid, self.bank.best
@@ -128,7 +174,8 @@ class BodyTrack(Track):
             belief.bodies[name] = Body(pose, int(belief.reasons[worst]), alternative, window.length)
         loose = counted != Reason.SEARCHING
         belief.weighed[nodes] = settled
-        belief.reasons[nodes[loose]], belief.positions[nodes[loose]] = counted[loose], np.nan
+        belief.reasons[nodes[loose]] = counted[loose]
+        belief.positions[nodes[loose]] = belief.alternatives[nodes[loose]] = np.nan
 
     def _pose(self, hypothesis: Hypothesis, body: int, time: float) -> Pose:
         rigid, d = self._rigid, self.window.shares.shape[1]

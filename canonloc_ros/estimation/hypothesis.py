@@ -10,7 +10,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
-from canonloc_ros.estimation.kinematics import Course
+from canonloc_ros.estimation.kinematics import Course, Slips
 from canonloc_ros.estimation.levels import Levels
 from canonloc_ros.estimation.link_prior import LinkPrior
 from canonloc_ros.estimation.regression import Linearised, Noises, Regression
@@ -41,6 +41,7 @@ class Hypothesis:
     basin: int  # hypotheses that differ only in a manoeuvre share it
     past: float = 0.0  # log evidence of the readings that have left the window
     links: LinkPrior | None = None
+    slips: Slips = ()
     # Of the last solve.
     evidence: float = -math.inf
     state: Gaussian = field(default_factory=lambda: Gaussian(np.zeros(0), np.zeros((0, 0))))
@@ -120,6 +121,14 @@ class Hypothesis:
         if review:
             self._review_links()
 
+    def slip_gains(self, trust: Floats) -> Floats:
+        """(b, m) the log evidence that losing a body's heading at each reading would add."""
+        solved = self._regression
+        if solved is None or trust is not self.trust:
+            noises = replace(self, trust=trust)._noises()
+            solved = Regression(self.window, self._linearised(), self._tightened()[0], noises)
+        return solved.jump_gains()
+
     # What `update` calls.
 
     @property
@@ -177,7 +186,9 @@ class Hypothesis:
             - here
             + float(self.surpluses[:count].sum())
         )
-        self.prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start)).part(entries)
+        prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start)).part(entries)
+        self.prior = window.kinematics.renewed(prior, window.start)
+        self.slips = tuple(slip for slip in self.slips if slip[1] > window.start)
         self.levels = self.levels.remembered(count / len(old.rows), kept)
         constants = np.append([0, 1], 2 + kept)
         self.links = self.links.of_links(kept)
@@ -247,10 +258,10 @@ class Hypothesis:
         return Noises(levels.white * window.rows.variances / self.trust, wander, self._course())
 
     def _course(self) -> Course:
-        window, sources = self.window, (self.window, self.levels, self.agility, self.state)
+        window, sources = self.window, (self.window, self.levels, self.agility, self.slips, self.state)
         if self._planned is None or not all(map(operator.is_, sources, self._planned[0])):
             densities = self.levels.densities(window)
-            course = window.kinematics.course(densities, self.agility, self.state, self.instant)
+            course = window.kinematics.course(densities, self.agility, self.slips, self.state, self.instant)
             self._planned = sources, course
         return self._planned[1]
 

@@ -17,10 +17,18 @@ from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import Motion, pulled_back
 
 Rows = Ints | slice  # of the window's readings
+Slips = tuple[tuple[int, float], ...]  # bodies, and when each lost its heading
 
 
 class Course(Protocol):
     """The state has k entries, and the nodes have c coordinates."""
+
+    @property
+    def shared_errors(self) -> Floats | None:
+        """(m, m) the covariance of the range errors that a body's antennas have in common."""
+
+    def jumps(self) -> Floats:
+        """(b, m, k, 2) roots of the pulled-back noise of a slip of each body at each reading."""
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
         """(r, k) by the state at the start, from slopes (r, c) by the positions at these readings."""
@@ -31,7 +39,7 @@ class Course(Protocol):
     def times_noise(self, rows: Floats, knots: Ints) -> Floats:
         """(r, k) each row times the pulled-back process noise up to its reading."""
 
-    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints) -> Floats:
+    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
         """(2, levels) the sum of matrices_ij rows_i Q(t_j) rows_j', by the level that Q stems from."""
 
     def step(self, knot: int) -> tuple[Floats, Floats]:
@@ -66,7 +74,7 @@ class Kinematics(Protocol):
     def places(self, mean: Floats) -> Floats:
         """(c,) positions from which `blank` gives this mean's again."""
 
-    def course(self, densities: Floats, agility: Floats, state: Gaussian, instant: float) -> Course:
+    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
         """At these levels (q, d) and factors (m, n). `state` is the last estimate, at `instant`."""
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
@@ -112,7 +120,7 @@ class Points:
     def places(self, mean: Floats) -> Floats:
         return mean[: self.shares.size]
 
-    def course(self, densities: Floats, agility: Floats, state: Gaussian, instant: float) -> Course:
+    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
         return _Drift(self.elapsed, (agility[:, :, None] * densities).reshape(len(agility), -1))
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
@@ -134,12 +142,17 @@ class Points:
 class _Drift:
     """White-noise acceleration, with the densities (m, c) up to each reading."""
 
+    shared_errors = None
+
     def __init__(self, elapsed: Floats, densities: Floats) -> None:
         self._elapsed, self._densities, self._c = elapsed, densities, densities.shape[1]
 
     @cached_property
     def _moments(self) -> Floats:
         return pulled_back(self._elapsed, self._densities)
+
+    def jumps(self) -> Floats:
+        return np.zeros((0, len(self._elapsed), 2 * self._c, 2))
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
         return np.concatenate([slopes, slopes * self._elapsed[knots, None]], axis=1)
@@ -152,7 +165,7 @@ class _Drift:
         first, second = rows[:, : self._c], rows[:, self._c :]
         return np.concatenate([at * first + both * second, both * first + speed * second], axis=1)
 
-    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints) -> Floats:
+    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
         sums = (rows * (matrices @ self.times_noise(rows, knots))).sum(axis=1)
         return sums[:, : self._c] + sums[:, self._c :]
 

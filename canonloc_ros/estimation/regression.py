@@ -102,6 +102,8 @@ class Regression:
         covariance = design @ self._cross.T
         wander = noises.wander[window.rows.links[:count], None] * window.wander[:count, :count]
         wander.flat[:: count + 1] += noises.white[:count]
+        if (shared := self._course.shared_errors) is not None:
+            wander += shared[:count, :count]
         if count == len(design):
             covariance += wander
         else:
@@ -173,7 +175,24 @@ class Regression:
         linear, weights = self._linear, self._innovation.weights
         lower = 2.0 * np.tri(len(weights)) - np.eye(len(weights))
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
-        return self._course.noise_sums(matrices, linear.design[:, : self._k], linear.knots)
+        return self._course.noise_sums(matrices, linear.design[:, : self._k], linear.knots, linear.readings)
+
+    def jump_gains(self) -> Floats:
+        """(b, m) the log evidence that each of the course's jumps would add at each reading.
+
+        Willsky and Jones, "A generalized likelihood ratio approach to the detection and estimation
+        of jumps in linear systems", IEEE Transactions on Automatic Control 21, 1976.
+        """
+        design, inverse = self._linear.design[self._linear.readings, : self._k], self.inverse
+        later = (np.triu(inverse) - 0.5 * np.diag(inverse.diagonal())) @ design
+        terms = design[:, :, None] * later[:, None]
+        information = (terms + terms.transpose(0, 2, 1))[::-1].cumsum(axis=0)[::-1]
+        pulls = (self.multipliers[:, None] * design)[::-1].cumsum(axis=0)[::-1]
+        jumps = self._course.jumps()
+        matrices = np.eye(jumps.shape[3]) + jumps.transpose(0, 1, 3, 2) @ information @ jumps
+        seen = (pulls[:, None] @ jumps).transpose(0, 1, 3, 2)
+        squares = (seen * np.linalg.solve(matrices, seen)).sum(axis=(2, 3))
+        return 0.5 * (squares - np.linalg.slogdet(matrices)[1])
 
     def end(self) -> tuple[Gaussian, Gaussian]:
         """The motion's state at the last reading, before and after the readings."""

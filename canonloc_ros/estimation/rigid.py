@@ -25,7 +25,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.estimation.kinematics import Course, Rows
+from canonloc_ros.estimation.kinematics import Course, Rows, Slips
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.gaussian import Gaussian
@@ -36,7 +36,7 @@ P, PZ, V, VZ, G, W, B, ONE = slice(0, 2), 2, slice(3, 5), 5, slice(6, 8), slice(
 K = 14
 # A body's process noises. The vertical one is learnt together with ACCELERATION.
 ACCELERATION, TURNING, SLIP, DRIFT, VERTICAL, FIXED = range(6)
-LEARNT = 4
+SHADOW, LEARNT = 4, 5  # the last level that is learnt is no motion: see `Rigid.shadows`
 
 TURN = 1.0  # rad/s, the spread of an unknown turn rate: a robot turns about in three seconds
 STEADY = 2.0  # s, or cycles, in which a turn rate changes by its own size
@@ -44,6 +44,7 @@ BIASES = np.array([0.005, 0.01, 0.03])  # rad per s, per m and per rad: cheap gy
 AGEING = 1000.0  # s in which those biases change by their own size
 WEAR = 0.05  # share of the yaw's prior drift that the wheel scale has, as floor and load change
 JERK = (0.5, 1.0)  # m^2/s^3 and rad^2/s^3: the doubt on a twist that is extrapolated
+SHADED = 0.05  # prior variance of a shared error over the noise's, as for a link's own wander
 LOST = 2.0  # the mean square of the difference between two unrelated headings
 GRID = np.linspace(0.0, 1.0, 17)  # least instants of a stretch at which noise is added
 
@@ -55,6 +56,9 @@ class Rigid:
     motion: Motion
     start: float
     times: Floats  # (m,) of the readings
+    ends: Ints  # (2, m) their devices
+    noise: float  # the variance of a typical one
+    fading: float  # s in which a multipath error changes
 
     @property
     def count(self) -> int:
@@ -94,6 +98,22 @@ class Rigid:
         """(b, grid, columns)."""
         return self._reckoned(self.grid)
 
+    @cached_property
+    def shadows(self) -> Floats:
+        """(b, m, m) which errors the readings of each body share, for a variance of 1.
+
+        A body shades each antenna on many links at once, and its antennas all hear a far device
+        along one path. Taken as independent, such errors would seem to average out.
+        """
+        owners = np.append(self.rigs.owners, -1)[np.minimum(self.ends, len(self.rigs.owners))]
+        fading, shadows = np.exp(np.abs(self.times[:, None] - self.times) / -self.fading), []
+        for body, antennas in enumerate(self.rigs.members.sum(axis=1)):
+            near, far = np.where(owners[0] == body, self.ends, self.ends[::-1])
+            own = (owners == body).any(axis=0) & (antennas > 1)
+            shared = 1.0 * (near[:, None] == near) + (far[:, None] == far)
+            shadows.append(shared * fading * (own[:, None] & own))
+        return np.array(shadows)
+
     def _reckoned(self, times: Floats) -> Floats:
         blind = np.zeros((len(times), log.GAPS + 1))
         blind[:, log.TIME] = blind[:, log.BLIND] = times
@@ -106,6 +126,7 @@ class Rigid:
         rates = speeds[:, TURNING] / self.motion.speed**2
         rates = TURN**2 * (rates + rates**2 + CREEP**2)
         priors[:, TURNING] = rates / (STEADY * max(self.motion.cycle, 1.0))
+        priors[:, SHADOW] = SHADED * self.noise
         return priors.ravel()
 
     def speeds(self, state: Gaussian) -> Floats:
@@ -126,13 +147,13 @@ class Rigid:
     def places(self, mean: Floats) -> Floats:
         return mean[: self.size].reshape(-1, K)[self.rigs.owners, : self.freedoms.shape[1]].ravel()
 
-    def course(self, densities: Floats, agility: Floats, state: Gaussian, instant: float) -> Course:
-        return Drive(self, densities, agility, state, instant)
+    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
+        return Drive(self, densities, agility, slips, state, instant)
 
     def onward(self, state: Gaussian, instant: float, times: Floats, densities: Floats) -> Drive:
         """The course from the state at `instant` to these rising times."""
         later = replace(self, start=instant, times=np.maximum(times, instant))
-        return Drive(later, densities, np.ones((len(times), len(self.freedoms))), state, instant)
+        return Drive(later, densities, np.ones((len(times), len(self.freedoms))), (), state, instant)
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
         course = self.onward(state, instant, np.append(instant, times), self.shares)
@@ -178,10 +199,10 @@ class Drive:
     """A `Course` of bodies. Arrays run over the bodies, and then over the grid or its steps."""
 
     def __init__(
-        self, rigid: Rigid, densities: Floats, agility: Floats, state: Gaussian, instant: float
+        self, rigid: Rigid, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
     ) -> None:
         self._rigid, self._agility, reckoned = rigid, agility, rigid.reckoned
-        self._densities = densities.reshape(rigid.count, LEARNT, -1)
+        self._slips, self._densities = slips, densities.reshape(rigid.count, LEARNT, -1)
         mean = state.mean[: rigid.size].reshape(-1, K)
         self._steps = np.diff(reckoned, axis=1, prepend=reckoned[:, :1])
         since = self._steps.cumsum(axis=1)
@@ -236,10 +257,27 @@ class Drive:
         return self._by_state(self._antennas @ self.transitions[rigid.rigs.owners])[rigid.knots]
 
     @cached_property
+    def _back(self) -> Floats:
+        """The inverse of the identity plus the growth, whose cube is 0."""
+        return np.eye(K) - self._growth + self._growth @ self._growth
+
+    @cached_property
+    def shared_errors(self) -> Floats | None:
+        if self._rigid.count == len(self._rigid.freedoms):
+            return None
+        return np.tensordot(self._densities[:, SHADOW, 0], self._rigid.shadows, 1)
+
+    def jumps(self) -> Floats:
+        rigid, bodies = self._rigid, np.arange(self._rigid.count)
+        driven = self._steps[..., log.SLIP, None, None] > 0.0
+        jumps = np.zeros((rigid.count, len(rigid.times), rigid.count, K, 2))
+        jumps[bodies, :, bodies] = (driven * self._back[..., G])[:, rigid.knots]
+        return np.sqrt(0.5 * LOST) * jumps.reshape(rigid.count, len(rigid.times), -1, 2)
+
+    @cached_property
     def _moments(self) -> Floats:
         """(noises, b, grid, K, K) the pulled-back noise up to each instant."""
-        growth = self._growth
-        back = np.eye(K) - growth + growth @ growth  # the inverse, since growth^3 is 0
+        back = self._back
         return (back @ self._noises() @ back.transpose(0, 1, 3, 2)).cumsum(axis=2)
 
     @cached_property
@@ -284,9 +322,13 @@ class Drive:
         )
         drift = steps[..., log.DRIFT, None, None]
         noises[DRIFT] = levels[:, DRIFT, None, None] * drift * across
+        # Wheels that slide do not keep their heading either, whether or not that has shown yet.
+        noises[FIXED] += (levels[:, SLIP] - levels[:, DRIFT]).clip(0.0)[..., None, None] * drift * across
         unsure = JERK[1] * steps[..., log.GUESS] + spun * (1.0 - spun / LOST)
         noises[FIXED] += WEAR * drift * along + unsure[..., None, None] * across
         noises[FIXED, ..., B, B] += ((spans - blind) / AGEING)[..., None, None] * np.diag(BIASES**2)
+        for body, time in self._slips:
+            noises[FIXED, body, np.searchsorted(rigid.grid, time), G, G] += 0.5 * LOST * np.eye(2)
         return noises
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
@@ -299,14 +341,18 @@ class Drive:
         moments = self._total[:, self._rigid.knots[knots]].transpose(1, 0, 2, 3)
         return (rows.reshape(len(rows), -1, 1, K) @ moments).reshape(rows.shape)
 
-    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints) -> Floats:
+    def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
         rigid, shape = self._rigid, (len(rows), self._rigid.count, K)
         pulls = (matrices.transpose(0, 2, 1) @ rows).reshape(2, *shape, 1)
         moments = self._moments[:FIXED, :, rigid.knots[knots]].transpose(0, 2, 1, 3, 4)
         own = (moments @ rows.reshape(*shape, 1))[..., 0]
         terms = np.einsum("srbk,lrbk->sbl", pulls[..., 0], own)
         sums = np.zeros((2, rigid.count, LEARNT, rigid.freedoms.shape[1]))
-        sums[..., 0], sums[:, :, ACCELERATION, 2:] = terms[..., :LEARNT], terms[..., VERTICAL, None]
+        sums[:, :, :SHADOW, 0] = terms[..., :VERTICAL]
+        sums[:, :, ACCELERATION, 2:] = terms[..., VERTICAL, None]
+        if self.shared_errors is not None:
+            shared = np.einsum("sij,bij->sb", matrices[:, readings[:, None], readings], rigid.shadows)
+            sums[:, :, SHADOW, 0] = shared * self._densities[:, SHADOW, 0]
         return sums.reshape(2, -1)
 
     def step(self, knot: int) -> tuple[Floats, Floats]:

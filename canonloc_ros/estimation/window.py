@@ -73,7 +73,8 @@ class Window:
     def kinematics(self) -> Kinematics:
         if self.rigs is None:
             return Points(self.shares, self.motion, self.elapsed)
-        return Rigid(self.rigs, self.shares, self.motion, self.start, self.rows.times)
+        ends, times = self.ends[:, self.rows.links], self.rows.times
+        return Rigid(self.rigs, self.shares, self.motion, self.start, times, ends, self.noise, WANDER)
 
     @property
     def n(self) -> int:

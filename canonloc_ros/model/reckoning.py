@@ -28,7 +28,7 @@ PER_METRE = np.array([0.02, 0.01]) ** 2
 IDLE = 0.05  # m/s
 BELIEVED = 100.0  # a stated variance within this factor of the prior's replaces it
 PATIENCE = (4.0, 0.5)  # periods of the odometry, and at least seconds, after which it has a gap
-JOLT = 10.0  # m/s^2 and rad/s^2: a g, which no wheel transmits
+JOLT = 4.0  # m/s and rad/s: the most that a robot gains between two poses
 JITTER = 3.0  # factor by which uneven stamps can overstate a speed
 SLACK = 0.1  # m and rad: a smaller jump is left to the ranges, as slip is
 KEPT = 4096  # poses; beyond that the older half is thinned out
@@ -80,7 +80,7 @@ class Reckoning:
         last, interval, change = self.poses[-1], time - self.time, pose - self.newest
         step = complex(change[0], change[1]) * cmath.exp(-1j * self.newest[3])
         turn, length = math.remainder(change[3], math.tau), math.hypot(abs(step), change[2])
-        leeway = SLACK + 0.5 * JOLT * interval**2
+        leeway = SLACK + JOLT * interval
         jumped = any(
             size > leeway + JITTER * rate * interval
             for size, rate in zip((length, abs(turn)), self.pace, strict=True)
