@@ -45,6 +45,7 @@ AGEING = 1000.0  # s in which those biases change by their own size
 WEAR = 0.05  # share of the yaw's prior drift that the wheel scale has, as floor and load change
 JERK = (0.5, 1.0)  # m^2/s^3 and rad^2/s^3: the doubt on a twist that is extrapolated
 SHADED = 0.05  # prior variance of a shared error over the noise's, as for a link's own wander
+STIFFNESS = 0.2  # degrees of freedom of the odometry's priors; a window of driving has a few
 LOST = 2.0  # the mean square of the difference between two unrelated headings
 GRID = np.linspace(0.0, 1.0, 17)  # least instants of a stretch at which noise is added
 
@@ -350,6 +351,10 @@ class Drive:
         sums = np.zeros((2, rigid.count, LEARNT, rigid.freedoms.shape[1]))
         sums[:, :, :SHADOW, 0] = terms[..., :VERTICAL]
         sums[:, :, ACCELERATION, 2:] = terms[..., VERTICAL, None]
+        # A parked robot says nothing of its wheels, so their priors count as a little data.
+        wheels = slice(SLIP, DRIFT + 1)
+        sums[0, :, wheels, 0] += STIFFNESS / self._densities[:, wheels, 0]
+        sums[1, :, wheels, 0] += STIFFNESS
         if self.shared_errors is not None:
             shared = np.einsum("sij,bij->sb", matrices[:, readings[:, None], readings], rigid.shadows)
             sums[:, :, SHADOW, 0] = shared * self._densities[:, SHADOW, 0]
