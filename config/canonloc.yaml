@@ -26,16 +26,16 @@
     sigma_relative: 0.0  # noise as a fraction of the range
     radio_range: 0.0  # longer readings are dropped; 0 keeps all
     loss: robust  # or none, to trust every link
-    offset: none  # common or device estimates antenna delays
+    offset: auto  # finds antenna delays and a range scale; or none, common, device
     # A driver's own messages, read without a bridge node; see docs/radios.md.
     # sources:
     #   uwb: {preset: gtec}
 
     # --- Tracking ---
     rate: 10.0  # solves per second
-    link_timeout: 2.0  # a link expires this long after its last reading
-    node_timeout: 30.0  # a node is forgotten this long after its last reading
-    acceleration: 0.5  # typical change of velocity in one second, m/s^2
+    link_timeout: 0.0  # a link expires this long after its last reading; 0 follows the polling
+    node_timeout: 0.0  # and a node is forgotten; 0 takes 28 s beyond its links
+    acceleration: 0.0  # typical change of velocity in one second, m/s^2; 0 learns it
     max_nodes: 5000
     certify_budget: 10.0  # for one background search for a certificate; 0 turns it off
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from scipy.special import chdtri
 
 from canonloc_ros.advice.fit import NAMED, Evidence, judge_fit, listed, unmended
 from canonloc_ros.arrays import Floats
+from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.estimate import Fit
 from canonloc_ros.model.fault import UNITS, Fault, Kind
 from canonloc_ros.model.noise import ASSUMED, LEAST_FREEDOM, POOR
@@ -66,13 +65,23 @@ def _fault(evidence: Evidence, fault: Fault) -> str:
 
 def _calibration(evidence: Evidence) -> list[str]:
     found = evidence.supported
-    if evidence.offset != "auto" and not unmended(evidence):
+    if not found or (evidence.offset != "auto" and not unmended(evidence)):
         return []
+    remedy = "That was corrected for."
+    if evidence.offset != "auto":
+        flag = "device" if len(found.devices) else "common"
+        offsets = f", or set it to {flag} (--offset {flag})" if found.offset else ""
+        remedy = f"To correct for that, leave offset at auto{offsets}."
+    rival = f" This would fit too. {_terms(found.rival)}" if found.rival else ""
+    return [f"{_terms(found)} {remedy}{rival}"]
+
+
+def _terms(found: Calibration) -> str:
     terms = []
     if len(found.devices):
         terms.append(
-            "The ranges are off by an amount that differs from device to device, as with "
-            "uncalibrated antenna delays."
+            "The ranges have offsets that differ from device to device, as from uncalibrated "
+            "antenna delays."
         )
     elif found.offset:
         terms.append(
@@ -80,24 +89,17 @@ def _calibration(evidence: Evidence) -> list[str]:
             f"{'long' if found.offset > 0 else 'short'}: an offset, as from an uncalibrated "
             "antenna delay."
         )
-        if found.offset > 0.0 and evidence.problem.dim == 2 and not evidence.problem.rise.any():
-            terms[-1] += " A difference in height would look alike: if there is one, give --height."
     if found.scale:
         terms.append(
             f"The ranges have a scale of {1.0 + found.scale:.3f}, as from a wrong clock rate or "
             "anchor coordinates that are all too close or too far apart."
         )
-    if found.rise > 0.0:
-        height = math.sqrt(found.rise)
+    if found.height:
         terms.append(
-            f"The nodes seem to be {height:.2g} m above or below the anchors' plane. Give that "
-            f"height difference (--height {-height:.2g} if they are below anchors at z = 0)."
+            f"The nodes are {found.height:.2g} m above or below the anchors' plane; if so, give that "
+            f"height difference (--height {-found.height:.2g} for nodes below anchors at z = 0)."
         )
-    if evidence.offset == "auto":
-        return [f"{term} That was corrected for." for term in terms]
-    flag = "device" if len(found.devices) else "common"
-    offsets = "" if found.scale or found.rise else f", or set it to {flag} (--offset {flag})"
-    return [f"{term} To correct for it, leave offset at auto{offsets}." for term in terms]
+    return " ".join(terms)
 
 
 def _anchors(evidence: Evidence, misfits: Floats) -> list[str]:

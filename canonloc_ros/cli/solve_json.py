@@ -26,6 +26,7 @@ def solve_document(estimate: Estimate, config: Config) -> dict[str, Any]:
         "step": _step(estimate),
         "fit": asdict(estimate.fit),
         "offsets": dict(estimate.offsets),
+        "scale": estimate.scale,
         "dropped": {reason: count for reason, count in sorted(estimate.dropped.items()) if count},
         "advice": list(estimate.advice),
         "seconds": {"solve": estimate.seconds, "certify": estimate.certificate.seconds},
@@ -112,7 +113,7 @@ def _cost_covered(estimate: Estimate, config: Config) -> str:
     heights = bool(config.heights) or np.isfinite(settings.height)
     fixed = {
         "the robust weights": settings.loss == "robust",
-        "the estimated offsets": settings.offset != "none",
+        "the estimated offsets": estimate.calibrated,
         "the known heights": heights and estimate.positions.shape[1] == 3,
     }
     held = " and ".join(name for name, applies in fixed.items() if applies)

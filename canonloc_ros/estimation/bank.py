@@ -142,8 +142,12 @@ class Bank:
         Those are what the model knows least, so it takes twice the evidence to drop it.
         """
         same_readings = np.array_equal(rival.trust < TRUSTED, best.trust < TRUSTED)
-        small = np.abs(rival.constants[2:] - best.constants[2:]).max() < MISJUDGED * best.window.length
-        twin = rival.basin != best.basin and rival.basin in self._standing and same_readings and small
+        small = (
+            np.abs(rival.constants[2:] - best.constants[2:]).max() < MISJUDGED * best.window.length
+        )
+        twin = (
+            rival.basin != best.basin and rival.basin in self._standing and same_readings and small
+        )
         if twin:
             return rival.evidence + rival.unmet < best.evidence - 2.0 * RULED_OUT
         return rival.evidence < best.evidence - RULED_OUT

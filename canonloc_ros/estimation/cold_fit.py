@@ -19,6 +19,7 @@ from canonloc_ros.model.noise import FLOOR
 from canonloc_ros.model.tail import Held
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.coldstart import cold_start
+from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.geometry.graph import Graph
 from canonloc_ros.solver.geometry.seats import disputed, rivals
 from canonloc_ros.solver.problem import Problem
@@ -27,7 +28,7 @@ ROUNDS = 30  # most solves of one settling
 RESEATS = 5  # most rounds of moving sensors that trust the wrong links
 SMALL = 30  # sensors up to which one wrong link or an offset can bend the whole network
 REVIEWED = 2000  # and up to which a second cold start is worth its time
-FEW_SHORT = 4  # more short outliers than this are simply what these radios give
+FEW = 4  # more outliers than this are simply what these radios give
 
 
 def cold_fit(problem: Problem, options: Options, start: Floats | None = None) -> LinkFit:
@@ -53,7 +54,7 @@ def settle(fit: LinkFit) -> Weights:
     """Update, and again while the evidence changes the calibration terms."""
     for _ in range(3):
         weights = update(fit, ROUNDS)
-        if fit.options.offset == "none" or not fit.calibrate(fit.options.offset)[1]:
+        if fit.options.offset == "none" or not fit.calibrate():
             break
     return weights
 
@@ -70,8 +71,14 @@ def _rivals(fit: LinkFit, searching: bool) -> Iterator[tuple[LinkFit, Weights]]:
         )
         for shift in [0.0, *(shifts if options.offset != "none" else [])]:
             yield _trusting(problem, options, shift)
+    elif 0 < rejected.sum() <= FEW and problem.n <= REVIEWED:
+        # A node that has swung off a link in the search may never be predicted to fit it again.
+        trusting = LinkFit(problem, options)
+        trusting.resume(fit)
+        trusting.place(minimize(problem, fit.y, verify=False).positions)
+        yield trusting, settle(trusting)
     short = np.count_nonzero(rejected & (fit.problem.misfits(fit.y) > 0.0))
-    if searching and 0 < short <= FEW_SHORT and problem.n <= REVIEWED:
+    if searching and 0 < short <= FEW and problem.n <= REVIEWED:
         # Ranges that seem far too short may be good ones in a layout that blocked links have bent.
         size = problem.n + len(problem.anchors)
         graph = coo_matrix((problem.ranges, (problem.i, problem.j)), shape=(size, size))
@@ -89,7 +96,7 @@ def _trusting(problem: Problem, options: Options, offset: float) -> tuple[LinkFi
     fit.place(cold_start(replace(problem, ranges=problem.ranges - offset), seed=options.seed))
     if options.offset != "none":
         fit.assume(max(_majority_level(fit), 1.0))
-        fit.calibrate(options.offset)
+        fit.calibrate()
     for _ in range(3):  # let the calibration settle before any link is doubted
         fit.solve()
         fit.move()

@@ -143,7 +143,7 @@ class Crowd:
             members & (np.isnan(y[:, 0]) | (strays & (y == before).all(axis=1)))
         ]
         if self._searcher.due(scene.time, troubled, scene.problem):
-            problem = self._carried(scene).with_links(~(scene.overdue & strays.any()))
+            problem = self._carried(scene).with_links(~scene.overdue)
             problem = problem.with_sensors(members)[0].weighted()
             names = tuple(scene.ids[k] for k in np.flatnonzero(members)) + scene.anchor_ids
             offset = scene.settings.offset

@@ -143,7 +143,9 @@ class Hypothesis:
         step = solved.path() - self.path
         reach = 0.5 * window.length / max(float(np.abs(step).max()), 0.5 * window.length)
         # Gauss-Newton swings about a minimum where it underrates the curvature.
-        swings = self._step is not None and np.vdot(step, self._step) < -0.5 * np.vdot(self._step, self._step)
+        swings = self._step is not None and np.vdot(step, self._step) < -0.5 * np.vdot(
+            self._step, self._step
+        )
         self._step = step = step * (0.5 if swings else 1.0)
         u, lengths = window.differences(self.path)
         self.path, self.constants = self.path + reach * step, solved.start[window.constants]
@@ -171,7 +173,9 @@ class Hypothesis:
             - here
             + float(self.surpluses[:count].sum())
         )
-        self.prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start)).part(entries)
+        self.prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start)).part(
+            entries
+        )
         self.levels = self.levels.remembered(count / len(old.rows), kept)
         constants = np.append([0, 1], 2 + kept)
         self.links = self.links.of_links(kept)

@@ -85,9 +85,7 @@ def inquire(
     degrees = ratio > 0.3 * METRES_PER_DEGREE and np.abs(places[:, :2]).max() <= 180.0
     if degrees:
         return [Fault(Kind.DEGREES)]
-    hopeless = (
-        spare >= 2.0 * instants and misfit > HOPELESS * median(problem.ranges)
-    )
+    hopeless = spare >= 2.0 * instants and misfit > HOPELESS * median(problem.ranges)
     return [Fault(Kind.UNKNOWN)] * bool(hopeless)
 
 

@@ -20,7 +20,7 @@ LINK_MEMORY = 3.0  # and a link's own wander, which passes with what causes it
 MOTION_FREEDOM = 12.0  # most degrees of freedom remembered of a process noise, which changes sooner
 LASTING_SHARE = 0.25  # prior variance of a lasting error, over that of a stated noise
 WANDER_SHARE = 0.05  # and of the wander; where there is any, a second of readings shows it
-STEEPEST = 3.0  # times that proportion: even a drone turns more sharply than it climbs
+STEEPEST = 15.0  # times that proportion: even a drone turns more sharply than it climbs
 LEAST = 1e-4  # of a prior variance; below it the readings' covariance loses its digits
 
 
@@ -67,7 +67,9 @@ class Levels:
     def jitter(self) -> float:
         """How much the path jitters, as a share of what the process noise allows."""
         squares, freedom = self.sums[:, PROCESS:]
-        return min(float((squares / self.variances[PROCESS:]).sum() / (freedom.sum() + noise.FAINT)), 1.0)
+        return min(
+            float((squares / self.variances[PROCESS:]).sum() / (freedom.sum() + noise.FAINT)), 1.0
+        )
 
     def wanders(self, links: int) -> Floats:
         """(L,) of each link. A restless one, as behind people or walls, has its own."""
@@ -112,13 +114,12 @@ class Levels:
         sums[0] *= self.variances
         (squares, freedom), priors = sums + self.memory, _priors(window, self.white, speeds)
         levels = np.maximum(noise.level(squares / priors, freedom), LEAST)
-        # Vertical motion is expected to be in proportion to the level motion.
+        # Vertical motion is expected to be in proportion to the level motion, until refuted.
         level = levels[PROCESS::2]
-        vertical = noise.level(
-            squares[PROCESS + 1 :: 2] / priors[PROCESS::2] / level, freedom[PROCESS + 1 :: 2]
-        )
+        upright = squares[PROCESS + 1 :: 2] / priors[PROCESS::2] / level
+        vertical = noise.level(upright, freedom[PROCESS + 1 :: 2], stated=True)
         surprise = float(noise.log_prior(np.append(levels[: PROCESS + 1], level[1:])).sum())
-        levels[PROCESS + 1 :: 2] = level * np.clip(vertical, LEAST, STEEPEST)
+        levels[PROCESS + 1 :: 2] = level * np.minimum(vertical, STEEPEST)
         if window.stated:
             levels[WHITE] = noise.level(squares[WHITE], freedom[WHITE], stated=True)
         gross = (

@@ -76,17 +76,19 @@ class LinkFit:
             )
         points = problem.n + len(problem.anchors)
         terms = calibration.COMMON + calibration.device_count(options.offset, points, problem.n)
-        self.coefficients, self._slabs = np.zeros((2, terms))
+        # The prior sigmas of the terms in use, and of those that the covariance allows for.
+        self.coefficients, self._slabs, self._doubts = np.zeros((3, terms))
+        self._rival: Calibration | None = None
         self._spreads: Floats | None = (
             None  # of each link's prediction by the others, over its noise
         )
-        self._counted = self.trust
+        self._counted = self.trust, self.trust  # the trust and the weights that they are for
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
 
     @property
     def calibration(self) -> Calibration:
-        return Calibration.of(self.coefficients)
+        return Calibration.of(self.coefficients, self._rival)
 
     @property
     def excess(self) -> float:
@@ -125,7 +127,9 @@ class LinkFit:
         y = minimize(
             self.problem, self.y, workspace=self.workspace, tolerance=self.tolerance, verify=False
         ).positions
-        stale = np.abs(self.trust - self._counted).sum() > STALE * len(self.trust)
+        weights = self.level / self.sigmas**2
+        changes = np.abs(self.trust - self._counted[0]) + np.abs(np.log(weights / self._counted[1]))
+        stale = changes.sum() > STALE * len(changes)
         if self._spreads is None or stale or self._slabs.any():
             y = self._recount(y)
         assert self._spreads is not None
@@ -147,17 +151,31 @@ class LinkFit:
         )
         return not bent and np.abs(self.sigmas / self._before - 1.0).mean() < 0.2 * CALM
 
-    def calibrate(self, setting: str) -> tuple[calibration.Choice, bool]:
-        """What the evidence supports. It is taken if the setting is the fit's own; then also
-        returns whether that changed the terms in use.
-        """
+    def calibrate(self) -> bool:
+        """Take the terms that the evidence supports. Returns whether that changes those in use."""
+        choice, levels = self._choose()
+        self._doubts, self._rival = (
+            np.maximum(choice.supported, choice.mean * choice.supported.any()),
+            choice.found.rival,
+        )
+        on = choice.supported > 0.0
+        changed = bool((on != (self._slabs > 0.0)).any() or self.coefficients[~on].any())
+        self._slabs, self.coefficients = choice.supported, self.coefficients * on
+        if changed:
+            self.assume(float(levels[choice.levels.argmax()]))
+        return changed
+
+    def _choose(self) -> tuple[calibration.Choice, Floats]:
+        """With the levels of noise that it is over."""
         self._weigh(self.y)
         information = self._information(self.y)
         normal = self._normal(information)[0]
         levels = self.level * TRIED
         if not self.options.estimate_noise:
             levels = np.append(1.0, levels[levels > 1.0])
-        odds = noise.log_prior(levels) - MISSTATED * (levels > 1.0) * (not self.options.estimate_noise)
+        odds = noise.log_prior(levels) - MISSTATED * (levels > 1.0) * (
+            not self.options.estimate_noise
+        )
         # Beyond what sound radios have, errors are likelier to be the tail's.
         gross = median(self.sigmas) ** 2 * levels / self.level / (PLAUSIBLE * self.length) ** 2
         odds -= np.log(np.maximum(gross, 1.0)) * (levels > 1.0)
@@ -166,21 +184,16 @@ class LinkFit:
         odds -= 0.5 * (
             spare * np.log(ratios) + information.factor.logdet() - np.log(information.weights).sum()
         )
-        choice = calibration.choose(
-            normal / ratios[:, None, None], odds, self.length, setting, self.options.planar
-        )
-        changed = setting == self.options.offset and bool((choice.supported != self._slabs).any())
-        if changed:
-            self._slabs = choice.supported
-            self.coefficients = self.coefficients * (self._slabs > 0.0)
-            self.assume(float(levels[choice.levels.argmax()]))
-        return choice, changed
+        normals = normal / ratios[:, None, None]
+        return calibration.choose(
+            normals, odds, self.length, self.options.offset, self.options.planar
+        ), levels
 
     def evidence(self, weights: Weights) -> float:
         """Logarithm, to compare fits of the same ranges. `weights` are those of the last solve."""
         outliers = float(surplus(weights.held, weights.trust, weights.likelihoods).sum())
         self.trust = weights.trust
-        return self.calibrate(self.options.offset)[0].log_evidence + outliers
+        return self._choose()[0].log_evidence + outliers
 
     def polish(self) -> DualResult:
         """Minimise the present cost to full precision."""
@@ -195,11 +208,10 @@ class LinkFit:
         self.problem, self.y = self.problem.with_sensors(sensors)[0], self.y[sensors]
         if len(self.coefficients) > calibration.COMMON:
             gone = calibration.COMMON + np.flatnonzero(~sensors)
-            self.coefficients, self._slabs = (
-                np.delete(self.coefficients, gone),
-                np.delete(self._slabs, gone),
-            )
-        self.trust = self._counted = self.trust[links]
+            terms = np.array([self.coefficients, self._slabs, self._doubts])
+            self.coefficients, self._slabs, self._doubts = np.delete(terms, gone, axis=1)
+        self.trust = self.trust[links]
+        self._counted = self.trust, self.trust
         self._factors, self._spreads, self.workspace = (
             self._factors[links],
             None,
@@ -230,7 +242,7 @@ class LinkFit:
         if self._slabs.any():
             normal, follow, _ = self._normal(information)
             follow = follow.reshape(*self.y.shape, -1)
-            blocks = blocks + follow @ calibration.estimate(normal, self._slabs)[
+            blocks = blocks + follow @ calibration.estimate(normal, self._doubts)[
                 1
             ] @ follow.transpose(0, 2, 1)
         return information.covariances(self.inflation * blocks)
@@ -258,10 +270,8 @@ class LinkFit:
             self.coefficients, fitted = coefficients, fitted + ((left @ doubt) * left).sum(axis=1)
             self._weigh(y)
         redundancy = np.maximum(1.0 - information.weights * fitted, LEAST_REDUNDANCY)
-        self._spreads, self._counted = (
-            np.maximum(fitted, 0.0) / redundancy / self.sigmas**2,
-            self.trust,
-        )
+        self._spreads = np.maximum(fitted, 0.0) / redundancy / self.sigmas**2
+        self._counted = self.trust, self.level / self.sigmas**2
         return y
 
     def _design(self, y: Floats) -> Floats:

@@ -14,10 +14,11 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import calibration
-from canonloc_ros.model.calibration import RISE, SCALE, Calibration, Choice
+from canonloc_ros.model.calibration import OFFSET, RISE, SCALE, Calibration
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.model.noise import PLAUSIBLE
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, one_at_a_time, surplus
+from canonloc_ros.solver.robust import TRUSTED
 
 # Sigmas of a sound link's lasting error that are tried, in units of the plausible one, under a
 # log-normal prior. None is zero: that is what keeps a near-mirror ambiguous.
@@ -36,6 +37,7 @@ class LinkPrior:
     trust: Floats  # (L,) that variance over each link's own
     tried: Floats  # (levels, L) the trust at each level
     correction: float  # what choosing all this adds to the evidence under `covariance`
+    doubt: float  # the variance of an offset that is neither in use nor ruled out
     applied: Calibration
     supported: Calibration  # whatever the setting
 
@@ -73,11 +75,22 @@ class LinkPrior:
         if before is not None:
             tried[:, : len(before.trust)] = before.tried
             shared[: len(before.shared), : len(before.shared)] = before.shared
+        trust = tried
         if window.robust:
             tried, surpluses = _best_judged(window, known, shared, variances, tried)
-            log_odds += surpluses
+            trust, sound = tried, len(window.keys) * np.log1p(-BLOCKED)
+            if tried.min() < TRUSTED:  # what looks like many blocked links may be one offset
+                surpluses = np.append(
+                    surpluses, np.where(tried.min(axis=1) < TRUSTED, sound, -np.inf)
+                )
+                trust, variances, log_odds = (
+                    np.vstack([tried, np.ones(tried.shape)]),
+                    np.tile(variances, (2, 1)),
+                    np.tile(log_odds, 2),
+                )
+            log_odds = log_odds + surpluses
 
-        matrices = _with_links(known.covariance, variances / tried)
+        matrices = _with_links(known.covariance, variances / trust)
         columns = np.column_stack([design, known.mean])
         normals = columns.T @ np.linalg.solve(matrices, columns[None])
         log_odds -= 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
@@ -87,20 +100,29 @@ class LinkPrior:
         if window.offset != "auto":
             best = calibration.choose(normals, log_odds, window.length, "auto", window.planar)
 
-        own = (choice.levels @ np.sqrt(variances / tried)) ** 2
-        variance, shared = (
-            plausible * float(choice.levels @ LEVELS) ** 2,
-            (design * choice.mean**2) @ design.T,
+        own, variance = (
+            (choice.levels @ np.sqrt(v)) ** 2 for v in (variances / trust, variances[:, 0])
         )
+        # A term that the data say nothing of must not move the estimate, only widen its covariance.
+        used = choice.mean * choice.chance**2
+        doubts = [
+            calibration.estimate(normals[choice.levels.argmax()], s)[1][OFFSET, OFFSET]
+            for s in (choice.mean, used)
+        ]
+        shared = (design * used**2) @ design.T
         chosen = Innovation(known.mean, _with_links(known.covariance + shared, own[None])[0])
         # No rival is ruled out because this one fits closer than is plausible.
-        correction = (
-            choice.log_evidence
-            + np.log(choice.levels[LEVELS > 0.5].sum() + 1e-300)
-            - chosen.log_density
-        )
+        closer = np.log(choice.levels[variances[:, 0] > 0.25 * plausible].sum() + 1e-300)
+        correction = choice.log_evidence + closer - chosen.log_density
         return cls(
-            shared, variance, variance / own, tried, correction, _found(choice), _found(best)
+            shared,
+            float(variance),
+            variance / own,
+            tried,
+            correction,
+            max(doubts[0] - doubts[1], 0.0),
+            choice.found,
+            best.found,
         )
 
 
@@ -169,10 +191,6 @@ def _judged(
         flat = one_at_a_time(flat, judged, held, first, second, n * levels)
     surpluses = surplus(held, flat, likelihoods).reshape(levels, links).sum(axis=1)
     return flat.reshape(levels, links), surpluses
-
-
-def _found(choice: Choice) -> Calibration:
-    return Calibration.of(choice.coefficients)
 
 
 def _design(window: Window) -> Floats:

@@ -22,7 +22,7 @@ from functools import cached_property
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.estimation.window import WANDER, Window
+from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.model.motion import pulled_back
 
@@ -198,7 +198,10 @@ class Regression:
         covariance[index, index + c] += both
         covariance[index + c, index] += both
         covariance[index + c, index + c] += speed
-        wandering, left = np.arange(window.first_link + 1, size, 2), math.exp(-elapsed / WANDER)
+        wandering, left = (
+            np.arange(window.first_link + 1, size, 2),
+            math.exp(-elapsed / window.fade),
+        )
         transition[wandering, wandering] = left
         covariance, cross = (
             transition @ covariance @ transition.T,
@@ -208,7 +211,8 @@ class Regression:
             links, variances = window.rows.links[:count], self._noises.wander
             covariance[wandering, wandering] += variances * (1.0 - left**2)
             since = (
-                np.exp((window.elapsed[:count] - elapsed) / WANDER) - left * window.fading[:count]
+                np.exp((window.elapsed[:count] - elapsed) / window.fade)
+                - left * window.fading[:count]
             )
             cross[linear.readings, wandering[links]] += variances[links] * since
         return transition, Gaussian(transition @ self._prior.mean[:size], covariance), cross

@@ -42,7 +42,9 @@ class Standing:
         if not judged.any():
             return moved
         nodes = np.flatnonzero(judged)
-        whole = replace(scene.problem, ranges=belief.ranges, sigmas=belief.floors / np.sqrt(belief.blocked))
+        whole = replace(
+            scene.problem, ranges=belief.ranges, sigmas=belief.floors / np.sqrt(belief.blocked)
+        )
         (problem, links), slots = whole.with_sensors(judged), scene.slots[nodes]
         trust, y = (belief.trust / belief.blocked)[links], belief.positions[nodes]
         trusted = problem.at_nodes(trust >= TRUSTED)

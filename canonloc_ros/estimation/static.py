@@ -17,6 +17,7 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.estimation.inquiry import inquire, refuted, supported
 from canonloc_ros.estimation.locate import Location, locate
 from canonloc_ros.estimation.static_site import Site, read_site
+from canonloc_ros.estimation.rivals import with_rivals
 from canonloc_ros.estimation.survey import survey
 from canonloc_ros.model.estimate import Estimate, Links
 from canonloc_ros.model.readings import Readings
@@ -58,11 +59,12 @@ def solve(
 def _search(site: Site, budget: float) -> tuple[Location, Ints | None, Certificate]:
     """Locate and certify. A better point from the proof changes the weights: it is a new start."""
     location, frame = _locate(site, None)
-    spent = 0.0
+    spent, layouts = 0.0, []
     for left in reversed(range(RESTARTS + 1)):
         y = location.positions[location.solved]
         certificate = certify(location.problem, y, max(budget - spent, 0.0))
         spent += certificate.seconds
+        layouts += [_of_all(location, rival) for rival in certificate.rivals]
         if not certificate.improved or not left:
             break
         start = np.nan_to_num(location.positions)
@@ -73,7 +75,16 @@ def _search(site: Site, budget: float) -> tuple[Location, Ints | None, Certifica
         location, frame = again, other
     if frame is None and not certificate.improved:  # the same basin, at most more converged
         location.positions[location.solved] = certificate.positions
+    if frame is None:
+        location = with_rivals(location, layouts)
     return location, frame, replace(_about(certificate, location), seconds=spent)
+
+
+def _of_all(location: Location, y: Floats) -> Floats:
+    """A layout of the solved sensors, with a row for every sensor."""
+    layout = location.positions.copy()
+    layout[location.solved] = y
+    return layout
 
 
 def _locate(site: Site, start: Floats | None) -> tuple[Location, Ints | None]:
@@ -165,6 +176,7 @@ def _report(
         fit=fit,
         offsets=dict(zip(evidence.names, offsets, strict=True)) if shown else {},
         scale=1.0 + calibration.scale,
+        rise=calibration.height,
         advice=advice + site.notes,
         dropped=dict(site.dropped),
         frame="" if frame is None else describe_frame(site.anchor_ids, [names[k] for k in frame]),

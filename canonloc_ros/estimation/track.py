@@ -19,7 +19,7 @@ from canonloc_ros.estimation.starts import SAME, Start, lone_starts
 from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.model.motion import drift, freedoms
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import LEAST_TRUST
+from canonloc_ros.model.tail import LEAST_TRUST, LONG
 from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
@@ -31,6 +31,9 @@ from canonloc_ros.solver.robust import TRUSTED
 ROUNDS = 6  # of its links that a window holds: a position, a velocity, and plenty to spare
 READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to factor in 1 ms
 SLIDE = 0.25  # share of the window that leaves it at a time
+UNSEEN = (
+    10.0  # variances that a gross error adds which is too small to be caught, as of three sigmas
+)
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
 
@@ -184,8 +187,11 @@ class Track:
         kept = np.flatnonzero(
             (window.latest >= count) | np.isin(window.keys, scene.graph.keys[scene.live])
         )
-        length = median(window.rows.ranges)
-        self.window, self._settled = replace(window.slid(count, kept), length=length), True
+        travel = np.linalg.norm(self.bank.best.path[-1] - self.bank.best.path[0]) / np.sqrt(
+            window.n
+        )
+        speed = float(travel / (window.elapsed[-1] + INSTANT))
+        self.window, self._settled = window.slid(count, kept, speed), True
         most = self.bank.best.history
         for hypothesis in self.bank.hypotheses:
             hypothesis.past -= most
@@ -362,10 +368,16 @@ class Track:
         velocities = best.state.mean[c:].reshape(n, d)
         positions = best.positions + ahead * velocities
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
-        covariances += drift(0.0 * window.shares, best.levels.densities(window), ahead)[
-            :, :, None
-        ] * np.eye(d)
-        covariances *= inflation(best.levels.freedom)
+        # A turn within the last half cycle has not shown in the readings yet.
+        covariances += drift(
+            0.0 * window.shares, best.levels.densities(window), ahead + 0.5 * window.cycle
+        )[:, :, None] * np.eye(d)
+        gross = max(float(best.levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
+        covariances *= inflation(best.levels.freedom) * (1.0 + UNSEEN * gross)
+        assert best.flatness is not None
+        covariances += (
+            best.links.doubt * best.flatness.drag[:, :, None] * best.flatness.drag[:, None]
+        )
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
             there = rival.positions + ahead * rival.state.mean[c:].reshape(n, d)

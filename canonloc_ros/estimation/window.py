@@ -14,8 +14,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.model.motion import Motion
+from canonloc_ros.solver.median import median
 
-WANDER = 2.0  # s in which a multipath error changes: about the time to move a few wavelengths' fade
+# A wandering error is multipath. It changes as the node moves by some percent of a range, and
+# within a few seconds as the room does.
+FADE = 0.02
+WANDER = (0.5, 2.5)  # s, the least and the most
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,7 @@ class Window:
     robust: bool
     offset: str  # the setting
     planar: bool  # the site is 2-D and no height is known
+    fade: float = WANDER[0]  # s in which a wandering error changes
 
     @cached_property
     def motion(self) -> Motion:
@@ -111,12 +116,12 @@ class Window:
     @cached_property
     def fading(self) -> Floats:
         """(m,) how much of a wandering error at the start is left at each reading."""
-        return np.exp(-self.elapsed / WANDER)
+        return np.exp(-self.elapsed / self.fade)
 
     @cached_property
     def wander(self) -> Floats:
         """(m, m) the covariance of what is added to it since, for a variance of 1."""
-        apart = np.exp(np.abs(self.elapsed[:, None] - self.elapsed) / -WANDER)
+        apart = np.exp(np.abs(self.elapsed[:, None] - self.elapsed) / -self.fade)
         return self.same_link * (apart - self.fading[:, None] * self.fading)
 
     @cached_property
@@ -139,13 +144,15 @@ class Window:
         u = (self.signs[:, None] @ path.reshape(-1, *self.shares.shape))[:, 0] + self.rows.anchors
         return u, np.sqrt((u * u).sum(axis=1) + self.rows.rises**2)
 
-    def slid(self, count: int, kept: Ints) -> Window:
+    def slid(self, count: int, kept: Ints, speed: float) -> Window:
         """Without the oldest `count` readings, and with the `kept` links alone."""
-        rows = self.rows[count:]
+        rows, length = self.rows[count:], median(self.rows.ranges)
         return replace(
             self,
             start=float(self.rows.times[count - 1]),
             rows=replace(rows, links=np.searchsorted(kept, rows.links)),
+            length=length,
+            fade=float(np.clip(FADE * length / (speed + 1e-300), *WANDER)),
             keys=self.keys[kept],
             ends=self.ends[:, kept],
         )

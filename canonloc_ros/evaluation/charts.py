@@ -159,7 +159,7 @@ def _digest(run: Run, name: str, most: int) -> Floats:
     stride, passed, outages, last, kept = math.ceil(total / min(most, 3000)), 0, 0, None, []
     for poses in read_poses(run.spool, run.summary.scores.alignment, run.spool.node(name)):
         steps = np.diff(poses.times, prepend=poses.times[0] if last is None else last)
-        stretch = outages + np.cumsum(steps > run.settings.link_timeout)
+        stretch = outages + np.cumsum(steps > run.journal.link_timeout)
         blocks = poses.covariances[:, :2, :2].reshape(-1, 4)
         rows = np.column_stack([stretch, poses.positions[:, :2], poses.truth[:, :2], blocks])
         kept.append(rows[(total - 1 - passed) % stride :: stride].copy())

@@ -181,11 +181,9 @@ def _covariance(summary: Summary) -> Iterator[str]:
     if score.nees is None or score.scored < 10 or (summary.frame and not summary.scores.alignment):
         return
     if score.nees > 3:
-        offsets = any(node.offset is not None for node in summary.nodes.values())
-        hint = "" if offsets else " (try --offset)"
         yield (
             f"Errors are {number(score.nees**0.5, digits=2)} times what the covariance claims. "
-            f"The usual causes are biased ranges{hint}, wrong anchor coordinates, and "
+            "The usual causes are biased ranges, wrong anchor coordinates, and "
             "errors of the truth. Until that is mended, inflate the covariance before fusing it."
         )
     elif score.nees < 0.2:

@@ -44,6 +44,7 @@ class Journal:
         self.start = math.nan  # the time of epoch 0
         self.last_tick = -1  # the epoch that took the last reading
         self.dim = 2
+        self.link_timeout = 0.0  # the longest that was in effect, s
         self.readings = self.solves = self.optimal_steps = self.surveys = 0
         self.sigmas = Sample(1000)  # of the median link in each solve
         self.verdicts: Counter[str] = Counter()
@@ -92,7 +93,7 @@ class Journal:
         self._spool.append("poses", rows[fresh])
 
     def _tally(self, epoch: Epoch, estimate: Estimate) -> None:
-        self.last = estimate
+        self.last, self.link_timeout = estimate, max(self.link_timeout, estimate.link_timeout)
         self.dim = max(self.dim, estimate.positions.shape[1])
         self.surveys += bool(estimate.frame)
         # An empty cost is trivially at its optimum, which is not worth counting as a proof.

@@ -61,15 +61,20 @@ class Calibration:
     scale: float = 0.0  # ranges read 1 + scale times their length
     rise: float = 0.0  # m^2, the squared difference in height between nodes and anchors
     devices: Floats = field(default_factory=lambda: np.zeros(0))  # m, by point; or empty
+    rival: Calibration | None = None  # other terms that would explain the same errors
 
     @classmethod
-    def of(cls, coefficients: Floats) -> Calibration:
+    def of(cls, coefficients: Floats, rival: Calibration | None = None) -> Calibration:
         offset, scale, rise = coefficients[:COMMON].tolist()
         devices = coefficients[COMMON:]
-        return cls(offset, scale, rise, devices if devices.any() else devices[:0])
+        return cls(offset, scale, rise, devices if devices.any() else devices[:0], rival)
 
     def __bool__(self) -> bool:
         return bool(self.offset or self.scale or self.rise or len(self.devices))
+
+    @property
+    def height(self) -> float:
+        return math.sqrt(max(self.rise, 0.0))
 
     def offsets(self, points: int) -> Floats:
         """Per point; a link reads long by the sum at its two ends."""
@@ -140,9 +145,10 @@ class Choice:
 
     log_evidence: float
     levels: Floats  # the probability of each level
+    chance: float  # that any term is on
     mean: Floats  # prior sigma of each coefficient, averaged over the models
     supported: Floats  # the same in the best model, if the evidence is clearly for it; else 0
-    coefficients: Floats  # their estimate under `supported`
+    found: Calibration  # the estimate under `supported`
 
 
 def choose(normals: Floats, log_odds: Floats, length: float, setting: str, planar: bool) -> Choice:
@@ -168,12 +174,28 @@ def choose(normals: Floats, log_odds: Floats, length: float, setting: str, plana
     odds = np.exp(table - table.max())
     total = float(odds.sum())
     chances = odds.sum(axis=1) / total
-    best = int(chances.argmax())
-    needed = chances[sigmas.any(axis=1)].sum() > SUPPORTED
+    # The likeliest set of terms, whatever their sizes; then the likeliest sizes.
+    alike = ((models[:, None, 1:] > 0.0) == (models[:, 1:] > 0.0)).all(axis=2)
+    best = int((chances * alike[(alike @ chances).argmax()]).argmax())
+    chance = float(chances[sigmas.any(axis=1)].sum())
+    needed = chance > SUPPORTED
     supported = sigmas[best] * needed
-    coefficients = estimate(normals[int(odds[best].argmax())], supported)[0]
+    # A rival has none of the best one's terms.
+    others, rival = (
+        chances * ~(models[:, 1:] * models[best, 1:]).any(axis=1) * sigmas.any(axis=1),
+        None,
+    )
+    if (
+        needed
+        and others.sum() > 1.0 - SUPPORTED
+        and not sigmas[second := int(others.argmax()), COMMON:].any()
+    ):
+        rival = Calibration.of(estimate(normals[int(odds[second].argmax())], sigmas[second])[0])
+    found = Calibration.of(estimate(normals[int(odds[best].argmax())], supported)[0], rival)
     log_evidence = float(table.max()) + math.log(total)
-    return Choice(log_evidence, odds.sum(axis=0) / total, chances @ sigmas, supported, coefficients)
+    return Choice(
+        log_evidence, odds.sum(axis=0) / total, chance, chances @ sigmas, supported, found
+    )
 
 
 def estimate(normal: Floats, sigmas: Floats) -> tuple[Floats, Floats]:

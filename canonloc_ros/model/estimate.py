@@ -82,6 +82,12 @@ class Estimate:
     link_timeout: float = 0.0  # s; the longest that is in effect
     # Set by both.
     scale: float = 1.0  # ranges were found to read this many times their length
+    rise: float = 0.0  # m between the nodes and the anchors' plane, as found on a 2-D site
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether anything was taken off the links' ranges."""
+        return bool(self.offsets) or self.scale != 1.0 or self.rise > 0.0
 
     @property
     def names(self) -> tuple[str, ...]:

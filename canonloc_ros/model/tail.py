@@ -28,8 +28,9 @@ SIZE = 0.15  # prior median of a gross error, in typical ranges: a metre in a ro
 DELAY = 0.04  # and of a blocked link's lasting error, which a wall or a person adds
 PRIOR_READINGS = 25.0  # the weight of those priors; about one gross error's worth
 MOST = 0.6  # of the readings may be gross; with more, nothing tells them from the rest
+FEW = 4.0  # degrees of freedom up to which no reading is tested against less than the prior noise
 STATED_FREEDOM = 100.0  # the degrees of freedom that a stated noise is worth: it is good to 7 %
-LEAST_TRUST = 1e-12  # keeps variances finite
+LEAST_TRUST = 1e-8  # a rejected reading's variance is its squared error over this, which is finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,16 @@ class Held:
         freedom = float(shares.sum())
         total = float(squares @ (shares / trust))
         others = np.maximum(total - squares, 0.0)
-        doubt = noise.level(others, freedom - shares, stated) / level
+        doubt = noise.level(others, freedom - shares, stated)
+        # Of many subsets, one often agrees closely by chance. That is no reason to doubt the rest.
+        doubt = np.maximum(doubt, min(level, 1.0) if freedom > FEW else 1.0) / level
         known = STATED_FREEDOM if stated and level == 1.0 else noise.PRIOR_FREEDOM
         return cls(
-            errors, spreads, variances, np.minimum(doubt, 1.0), max(freedom - 1.0, 0.0) + known
+            errors,
+            spreads,
+            variances,
+            np.minimum(doubt, max(1.0, 1.0 / level)),
+            max(freedom - 1.0, 0.0) + known,
         )
 
 
@@ -92,7 +99,7 @@ class Tail:
             nu * math.pi
         )
         core = peak * np.exp(-0.5 * (nu + 1.0) * np.log1p(z * z / nu)) / np.sqrt(total)
-        size = np.sqrt(self.size**2 + 2.0 * total)  # the tail is blurred by the same doubt
+        size = np.sqrt(self.size**2 + 9.0 * total)  # an error within three sigmas is no gross one
         share = self.short + (self.long - self.short) * ndtr(z)
         tail = share * size / (size + np.abs(held.errors)) ** 2
         return (1.0 - self.long - self.short) * core, tail
@@ -102,8 +109,11 @@ class Tail:
         core, tail = self.densities(held)
         sound = core / (core + tail)
         # A reading that is probably wrong must neither move a vague prediction nor widen the noise.
-        vague = (held.spreads + held.errors**2) / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
-        return np.maximum(sound / (1.0 + vague), LEAST_TRUST), core + tail
+        vague = (
+            (held.spreads + held.errors**2) / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
+        )
+        least = LEAST_TRUST / (1.0 + held.errors**2 / held.variances)
+        return np.maximum(sound / (1.0 + vague), least), core + tail
 
     def blocked(self, held: Held, length: float, groups: int) -> Tail:
         """Learnt from the lasting errors of some links, in this many separate groups of them."""

@@ -66,7 +66,7 @@ def test_a_better_point_from_the_certificate_is_taken(monkeypatch):
         lambda *_, **__: np.array([*tags.values()]) * [1.0, -1.0] - [4.25, 0],
     )
     monkeypatch.setattr(locate_module, "IMPROVEMENTS", 0)
-    options = Settings(sigma=0.05, loss="none", certify_budget=0.0)
+    options = Settings(sigma=0.05, loss="none", offset="none", certify_budget=0.0)
     assert (solve(rows, anchors, options).positions[:, 1] < 0).all()
     estimate = solve(rows, anchors, replace(options, certify_budget=600.0))
     assert estimate.positions == pytest.approx(np.array([*tags.values()]), abs=1e-6)

@@ -70,7 +70,7 @@ class Health:
         findings = []
         if pipeline.now() == 0:
             findings.append((WARN, "use_sim_time is set, but nothing has come on /clock"))
-        if not silence <= pipeline.settings.link_timeout:
+        if not silence <= pipeline.link_timeout:
             since = "yet" if math.isnan(silence) else f"for {silence:.0f} s"
             cause = "" if publishers else f": no publisher on {listing(topics)}"
             findings.append((WARN, f"No ranges received {since}{cause}"))
@@ -131,7 +131,7 @@ class Health:
             for k in order[:LISTED_NODES]:
                 note = f"{statuses[k]}; age {ages[k]:.2f} s; {estimate.reasons[k]}"
                 notes[f"node {ids[k]}"] = note.removesuffix("; ")
-        silent = [ids[k] for k in np.flatnonzero(ages > pipeline.settings.link_timeout)]
+        silent = [ids[k] for k in np.flatnonzero(ages > pipeline.link_timeout)]
         findings = [(WARN, f"Not heard lately: {listing(silent)}")] if silent else []
         for state in (AMBIGUOUS, UNLOCALIZABLE):
             if counts[state]:

@@ -63,7 +63,7 @@ def _optimum(estimate: Estimate, settings: Settings) -> Part:
     certificate = estimate.certificate
     weights = "robust" if settings.loss == "robust" else "plain"
     covers = f"the ranges alone, with {weights} weights held fixed"
-    covers += ", less the estimated offsets" if settings.offset != "none" else ""
+    covers += ", less the estimated offsets" if estimate.calibrated else ""
     problem = estimate.problem
     covers += ", at the known heights" if problem.pinned.any() or problem.rise.any() else ""
     values = {**_evidence(estimate, certificate), "covers": covers}

@@ -17,7 +17,7 @@ from canonloc_ros.ros.localizer.intake import Intake
 from canonloc_ros.ros.localizer.log import Warnings
 from canonloc_ros.ros.localizer.outputs import Outputs
 from canonloc_ros.ros.localizer.solving import Solving
-from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.settings.localizer import LINK_TIMEOUT, Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Batch
@@ -155,6 +155,12 @@ class Pipeline:
             self.warn(f"Solver fault: {failure}")
         if outcome.estimate:
             self._publish(outcome.estimate, outcome.readings)
+
+    @property
+    def link_timeout(self) -> float:
+        """The longest that is in effect, s."""
+        polled = self.estimate.link_timeout if self.estimate else 0.0
+        return self.settings.link_timeout or max(polled, LINK_TIMEOUT)
 
     def _publish(self, estimate: Estimate, readings: int) -> None:
         if self._reported and estimate.time < self._reported.time + STAMP_STEP:
