@@ -23,7 +23,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.kinematics import Course
-from canonloc_ros.estimation.window import WANDER, Window
+from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 
 
@@ -207,7 +207,7 @@ class Regression:
         transition, covariance = np.eye(size), self._prior.covariance[:size, :size].copy()
         transition[:k, :k], noise = self._course.step(count - 1)
         covariance[:k, :k] += noise
-        wandering, left = np.arange(window.first_link + 1, size, 2), math.exp(-elapsed / WANDER)
+        wandering, left = np.arange(window.first_link + 1, size, 2), math.exp(-elapsed / window.fade)
         transition[wandering, wandering] = left
         covariance, cross = (
             transition @ covariance @ transition.T,
@@ -217,7 +217,8 @@ class Regression:
             links, variances = window.rows.links[:count], self._noises.wander
             covariance[wandering, wandering] += variances * (1.0 - left**2)
             since = (
-                np.exp((window.elapsed[:count] - elapsed) / WANDER) - left * window.fading[:count]
+                np.exp((window.elapsed[:count] - elapsed) / window.fade)
+                - left * window.fading[:count]
             )
             cross[linear.readings, wandering[links]] += variances[links] * since
         return transition, Gaussian(transition @ self._prior.mean[:size], covariance), cross
