@@ -12,6 +12,7 @@ from launch import LaunchDescription
 ARGUMENTS = {
     "config": ("", "ROS parameter file; see config/canonloc.yaml. Empty means the defaults."),
     "anchors": ("", "Table of anchors, id,x,y[,z]. Replaces the config's anchors_file."),
+    "bodies": ("", "Table of antennas, body,id,x,y[,z]. Replaces the config's bodies_file."),
     "namespace": ("", "Namespace of the node and of its topics."),
     "use_sim_time": ("", "true follows /clock. Empty leaves it to the config, else false."),
     "demo": ("false", "true also starts the range simulator and a comparison with the truth."),
@@ -24,7 +25,7 @@ def nodes(context):
     if given["use_sim_time"]:
         clock["use_sim_time"] = IfCondition(given["use_sim_time"]).evaluate(context)
     parameters = [existing(given["config"])] if given["config"] else []
-    anchors = {"anchors_file": existing(given["anchors"])} if given["anchors"] else {}
+    tables = {f"{k}_file": existing(given[k]) for k in ("anchors", "bodies") if given[k]}
 
     def node(executable, parameters):
         return Node(
@@ -35,7 +36,7 @@ def nodes(context):
             output="screen",
         )
 
-    actions = [node("canonloc_node", [*parameters, clock | anchors])]
+    actions = [node("canonloc_node", [*parameters, clock | tables])]
     if IfCondition(given["demo"]).evaluate(context):
         actions += [node("canonloc_simulator", [clock]), node("canonloc_compare", [clock])]
     return actions

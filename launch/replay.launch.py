@@ -21,6 +21,8 @@ ARGUMENTS = {
     "bag": (None, "A ROS 2 bag, a ROS 1 bag or a timed table."),
     "config": ("", "ROS parameter file, with the sources that describe the bag's topics."),
     "anchors": ("", "Table of anchors, in place of those in the bag and the config."),
+    "bodies": ("", "Table of antennas on bodies, in place of the config's bodies_file."),
+    "odometry": ("", "Table of odometry to play with the recording."),
     "namespace": ("", "Namespace of the nodes and of their topics."),
     "speed": ("1.0", "Recorded seconds per real second."),
     "loop": ("false", "true starts again at the end."),
@@ -44,6 +46,7 @@ def generate_launch_description():
                 "recording": value("bag", str),
                 "config": value("config", str),
                 "anchors": value("anchors", str),
+                "odometry": value("odometry", str),
                 "speed": value("speed", float),
                 "loop": value("loop", bool),
             }
@@ -51,7 +54,8 @@ def generate_launch_description():
         output="screen",
     )
     # The player has applied the config's sources. Under these names none is applied again.
-    remaps = [SetRemap(topic, f"replay/{topic}") for topic in ("ranges", "range_batch", "anchors")]
+    inputs = ("ranges", "range_batch", "anchors", "body_odometry")
+    remaps = [SetRemap(topic, f"replay/{topic}") for topic in inputs]
     frame = SetParameter("frame_from_anchors", True)  # as in `canonloc eval`: no TF is played
     declared = [
         DeclareLaunchArgument(name, default_value=default, description=description)

@@ -109,7 +109,9 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
 
 def _add_eval(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recording", metavar="RECORDING", type=Path, help=_RECORDING)
-    text = "table of [time,][id,]x,y[,z] or a TUM trajectory; else the recording's own, if any"
+    text = (
+        "table of [time,][id,]x,y[,z][,yaw] or a TUM trajectory; else the recording's own, if any"
+    )
     _add_path(parser, "--truth", text)
     parser.add_argument("--truth-id", metavar="ID", help="the node that a truth without id is of")
     _add_columns(parser, "--truth-columns", "the same as --columns, for --truth")
@@ -118,6 +120,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     text = "the network stands still: solve it once, as a survey if it has too few anchors"
     parser.add_argument("--static", action="store_true", help=text)
     _add_site(parser)
+    _add_path(parser, "--bodies", "table of body,id,x,y[,z]: antennas in their body's frame")
+    _add_path(parser, "--odometry", "table of time,id,x,y[,z],yaw in each robot's odom frame")
     outputs = _add_outputs(parser)
     _add_path(outputs, "--report", "write one self-contained HTML page")
     _add_path(outputs, "--csv", "write the poses as a table")

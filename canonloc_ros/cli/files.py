@@ -14,7 +14,8 @@ from canonloc_ros.sources.config import Config, load_config, read_parameters
 from canonloc_ros.sources.files import STDIN
 
 FILE, NEW, FOLDER = "file", "new", "folder"  # replaced, must not exist, written into
-_INPUTS = ("ranges", "recording", "truth", "anchors", "heights", "config")
+_TABLES = ("anchors", "heights", "bodies", "odometry")
+_INPUTS = ("ranges", "recording", "truth", *_TABLES, "config")
 _CONFIG_KEYS = ("datum", "columns", "anchor_columns", "truth_columns")
 
 
@@ -28,7 +29,7 @@ def load_site(arguments: argparse.Namespace) -> Config:
         config = load_config(arguments.config, arguments.node, keys)
     else:
         config = Config.from_parameters(keys)
-    config = config.override(Settings.pick(given), given.get("anchors"), given.get("heights"))
+    config = config.override(Settings.pick(given), *map(given.get, _TABLES))
     for note in config.notes:
         warn(note)
     return config

@@ -58,6 +58,8 @@ _FAMILIES = {
     "anchors.ID": "Position of one anchor, `[x, y]` or `[x, y, z]` in metres.",
     "geodetic_anchors.ID": "One anchor as `[latitude, longitude]` or with an altitude in metres.",
     "heights.ID": "Known z of one node, in metres.",
+    "bodies.BODY.ID": "One antenna on a body: `[x, y]` or `[x, y, z]` in the body's frame, or the "
+    "name of its TF frame; see [poses.md](poses.md).",
     "sources.NAME.KEY": "How to read a driver's messages; see [radios.md](radios.md).",
 }
 

@@ -30,6 +30,13 @@ class Alignment:
         """(k, 3, 3) covariances in the truth's frame."""
         return self._turn @ covariances @ self._turn.T
 
+    def turn_yaws(self, yaws: Floats, with_yaw: Floats) -> tuple[Floats, Floats]:
+        """(k,) yaws, and their (k, 3) covariances with the position, in the truth's frame."""
+        x, y = self._turn[:2, :2] @ np.array([np.cos(yaws), np.sin(yaws)])
+        return np.arctan2(y, x), np.sign(
+            np.linalg.det(self._turn[:2, :2])
+        ) * with_yaw @ self._turn.T
+
     @property
     def _turn(self) -> Floats:
         dim, turn = len(self.translation), np.eye(3)

@@ -45,7 +45,8 @@ def draw_map(axes: Axes, run: Run) -> None:
         rows = rows[np.isfinite(rows[:, 0])]
         count = min(max(min(_ELLIPSES // len(names), 30), 1), len(rows))
         shown = rows[len(rows) - 1 - np.arange(count) * len(rows) // count]
-        drawing.draw_ellipses(axes, shown[:, :2], shown[:, 4:].reshape(-1, 2, 2), colours[name])
+        drawing.draw_ellipses(axes, shown[:, :2], shown[:, 4:8].reshape(-1, 2, 2), colours[name])
+        _draw_headings(axes, shown[:, :2], shown[:, 8], colours[name])
         axes.plot(*rows[-1, :2], "o", ms=5, color=colours[name], mec="white", mew=0.6, zorder=6)
         if len(names) <= drawing.MOST_LABELS:
             drawing.draw_labels(axes, [name], rows[-1:], color=colours[name], weight="bold")
@@ -69,6 +70,22 @@ def draw_errors(axes: Axes, run: Run) -> None:
         lines["RMS of all nodes"] = _curve(axes, times, np.sqrt(values[:, 1]), _BLUE)
     axes.set(xlim=(0, run.summary.duration), ylim=(0, None))
     drawing.style_axes(axes, "time since the first reading (s)", "error (m)")
+    drawing.add_legend(axes, lines)
+
+
+def draw_yaw_errors(axes: Axes, run: Run) -> None:
+    """The heading's error over time, for as many nodes as there are colours."""
+    names = [name for name, node in run.summary.nodes.items() if node.score.scored_yaw]
+    width, lines = math.ceil(run.summary.epochs / _BINS), {}
+    for name, colour in zip(names, TRACK_COLOURS, strict=False):
+        worst = np.full(_BINS + 1, np.nan)
+        for poses in read_poses(run.spool, run.summary.scores.alignment, run.spool.node(name)):
+            bins = np.minimum(poses.ticks // width, _BINS)
+            np.fmax.at(worst, bins, np.degrees(np.abs(poses.yaw_errors)))
+        times = np.arange(len(worst)) * (width / run.settings.rate)
+        lines[drawing.literal(name, 14)] = _curve(axes, times, worst, colour)
+    axes.set(xlim=(0, run.summary.duration), ylim=(0, None))
+    drawing.style_axes(axes, "time since the first reading (s)", "yaw error (°)")
     drawing.add_legend(axes, lines)
 
 
@@ -153,15 +170,24 @@ def _curve(axes: Axes, times: Floats, values: Floats, colour: str) -> Line2D:
     return axes.plot(times, values, color=colour, lw=1.2)[0]
 
 
+def _draw_headings(axes: Axes, points: Floats, yaws: Floats, colour: str) -> None:
+    known = np.isfinite(yaws)
+    if known.any():
+        arrows = (*points[known].T, np.cos(yaws[known]), np.sin(yaws[known]))
+        axes.quiver(*arrows, color=colour, units="inches", scale=4.5, width=0.018, zorder=5)
+
+
 def _digest(run: Run, name: str, most: int) -> Floats:
-    """Rows of x, y, true x, true y and the 2 x 2 covariance, with a row of NaN at each outage."""
+    """Rows of x, y, true x, true y, the 2 x 2 covariance and yaw, and one of NaN at an outage."""
     total = run.summary.nodes[name].poses
     stride, passed, outages, last, kept = math.ceil(total / min(most, 3000)), 0, 0, None, []
     for poses in read_poses(run.spool, run.summary.scores.alignment, run.spool.node(name)):
         steps = np.diff(poses.times, prepend=poses.times[0] if last is None else last)
         stretch = outages + np.cumsum(steps > run.settings.link_timeout)
         blocks = poses.covariances[:, :2, :2].reshape(-1, 4)
-        rows = np.column_stack([stretch, poses.positions[:, :2], poses.truth[:, :2], blocks])
+        rows = np.column_stack(
+            [stretch, poses.positions[:, :2], poses.truth[:, :2], blocks, poses.yaws]
+        )
         kept.append(rows[(total - 1 - passed) % stride :: stride].copy())
         passed, outages, last = passed + len(rows), stretch[-1], poses.times[-1]
     rows = np.concatenate(kept)

@@ -22,12 +22,15 @@ from canonloc_ros.evaluation.summary import Summary, summarize
 from canonloc_ros.evaluation.truth import Truth
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.settings.node import NodeSettings
+from canonloc_ros.sources.bodies import carriers, check_antennas
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.movement import moving_devices
 from canonloc_ros.sources.names import listing, natural
-from canonloc_ros.sources.recording import Recording, check_site, open_recording
+from canonloc_ros.sources.odometry import nodes_of, stray_odometry
+from canonloc_ros.sources.recording import UNTRACKED, Recording, check_site, open_recording
 from canonloc_ros.sources.records import UNNAMED, Batch, Track, Warn, default_warn
 from canonloc_ros.sources.spelling import check_ids, ids_in, misspelt
 
@@ -43,6 +46,10 @@ class Run:
     spool: Spool
     frame_id: str = "map"  # of the poses
     datum: Datum | None = None  # of the poses; None too if they are a survey, or were aligned
+
+    @property
+    def has_headings(self) -> bool:
+        return bool(self.spool.row("SELECT count(yaw) FROM poses")[0])
 
 
 @contextmanager
@@ -68,26 +75,30 @@ def evaluate(
             heard: set[str] = set()
             if recording.timed and not static:
                 tracks = recording.align(dict(truth)) if truth else {}
-                dropped = _track(recording, journal, None if truth else reference, heard, progress)
+                own_truth = None if truth else reference
+                dropped = _track(recording, journal, own_truth, heard, warn, progress)
                 check_site(heard, journal.anchors, recording.config, warn)
             else:
                 dropped, recorded = _solve_once(recording, journal, heard, static, warn)
                 tracks = _standing(truth or recorded, warn)
         if not journal.readings:
             raise InputError(f"{path} holds no range readings; `canonloc inspect` says what it has")
-        reference.add_tracks(_named(tracks, heard, journal.anchors) if truth else tracks)
+        nodes = {journal.carriers.get(name, name) for name in heard}
+        unscored = journal.anchors.keys() | (journal.carriers.keys() - nodes)
+        reference.add_tracks(_named(tracks, nodes, unscored) if truth else tracks)
         spool.index("poses", "node")
         truths = reference.close()
-        truths = {k: v for k, v in truths.items() if spool.names[k] not in journal.anchors}
+        truths = {k: v for k, v in truths.items() if spool.names[k] not in unscored}
         if not truths and (truth or align):
-            cause = "names only anchors" if truth else "is needed for --align: give --truth FILE"
+            cause = "names only anchors" + " and antennas, not bodies" * bool(journal.carriers)
+            cause = cause if truth else "is needed for --align: give --truth FILE"
             raise InputError(f"the truth {cause}")
         scores = Scorer(spool, journal, truths, min(journal.dim, reference.dim)).run(align)
         summary = summarize(spool, journal, scores, dropped)
         advice = (*findings(summary, journal), *recording.feed.advice)
         datum = None if align or summary.frame else recording.config.datum
         aligned_frame = recording.truth_frame if align and not truth else ""
-        frame_id = aligned_frame or recording.anchor_frame or config.node.get("frame_id", "map")
+        frame_id = aligned_frame or recording.anchor_frame or NodeSettings(**config.node).frame_id
         yield Run(summary, advice, settings, journal, spool, frame_id, datum)
 
 
@@ -96,6 +107,7 @@ def _track(
     journal: Journal,
     truth: Truth | None,
     heard: set[str],
+    warn: Warn,
     progress: Callable[[float], None],
 ) -> Counter[str]:
     """Replay into the journal, and return the readings that were dropped by reason.
@@ -103,23 +115,39 @@ def _track(
     The ids in the readings are added to `heard`.
     """
 
+    driven: set[str] = set()
+
     def batches() -> Iterator[Batch]:
         for batch in recording:
             if truth and batch.truth:
                 truth.add_places(batch.truth)
             for anchor in batch.anchors:
                 journal.anchors[anchor.id] = anchor.position
+            driven.update(pose.id for pose in batch.odometry)
             yield batch
 
     config = recording.config
     if recording.feed.readings:  # a table need not be replayed to find its ids at fault
-        check_ids(ids_in(recording.feed.readings), config.anchors, config.heights)
+        _check_table(ids_in(recording.feed.readings), config)
     tracker = Tracker(config.settings, config.heights)
+    journal.carriers = carriers(config.bodies)
+    for body, arms in recording.bodies().items():
+        tracker.set_body(body, arms)
     for epoch in replay(batches(), tracker, config.settings):
         journal.add(epoch)
         heard |= ids_in(epoch.readings)
         progress(recording.progress)
+    if doubt := stray_odometry(driven, nodes_of(heard, journal.anchors, config), config):
+        warn(doubt)
     return Counter(recording.dropped) + Counter(tracker.dropped)
+
+
+def _check_table(heard: set[str], config: Config) -> None:
+    check_ids(heard, config.anchors, config.heights)
+    check_antennas(config.bodies, heard, lambda _: None)
+    nodes, robots = nodes_of(heard, config.anchors, config), config.odometry.keys() - {UNNAMED}
+    if robots and robots.isdisjoint(nodes):
+        raise InputError(stray_odometry(robots, nodes, config))
 
 
 def _solve_once(
@@ -141,6 +169,8 @@ def _solve_once(
     settings = replace(config.settings, certify_budget=0.0)  # a budget would make results vary
     heard |= ids_in(readings)
     check_site(heard, journal.anchors, config, warn)
+    if config.bodies or config.odometry:
+        warn(UNTRACKED)
     if static and (movers := moving_devices(readings, journal.anchors)):
         warn(f"the network is solved once, but the ranges of {listing(movers)} drift as if moving")
     estimate = (solve if static else solve_still)(

@@ -41,6 +41,7 @@ class Journal:
         self._names: tuple[str, ...] = ()
         self._numbers = np.empty(0, np.int64)
         self.rate = rate
+        self.carriers: dict[str, str] = {}  # the body of each antenna
         self.start = math.nan  # the time of epoch 0
         self.last_tick = -1  # the epoch that took the last reading
         self.dim = 2
@@ -84,11 +85,15 @@ class Journal:
 
     def _spool_poses(self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: Ints) -> None:
         n, dim = estimate.positions.shape
-        rows = np.full((n, 13), np.nan)
+        rows = np.full((n, 18), np.nan)
         rows[:, 0], rows[:, 1], rows[:, 2] = self._numbers[:n], epoch.tick, estimate.time
         rows[:, 3 : 3 + dim], rows[:, 12] = estimate.positions, verdicts
         present = UPPER[1] < dim
         rows[:, 6:12][:, present] = estimate.covariances[:, UPPER[0][present], UPPER[1][present]]
+        if estimate.yaws is not None and estimate.pose_covariances is not None:
+            headed, with_yaw = np.isfinite(estimate.yaws), estimate.pose_covariances[:, dim]
+            rows[:, 13] = estimate.yaws
+            rows[headed, 14 : 14 + dim], rows[headed, 17] = with_yaw[headed, :dim], with_yaw[headed, dim]
         self._spool.append("poses", rows[fresh])
 
     def _tally(self, epoch: Epoch, estimate: Estimate) -> None:
@@ -123,6 +128,7 @@ class Journal:
     def _renewed(self, readings: Readings, links: Links) -> Bools:
         """The links with a new reading. An old one is not counted again while it ages."""
         rows = {name: row for row, name in enumerate(self._names)}
+        rows = {k: rows[body] for k, body in self.carriers.items() if body in rows} | rows
         first, second = (
             np.array([rows.get(str(name), len(rows)) for name in ids.tolist()], np.int64)
             for ids in (readings.first, readings.second)

@@ -7,6 +7,7 @@ everything received up to then. Nothing depends on the wall clock.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -15,9 +16,10 @@ from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
-from canonloc_ros.sources.records import Batch
+from canonloc_ros.sources.records import Batch, OdometryPose, as_odometry
 
 INSTANT = 1e-6  # s; times this close are equal. A float resolves today's dates to 2.4e-7 s.
+_MOST_ODOMETRY = 100_000  # poses; only those from before the first reading can pile up
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +38,15 @@ def replay(batches: Iterable[Batch], tracker: Tracker, settings: Settings) -> It
     timer = _Timer(tracker, settings)
     for batch in batches:
         heard = batch.readings is not None and len(batch.readings) > 0
-        if heard or batch.anchors:
+        if heard or batch.anchors or batch.odometry:
             yield from timer.run_before(batch.time)
         for anchor in batch.anchors:
             stamp = anchor.time if math.isfinite(anchor.time) else None
             tracker.set_anchor(anchor.id, anchor.position, stamp)
         if heard and batch.readings is not None:
             timer.receive(batch.time, batch.readings)
+        if batch.odometry:
+            timer.drive(batch.time, batch.odometry)
     if timer.pending:
         yield timer.solve()
 
@@ -52,14 +56,19 @@ class _Timer:
         self._tracker, self._settings = tracker, settings
         self._start: float | None = None
         self._tick = 0  # the next epoch
-        self._heard = -math.inf  # when the last reading was received
+        self._heard = -math.inf  # when the last reading or odometry was received
         self.pending: list[Readings] = []  # what no solve has seen
+        self._odometry: deque[OdometryPose] = deque(maxlen=_MOST_ODOMETRY)
 
     def receive(self, time: float, readings: Readings) -> None:
         if self._start is None:
             self._start = time
         self._heard = time
         self.pending.append(readings)
+
+    def drive(self, time: float, poses: Iterable[OdometryPose]) -> None:
+        self._heard = time
+        self._odometry.extend(poses)
 
     def run_before(self, time: float) -> Iterator[Epoch]:
         if self._start is None:
@@ -77,6 +86,9 @@ class _Timer:
         self._tick, self.pending = tick + 1, []
         if readings:
             self._tracker.add(readings)
+        if self._odometry:
+            self._tracker.add_odometry(as_odometry(self._odometry))
+            self._odometry.clear()
         time = self._start + tick / self._settings.rate
         try:
             return Epoch(tick, time, readings, self._tracker.step(time))

@@ -59,12 +59,17 @@ def _sections(run: Run) -> Iterator[str]:
         note = "Seen from above."
         if summary.epochs > 1:
             note += " A dot ends each track, and the ellipses are a sample of its poses."
+        if run.has_headings:
+            note += " Arrows show the heading."
         if sum(node.poses > 0 for node in summary.nodes.values()) > charts.MOST_TRACKS:
             note += " Tracks and truth are drawn for only some of the nodes."
         yield _chart("Map", note, run, charts.draw_map, (_WIDE, 6.2))
     if summary.scores.total.scored and summary.epochs > 1:
         note = "Distance to the truth. Where a point covers several epochs, it is their worst."
         yield _chart("Error over time", note, run, charts.draw_errors, (_WIDE, 2.9))
+    if summary.scores.total.scored_yaw and summary.epochs > 1:
+        note = "Angle to the true heading, where a heading was published."
+        yield _chart("Yaw error over time", note, run, charts.draw_yaw_errors, (_WIDE, 2.4))
     yield f'<div class="pair">{"".join(_small_charts(run))}</div>\n'
     if summary.epochs > 1 and summary.solves > summary.failures:
         note = "Share of the nodes with each verdict and each status. White is silence."

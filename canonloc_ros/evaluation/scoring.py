@@ -14,13 +14,14 @@ from canonloc_ros.evaluation.journal import Journal
 from canonloc_ros.evaluation.poses import Poses, read_poses
 from canonloc_ros.evaluation.spool import Spool, quantiles
 from canonloc_ros.evaluation.truth import MovingTruth, StillTruth
+from canonloc_ros.sources.orientation import wrapped
 
 _CHI_SQUARE_95 = np.array([0.0, 3.8415, 5.9915, 7.8147])  # by degrees of freedom
 
 
 @dataclass(frozen=True)
 class Score:
-    """Lengths are metres. A figure that has no data is None."""
+    """Lengths are metres, and angles radians. A figure that has no data is None."""
 
     rmse: float | None = None
     median: float | None = None
@@ -32,6 +33,9 @@ class Score:
     inside_95: float | None = None  # share of the truth inside the 95 % region of its pose
     scored: int = 0  # poses that have truth
     due: int = 0  # node-epochs that have truth
+    rmse_yaw: float | None = None
+    nees_yaw: float | None = None
+    scored_yaw: int = 0  # poses that have a heading, and a true one
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,17 @@ class _Sums:
     squares: float = 0.0
     horizontal: float = 0.0
     normalized: float = 0.0
+    yaws: int = 0
+    yaw_squares: float = 0.0
+    yaw_normalized: float = 0.0
+
+    def add_yaws(self, errors: Floats, variances: Floats) -> None:
+        known = np.isfinite(errors)
+        self.yaws += int(known.sum())
+        self.yaw_squares += float((errors[known] ** 2).sum())
+        self.yaw_normalized += float(
+            _nees(errors[known, None], variances[known, None, None])[0].sum()
+        )
 
     def add(self, other: _Sums) -> None:
         for name, value in vars(other).items():
@@ -74,6 +89,9 @@ class _Sums:
             inside_95=self.inside / self.scored,
             scored=self.scored,
             due=self.due,
+            rmse_yaw=math.sqrt(self.yaw_squares / self.yaws) if self.yaws else None,
+            nees_yaw=self.yaw_normalized / self.yaws if self.yaws else None,
+            scored_yaw=self.yaws,
         )
 
 
@@ -107,7 +125,7 @@ class Scorer:
     def _matched(
         self, node: int, alignment: Alignment | None
     ) -> Iterator[tuple[Poses, Ints, Floats]]:
-        """Chunks of poses, which of them have truth, and that truth."""
+        """Chunks of poses, which of them have truth, and that truth: x, y, z and yaw."""
         truth = self._truths[node]
         for poses in read_poses(self._spool, alignment, node):
             rows = np.flatnonzero(truth.covers(poses.times))
@@ -125,8 +143,8 @@ class Scorer:
         sums, dim = _Sums(), self._dim
         for poses, rows, truth in self._matched(node, alignment):
             positions = poses.positions[rows]
-            truth[:, dim:] = positions[:, dim:]  # so that other tools measure the same error
-            errors = positions - truth
+            truth[:, dim:3] = positions[:, dim:]  # so that other tools measure the same error
+            errors = positions - truth[:, :3]
             squares = (errors**2).sum(axis=1)
             normalized, freedom = _nees(errors[:, :dim], poses.covariances[rows, :dim, :dim])
             moments.add(positions[:, :dim], truth[:, :dim])
@@ -136,6 +154,7 @@ class Scorer:
             sums.normalized += float(normalized.sum())
             sums.freedom += int(freedom.sum())
             sums.inside += int((normalized <= _CHI_SQUARE_95[freedom]).sum())
+            sums.add_yaws(wrapped(poses.yaws[rows] - truth[:, 3]), poses.yaw_covariances[rows, 3])
             columns = (poses.rows[rows], poses.nodes[rows], poses.ticks[rows], np.sqrt(squares))
             self._spool.append("scores", np.column_stack([*columns, truth]))
         return sums

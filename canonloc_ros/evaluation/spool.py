@@ -21,19 +21,21 @@ PRAGMA synchronous = OFF;
 PRAGMA temp_store = FILE;
 PRAGMA cache_size = -1024;
 -- A published pose; z and its covariances are NULL in 2-D. `verdict` indexes VERDICTS.
+-- The yaw and its covariances (w stands for it) are NULL without a heading.
 CREATE TABLE poses (
     node INT, tick INT, time REAL, x REAL, y REAL, z REAL,
-    xx REAL, xy REAL, xz REAL, yy REAL, yz REAL, zz REAL, verdict INT
+    xx REAL, xy REAL, xz REAL, yy REAL, yz REAL, zz REAL, verdict INT,
+    yaw REAL, xw REAL, yw REAL, zw REAL, ww REAL
 );
 -- An epoch with new readings or poses: the shares of its nodes by verdict and by status.
 CREATE TABLE epochs (
     tick INT, certified REAL, bounded REAL, unknown REAL,
     localized REAL, ambiguous REAL, unlocalizable REAL
 );
-CREATE TABLE truth (node INT, time REAL, x REAL, y REAL, z REAL);
+CREATE TABLE truth (node INT, time REAL, x REAL, y REAL, z REAL, yaw REAL);
 -- A pose that has truth, and that truth at its time. `pose` is the rowid in poses.
 CREATE TABLE scores (
-    pose INTEGER PRIMARY KEY, node INT, tick INT, error REAL, x REAL, y REAL, z REAL
+    pose INTEGER PRIMARY KEY, node INT, tick INT, error REAL, x REAL, y REAL, z REAL, yaw REAL
 );
 """
 VERDICTS = ("certified", "bounded", "unknown")

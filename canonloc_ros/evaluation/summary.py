@@ -20,6 +20,7 @@ class NodeSummary:
     heard: int  # epochs that brought it a new reading
     poses: int  # published
     position: tuple[float, ...] | None  # the last of them
+    yaw: float | None  # its heading, rad
     statuses: Mapping[str, float]  # shares of `heard`
     reason: str  # the commonest reason why it was not localized
     sigma: float | None  # root mean trace of its covariance: the RMSE that it claims, m
@@ -104,8 +105,8 @@ def _shares(counts: Mapping[str, int], keys: Iterable[str]) -> dict[str, float]:
 
 
 def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSummary]:
-    query = (  # with max(), SQLite takes x, y and z from the row that has it
-        "SELECT count(*), avg(xx + yy + coalesce(zz, 0)), max(tick), x, y, coalesce(z, 0) "
+    query = (  # with max(), SQLite takes the pose from the row that has it
+        "SELECT count(*), avg(xx + yy + coalesce(zz, 0)), max(tick), yaw, x, y, coalesce(z, 0) "
         "FROM poses WHERE node = ?"
     )
     offsets = journal.last.offsets if journal.last else {}
@@ -114,15 +115,18 @@ def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSumm
         name, log = spool.names[node], journal.nodes.get(node) or NodeLog()
         if name in journal.anchors:
             continue
-        poses, variance, _, *position = spool.row(query, node)
+        poses, variance, _, yaw, *position = spool.row(query, node)
         if poses and scores.alignment:
             position = scores.alignment.move(np.array([position]))[0].tolist()
+            if yaw is not None:
+                yaw = float(scores.alignment.turn_yaws(np.array([yaw]), np.zeros((1, 3)))[0][0])
         reasons = log.reasons.commonest()
         nodes[name] = NodeSummary(
             score=scores.nodes.get(node, Score()),
             heard=sum(log.statuses.values()),
             poses=poses,
             position=tuple(position[: journal.dim]) if poses else None,
+            yaw=yaw,
             statuses=_shares(log.statuses, STATUSES),
             reason=reasons[0][0] if reasons else "",
             sigma=None if variance is None else max(variance, 0.0) ** 0.5,

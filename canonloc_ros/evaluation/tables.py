@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from canonloc_ros.evaluation.summary import Summary
@@ -32,12 +33,14 @@ def headline(summary: Summary) -> list[tuple[str, str, str]]:
         ]
     axes = "x, y and z" if scores.dim == 3 else "x and y"
     aligned = ", aligned" if scores.alignment else ""
+    of_yaws = f"{counted(score.scored_yaw, 'pose')} with a heading; NEES {number(score.nees_yaw)}"
     return [
         ("RMSE", number(score.rmse, "m"), f"{counted(score.scored, 'pose')} in {axes}{aligned}"),
         ("Median", number(score.median, "m"), "half the errors are smaller"),
         ("p95", number(score.p95, "m"), f"the largest is {number(score.max, 'm')}"),
         ("Availability", percent(score.availability), f"of {counted(score.due, 'node-epoch')}"),
         ("NEES", number(score.nees), "1 if the covariance is right"),
+        *([("Yaw RMSE", _degrees(score.rmse_yaw) + "°", of_yaws)] if score.scored_yaw else []),
     ]
 
 
@@ -94,13 +97,14 @@ def node_table(summary: Summary, most: int) -> Table:
             *map(number, (node.score.rmse, node.score.median, node.score.p95)),
             *map(number, (node.sigma, node.score.nees, node.offset)),
             _place(None if summary.scores.total.due else node.position),
+            _degrees(node.score.rmse_yaw),
+            _degrees(None if node.score.scored_yaw else node.yaw),
         )
         for name, node in nodes[:most]
     ]
     omitted = len(nodes) - len(rows)
-    return Table(
-        (*header, "Claimed m", "NEES", "Offset m", "Last pose m"), rows, omitted=omitted
-    ).compact()
+    more = ("Claimed m", "NEES", "Offset m", "Last pose m", "Yaw RMSE °", "Last yaw °")
+    return Table((*header, *more), rows, omitted=omitted).compact()
 
 
 def link_table(summary: Summary, most: int) -> Table:
@@ -117,6 +121,10 @@ def link_table(summary: Summary, most: int) -> Table:
     ]
     header = ("From", "To", "Epochs", "Range m", "Residual m", "RMS m", "Rejected")
     return Table(header, rows, words=2, omitted=len(summary.links) - len(rows))
+
+
+def _degrees(angle: float | None) -> str:
+    return MISSING if angle is None else number(math.degrees(angle))
 
 
 def _place(position: tuple[float, ...] | None) -> str:

@@ -20,15 +20,15 @@ _GAP_INTERVALS = 3.0  # of the node's median interval
 class StillTruth:
     """A node that stood in one place throughout."""
 
-    def __init__(self, position: Floats) -> None:
-        self._position = position
+    def __init__(self, pose: Floats) -> None:
+        self._pose = pose
         self.spans = np.array([[-np.inf, np.inf]])  # (k, 2) the times that have truth
 
     def covers(self, times: Floats) -> Bools:
         return np.ones(len(times), bool)
 
     def at(self, times: Floats) -> Floats:
-        return np.tile(self._position, (len(times), 1))
+        return np.tile(self._pose, (len(times), 1))
 
 
 class MovingTruth:
@@ -44,21 +44,23 @@ class MovingTruth:
         return (span >= 0) & (times <= self.spans[span, 1])
 
     def at(self, times: Floats) -> Floats:
-        """(k, 3) positions at times that are covered."""
-        positions = np.full((len(times), 3), np.nan)
+        """(k, 4) x, y, z and yaw at times that are covered. The yaw may be NaN."""
+        poses = np.full((len(times), 4), np.nan)
         for samples in self._samples(times.min() - self._gap, times.max() + self._gap):
             here = (times >= samples[0, 0] - INSTANT) & (times <= samples[-1, 0] + INSTANT)
-            for axis in range(3):
-                positions[here, axis] = np.interp(times[here], samples[:, 0], samples[:, 1 + axis])
-        return positions
+            headed = np.isfinite(samples[:, 4])
+            samples[headed, 4] = np.unwrap(samples[headed, 4])
+            for axis in range(4):
+                poses[here, axis] = np.interp(times[here], samples[:, 0], samples[:, 1 + axis])
+        return poses
 
     def _samples(self, first: float = -math.inf, last: float = math.inf) -> Iterator[Floats]:
-        """Chunks of (time, x, y, z), each starting with the last row of the one before."""
+        """Chunks of (time, x, y, z, yaw), each starting with the last row of the one before."""
         query = (
-            "SELECT time, x, y, z FROM truth WHERE node = ? AND time BETWEEN ? AND ? "
+            "SELECT time, x, y, z, yaw FROM truth WHERE node = ? AND time BETWEEN ? AND ? "
             "ORDER BY time, rowid"
         )
-        previous = np.empty((0, 4))
+        previous = np.empty((0, 5))
         for chunk in self._spool.chunks(query, self._node, float(first), float(last)):
             yield np.concatenate([previous, chunk])
             previous = chunk[-1:]
@@ -94,11 +96,13 @@ class Truth:
             self.dim = min(self.dim, dim)
             positions = np.pad(track.positions, ((0, 0), (0, 3 - dim)))
             known = np.isfinite(positions).all(axis=1)
+            yaws = np.full(len(positions), np.nan) if track.yaws is None else track.yaws
+            poses = np.column_stack([positions, yaws])
             if known.any() and track.static:
-                self._still[node] = positions[0]
+                self._still[node] = poses[0]
             elif known.any():
                 self._moving.add(node)
-                rows = np.column_stack([np.full(len(positions), node), track.times, positions])
+                rows = np.column_stack([np.full(len(positions), node), track.times, poses])
                 self._spool.append("truth", rows[known])
 
     def add_places(self, places: Iterable[Place]) -> None:
@@ -106,7 +110,7 @@ class Truth:
             if math.isfinite(place.time + sum(place.position)):
                 node = self._spool.node(place.id)
                 self._moving.add(node)
-                self._pending.append((node, place.time, *place.position, 0.0)[:5])
+                self._pending.append((node, place.time, *(*place.position, 0.0)[:3], place.yaw))
         if len(self._pending) >= CHUNK:
             self._flush()
 
@@ -114,7 +118,7 @@ class Truth:
         """The truth of each node. Nothing can be added afterwards."""
         self._flush()
         self._spool.index("truth", "node", "time")
-        still = {node: StillTruth(position) for node, position in self._still.items()}
+        still = {node: StillTruth(pose) for node, pose in self._still.items()}
         return {**still, **{node: MovingTruth(self._spool, node) for node in sorted(self._moving)}}
 
     def _flush(self) -> None:

@@ -21,7 +21,7 @@ from canonloc_ros.simulation.walls import Walls
 
 MOST_POINTS = 2000  # of each status, and of anchors
 MOST_LINKS = 500
-MOST_LABELS = 60  # and ellipses
+MOST_LABELS = 60  # and ellipses, and headings
 _MOST_LISTED = 10
 _RADIUS_95 = {2: 2.4477, 3: 2.7955}  # standard deviations that hold 95 %
 _COLOURS = {
@@ -43,6 +43,7 @@ def build_markers(estimate: Estimate, frame_id: str, stamp: Time) -> MarkerArray
     if placed.any():
         picture = _Picture(estimate, points, np.flatnonzero(placed))
         markers = [*picture.devices(), *picture.links(), *picture.ellipses(), *picture.labels()]
+        markers += picture.headings()
     return _array(markers, frame_id, stamp)
 
 
@@ -99,6 +100,19 @@ class _Picture:
             size = np.maximum(size, self._unit / 100)  # RViz refuses a scale of 0
             marker = _marker("ellipses", Marker.SPHERE, self._points[row], size, axes)
             marker.color = _colour(self._kinds[row], 0.4)
+            yield marker
+
+    def headings(self) -> Iterator[Marker]:
+        yaws = self._estimate.yaws
+        if yaws is None:
+            return
+        for row in np.intersect1d(self._placed, np.flatnonzero(np.isfinite(yaws)))[:MOST_LABELS]:
+            size, turn = (
+                self._unit * np.array([6.0, 0.6, 0.6]),
+                Rotation.from_rotvec([0, 0, yaws[row]]),
+            )
+            marker = _marker("headings", Marker.ARROW, self._points[row], size, turn.as_matrix())
+            marker.color = _colour(self._kinds[row], 1.0)
             yield marker
 
     def labels(self) -> Iterator[Marker]:

@@ -13,7 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from geometry_msgs.msg import TransformStamped
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
@@ -21,12 +24,15 @@ from std_msgs.msg import Header
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros import wire
+from canonloc_ros.ros.frames import tf_message_type
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
+from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.settings.spec import Group, setting
+from canonloc_ros.sources.bodies import uses_frames
 from canonloc_ros.sources.config import Config, load_config
 from canonloc_ros.sources.parameter_file import NODE_NAME, SeveralNodes
-from canonloc_ros.sources.recording import open_recording
+from canonloc_ros.sources.recording import Recording, open_recording
 from canonloc_ros.sources.records import Batch
 
 TICK = 0.01  # s of real time
@@ -40,6 +46,7 @@ class PlayerSettings(Group):
     recording: str = setting("", "A bag or a timed table.")
     config: str = setting("", "The localizer's parameter file, for its sources.")
     anchors: str = setting("", "Table of anchors that replace the config's and the recording's.")
+    odometry: str = setting("", "Table of odometry to play with the recording.")
     speed: float = setting(1.0, "Recorded seconds per real second.", bounds=(0.01, 100.0))
     loop: bool = setting(False, "Start again at the end.")
 
@@ -56,6 +63,8 @@ class Player(Node):
         self._batches = self.create_publisher(PointCloud2, "range_batch", 500)
         self._anchors = self.create_publisher(TransformStamped, "anchors", 2000)
         self._truth = self.create_publisher(TransformStamped, "truth", 2000)
+        self._odometry = self.create_publisher(Odometry, "body_odometry", 2000)
+        self._static: Publisher | None = None
         next(self._ticks)  # opens the recording, so that a bad one is refused at once
         self.create_timer(TICK, lambda: next(self._ticks))
 
@@ -74,7 +83,8 @@ class Player(Node):
 
     def _script(self) -> Generator[None, None, None]:
         """Yields at the end of each tick."""
-        config = self._config().override(anchors=self._settings.anchors or None)
+        tables = {"anchors": self._settings.anchors, "odometry": self._settings.odometry}
+        config = self._config().override(None, **{k: path for k, path in tables.items() if path})
         while True:
             warn = self.get_logger().warning
             with open_recording(self._settings.recording, config, warn) as recording:
@@ -82,6 +92,7 @@ class Player(Node):
                     raise InputError(
                         f"{recording.path} has no times to play it by; use `canonloc solve`"
                     )
+                self._send_antenna_frames(recording)
                 yield
                 inputs = (self._ranges, self._batches, self._anchors)
                 while not all(publisher.get_subscription_count() for publisher in inputs):
@@ -123,10 +134,29 @@ class Player(Node):
             for place in places if publisher.get_subscription_count() else ():
                 stamp = batch.time if math.isnan(place.time) else place.time
                 header = _header(stamp, place.frame)
-                publisher.publish(wire.transform(header, place.id, place.position))
+                publisher.publish(wire.transform(header, place.id, place.position, place.yaw))
+        for pose in batch.odometry:
+            self._odometry.publish(wire.body_odometry(pose._replace(time=max(pose.time, EARLIEST))))
         if batch.readings:
             for stamp in np.unique(batch.readings.times):
                 self._send_readings(_header(stamp), batch.readings[batch.readings.times == stamp])
+
+    def _send_antenna_frames(self, recording: Recording) -> None:
+        """Of the recorded TF, only what the localizer needs: antennas that are given by frame."""
+        bodies, options = recording.config.bodies, NodeSettings(**recording.config.node)
+        if self._static or not any(map(uses_frames, bodies.values())):
+            return
+        transforms = [
+            wire.transform(_header(0.0, options.base_frame(body)), frame, arm)
+            for body, arms in recording.bodies().items()
+            for antenna, arm in arms.items()
+            if isinstance(frame := bodies[body][antenna], str)
+        ]
+        kind, latched = tf_message_type(), DurabilityPolicy.TRANSIENT_LOCAL
+        self._static = self.create_publisher(
+            kind, "/tf_static", QoSProfile(depth=1, durability=latched)
+        )
+        self._static.publish(kind(transforms=transforms))
 
     def _send_readings(self, header: Header, readings: Readings) -> None:
         ids = np.concatenate([readings.first, readings.second])

@@ -36,7 +36,7 @@ class AdaptiveSubscription:
         self.topic: str = node.resolve_topic_name(topic)
         self.publishers = 0
         self.foreign_types: set[str] = set()  # of publishers that can never connect
-        self._node, self._kind, self._depth = node, kind, depth
+        self._node, self.kind, self._depth = node, kind, depth
         self._type = f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}"
         self._name = topic
         self._on_message, self._on_latched = on_message, on_latched
@@ -72,7 +72,7 @@ class AdaptiveSubscription:
     ) -> Subscription:
         qos = QoSProfile(depth=self._depth, reliability=reliability, durability=durability)
         subscription = self._node.create_subscription(
-            self._kind, self._name, callback, qos, event_callbacks=quiet_subscription()
+            self.kind, self._name, callback, qos, event_callbacks=quiet_subscription()
         )
         subscription.callback = lambda first: _take_burst(subscription, callback, first)
         return subscription

@@ -11,6 +11,7 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.bodies import Bodies, check_bodies
 from canonloc_ros.sources.config_keys import (
     VERSION,
     check,
@@ -24,7 +25,8 @@ from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.names import listing, natural
 from canonloc_ros.sources.parameter_file import ParameterFile
 from canonloc_ros.sources.records import Position, Track, Warn, without_zero_z
-from canonloc_ros.sources.tables.places import read_anchor_table, read_heights
+from canonloc_ros.sources.tables.bodies import read_bodies
+from canonloc_ros.sources.tables.places import read_anchor_table, read_heights, read_odometry
 
 NO_DATUM = (
     "positions are given both in metres and in degrees: set datum to the latitude and longitude "
@@ -47,6 +49,8 @@ class Config:
     columns: str = ""
     anchor_columns: str = ""
     truth_columns: str = ""
+    bodies: Bodies = field(default_factory=dict)
+    odometry: dict[str, Track] = field(default_factory=dict)  # from a table
 
     @classmethod
     def from_parameters(cls, values: Mapping[str, Any]) -> Config:
@@ -66,21 +70,31 @@ class Config:
             anchor_columns=layout("anchor_columns", values.get("anchor_columns", "")),
             truth_columns=layout("truth_columns", values.get("truth_columns", "")),
         ).override(
-            anchors=values.get("anchors_file") or None, heights=values.get("heights_file") or None
+            anchors=values.get("anchors_file") or None,
+            heights=values.get("heights_file") or None,
+            bodies=values.get("bodies_file") or None,
+            odometry=values.get("odometry_file") or None,
         )
         config = config._with_anchors(
             entries(values, "anchors"), entries(values, "geodetic_anchors")
         )
         heights = config.heights | entries(values, "heights")
-        return dataclasses.replace(config, anchors_pinned=False, heights=heights)
+        bodies = {body: dict(mounts) for body, mounts in config.bodies.items()}
+        for dotted, mount in sorted(entries(values, "bodies").items()):
+            body, antenna = dotted.split(".", 1)
+            bodies.setdefault(body, {})[antenna] = mount
+        check_bodies(bodies, config.anchors)
+        return dataclasses.replace(config, anchors_pinned=False, heights=heights, bodies=bodies)
 
     def override(
         self,
         settings: Mapping[str, Any] | None = None,
         anchors: PathLike | None = None,
         heights: PathLike | None = None,
+        bodies: PathLike | None = None,
+        odometry: PathLike | None = None,
     ) -> Config:
-        """With these settings changed, and with the anchors and heights of these files instead."""
+        """With these settings changed, and with what these tables hold instead."""
         notes = list(self.notes)
         changes: dict[str, Any] = {"settings": dataclasses.replace(self.settings, **settings or {})}
         if anchors is not None:
@@ -94,7 +108,13 @@ class Config:
             }
         if heights is not None:
             changes["heights"] = read_heights(heights, notes.append)
-        return dataclasses.replace(self, notes=tuple(notes), **changes)
+        if bodies is not None:
+            changes["bodies"] = read_bodies(bodies, notes.append)
+        if odometry is not None:
+            changes["odometry"] = read_odometry(odometry, notes.append)
+        config = dataclasses.replace(self, notes=tuple(notes), **changes)
+        check_bodies(config.bodies, config.anchors)
+        return config
 
     def _with_anchors(self, metric: dict[str, Position], geodetic: dict[str, Position]) -> Config:
         """With these laid over the table's anchors."""

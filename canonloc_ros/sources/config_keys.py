@@ -26,6 +26,8 @@ KEYS = {
     "anchors_file": "Table of anchors, [time,]id,x,y[,z] or id,lat,lon[,alt], "
     "relative to the config file.",
     "heights_file": "Table of known heights, id,z, relative to the config file.",
+    "bodies_file": "Table of antennas on bodies, body,id,x,y[,z], relative to the config file.",
+    "odometry_file": "Table of odometry, time,id,x,y[,z],yaw, relative to the config file.",
     "datum": "Latitude, longitude and optionally altitude of the origin; x is then east, y north. "
     "Default: the first geodetic anchor, at altitude 0.",
     **COLUMNS,
@@ -34,6 +36,8 @@ FAMILIES = {
     "anchors": "lines like 'A1: [0.0, 0.0, 2.5]'; name a table with anchors_file",
     "geodetic_anchors": "lines like 'A1: [60.4518, 22.2666]'; name a table with anchors_file",
     "heights": "lines like 'tag: 0.3'; name a table with heights_file, or set height for all",
+    "bodies": "lines like 'robot: {T1: [0.2, 0.1], T2: its_tf_frame}'; "
+    "name a table with bodies_file",
     "sources": "named sources, each with its own keys",
 }
 _OF_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service", "diagnostic_updater")
@@ -126,8 +130,19 @@ def _height(key: str, value: Any) -> float:
     return float(value)
 
 
+def _mount(key: str, value: Any) -> Position | str:
+    """A lever arm, or the name of a TF frame."""
+    body, _, antenna = key.removeprefix("bodies.").partition(".")
+    if not (body and antenna):
+        raise InputError(f"{key}: under bodies stand {FAMILIES['bodies']}")
+    if isinstance(value, str) and value.strip("/ ") and "," not in value:
+        return value.strip().lstrip("/")
+    return _position(key, value)
+
+
 _ENTRIES: dict[str, Callable[[str, Any], Any]] = {
     "anchors": _position,
     "geodetic_anchors": lambda key, value: parse_geodetic(value, key),
     "heights": _height,
+    "bodies": _mount,
 }

@@ -41,12 +41,13 @@ class Decoder:
         self._slot_positions = _slot_positions(config.sources)
 
     def own(self, kind: str, topic: str = "", source: Source | None = None) -> Read:
-        """For our topic `kind`: ranges, range_batch, anchors or truth."""
+        """For our topic `kind`: ranges, range_batch, anchors, truth or body_odometry."""
         decoders: dict[str, Callable[[Stream, Any, float], Batch | None]] = {
             "ranges": self._ranges,
             "range_batch": partial(self._ranges, decode=native.decode_cloud),
             "anchors": self._anchor,
             "truth": self._truth,
+            "body_odometry": self._odometry,
         }
         decode, topic = decoders[kind], topic or kind
         stream = _stream(source, topic) if source else Stream(topic, kind.startswith("range"))
@@ -92,6 +93,11 @@ class Decoder:
         time = self.stamps.time(stream, seconds(message.header.stamp), received)
         return Batch(received, truth=(native.decode_transform(message, time, "bad_truth"),))
 
+    def _odometry(self, stream: Stream, message: Any, received: float) -> Batch:
+        time = self.stamps.time(stream, seconds(message.header.stamp), received)
+        pose = native.decode_odometry(message, message.child_frame_id.strip(), time)
+        return Batch(received, odometry=(pose._replace(child_frame=""),))  # that was the id
+
     def _adapt(
         self, source: Source, stream: Stream, parts: dict[str, str], message: Any, received: float
     ) -> Batch | None:
@@ -102,6 +108,9 @@ class Decoder:
             batch = self._extract(
                 Extraction(source, message, parts, clock, self.dropped), topic, received
             )
+        except native.Refusal as refusal:
+            self._refuse(refusal.reason, topic, f"{topic}: {refusal}")
+            return None
         except Exception as error:  # a plug-in's fault must not end the node either
             cause = str(error) if isinstance(error, FieldError) else repr(error)
             self._refuse("adapter_error", source.name, f"sources.{source.name} on {topic}: {cause}")
@@ -145,7 +154,7 @@ class Decoder:
     def _check_constants(self, source: Source, message: Any) -> None:
         self._checked.add(source.name)
         names = [*field_names(message), *source.pattern.names]
-        for key in ("from", "to", "anchor", "truth"):
+        for key in ("from", "to", "anchor", "truth", "odometry"):
             text = str(source.given.get(key, "{"))
             if "{" not in text and text.replace("[", ".").split(".")[0] in names:
                 self._warn(
@@ -178,4 +187,5 @@ def _read_all(reads: Sequence[Read], message: Any, received: float) -> Batch | N
     anchors = tuple(place for batch in batches for place in batch.anchors)
     truth = tuple(place for batch in batches for place in batch.truth)
     joined = Readings.join(readings) if readings else None
-    return Batch(received, joined, anchors, truth) if batches else None
+    odometry = tuple(pose for batch in batches for pose in batch.odometry)
+    return Batch(received, joined, anchors, truth, odometry) if batches else None

@@ -16,6 +16,7 @@ from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.bags import Bag, Topic, is_bag
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.decoder import Decoder
+from canonloc_ros.sources.frame_tree import FrameTree
 from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.guess import Log, guess_sources, own_sources
 from canonloc_ros.sources.names import listing
@@ -48,6 +49,10 @@ class Feed:
     def stamp_offsets(self) -> tuple[Floats, Floats]:
         """Samples of the stamps on another clock, and what brings each to its receive time."""
         return np.empty(0), np.empty(0)
+
+    def static_frames(self) -> FrameTree:
+        """What was recorded on /tf_static."""
+        return FrameTree()
 
     def close(self) -> None:
         pass
@@ -138,6 +143,13 @@ class MessageFeed(Feed):
             decoder.stamps.offset = 0.0
         stamps, offsets = np.array(pairs).reshape(-1, 2).T
         return stamps, offsets
+
+    def static_frames(self) -> FrameTree:
+        tree = FrameTree()
+        names = [t.name for t in self.topics if t.name.endswith("/tf_static") and t.count]
+        for _, _, message in self._log.messages(names) if names else ():
+            tree.add(message, static=True)
+        return tree
 
     def close(self) -> None:
         self._log.close()

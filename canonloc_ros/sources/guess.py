@@ -11,7 +11,7 @@ from typing import Any
 from canonloc_ros.errors import InputError
 from canonloc_ros.sources.adapter.patterns import type_matches
 from canonloc_ros.sources.adapter.presets import OWN_TYPES, PRESETS
-from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.adapter.source import KINDS, Source
 from canonloc_ros.sources.bags import Bag, Topic
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.decoder import Decoder
@@ -26,7 +26,6 @@ from canonloc_ros.sources.serial_lines import SerialParser
 Log = Bag | RostopicLog
 Samples = dict[Topic, list[Any]]
 
-_ORDER = ("ranges", "anchors", "truth")
 _SAMPLE = 40  # messages per topic
 _TRUTH = re.compile(
     r"truth|vicon|vrpn|mocap|motion_?capture|optitrack|natnet|qualisys|nokov|phasespace|leica"
@@ -219,7 +218,7 @@ def _named(found: list[Keys]) -> tuple[Source, ...]:
     sources, used = [], Counter[str]()
     for k, keys in enumerate(found):
         if keys not in found[:k]:
-            name = keys.get("preset") or min(Source("", keys).gives, key=_ORDER.index)
+            name = keys.get("preset") or min(Source("", keys).gives, key=KINDS.index)
             used[name] += 1
             sources.append(Source(f"{name}_{used[name]}" if used[name] > 1 else name, keys))
     return tuple(sources)

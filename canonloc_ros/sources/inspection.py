@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from canonloc_ros.sources.adapter.source import Source
+from canonloc_ros.sources.adapter.presets import ODOMETRY
+from canonloc_ros.sources.adapter.source import KINDS, Source
 from canonloc_ros.sources.bags import Topic
+from canonloc_ros.sources.bodies import carriers
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.config_keys import VERSION
 from canonloc_ros.sources.feeds import open_feed
@@ -21,7 +23,6 @@ from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.names import listing, natural
 from canonloc_ros.sources.records import Batch, Position, Warn, default_warn
 
-_ODOMETRY = "nav_msgs/msg/Odometry"
 _SAMPLE = 100_000  # ranges kept for the median
 
 
@@ -30,7 +31,7 @@ class TopicSummary:
     name: str
     type: str
     count: int
-    use: str  # ranges, anchors, truth, several of these, or ""
+    use: str  # ranges, anchors, truth, odometry, several of these, or ""
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,12 @@ def inspect_recording(
         notes.append("sources without a preset are guessed from names: check their ids and units")
     given = () if config is None else config.sources
     topics = tuple(TopicSummary(*t, _use(t, feed.config.sources)) for t in feed.topics)
-    odometry = tuple(t.name for t in topics if t.type == _ODOMETRY and t.count and not t.use)
-    if odometry:
-        notes.append("odometry is not read: fuse it with the poses in robot_localization")
+    odometry = [t for t in topics if t.type == ODOMETRY and t.count and t.use in ("", "odometry")]
+    if unread := [topic.name for topic in odometry if not topic.use]:
+        notes.append(
+            f"odometry on {listing(unread, 3)} is not read until a source says whose it is, as in "
+            f"sources: {{wheels: {{topic: {unread[0]}, odometry: ID}}}}"
+        )
     return Inspection(
         kind=feed.kind,
         duration=feed.end - feed.start if feed.timed else 0.0,
@@ -79,7 +83,7 @@ def inspect_recording(
         devices=_sorted(tally.devices),
         anchors=_sorted(tally.anchors),
         truth=_sorted(tally.truth),
-        odometry=odometry,
+        odometry=tuple(topic.name for topic in odometry),
         ranges=tally.spread(),
         dropped=dict(tally.dropped),
         notes=(*notes, *tally.findings()),
@@ -96,6 +100,7 @@ class _Tally:
         self.dropped: Counter[str] = Counter()
         self._anchor_frames: set[str] = set()
         self._truth_frames: set[str] = set()
+        self._carriers = carriers(config.bodies)
         self._radio_range = config.settings.radio_range
         self._least, self._greatest = np.inf, 0.0
         self._sample: list[float] = []
@@ -141,6 +146,7 @@ class _Tally:
                 f"the truth is in the frame {listing(sorted(frames))}: unless that is the "
                 "anchors' too, score with --align"
             )
+        devices = {self._carriers.get(device, device) for device in devices}
         if unheard := self.truth - devices:
             yield f"these ids have truth but no range: {listing(_sorted(unheard))}"
         if self.truth and (unknown := devices - self.truth - set(self.anchors)):
@@ -156,7 +162,7 @@ def _use(topic: Topic, sources: Sequence[Source]) -> str:
     for source in sources:
         if source.match(topic.name, topic.type) is not None:
             uses |= source.gives
-    return ", ".join(use for use in ("ranges", "anchors", "truth") if use in uses)
+    return ", ".join(use for use in KINDS if use in uses)
 
 
 def _as_yaml(sources: Sequence[Source]) -> str:

@@ -11,7 +11,8 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.model.readings import Readings
-from canonloc_ros.sources.records import Place, is_position, without_zero_z
+from canonloc_ros.sources.orientation import stated_yaw, yaw_of
+from canonloc_ros.sources.records import OdometryPose, Place, is_position, without_zero_z
 from canonloc_ros.sources.tables.cells import MAX_ID_LENGTH
 
 # PointField datatypes. The 64-bit integers are those of ROS releases after Jazzy.
@@ -118,4 +119,20 @@ def decode_transform(message: Any, time: float, reason: str) -> Place:
         raise Refusal(reason, f"child_frame_id must be a device's id, not {device[:60]!r}")
     if not is_position(position):
         raise Refusal(reason, f"the position of {device!r} is not finite or absurd: {position}")
-    return Place(device, position, time, message.header.frame_id.lstrip("/"))
+    frame = message.header.frame_id.lstrip("/")
+    return Place(device, position, time, frame, stated_yaw(message.transform.rotation))
+
+
+def decode_odometry(message: Any, device: str, time: float) -> OdometryPose:
+    """A nav_msgs/Odometry of this robot."""
+    point, turn = message.pose.pose.position, message.pose.pose.orientation
+    position, yaw = (point.x, point.y, point.z), yaw_of(turn.x, turn.y, turn.z, turn.w)
+    if not 0 < len(device) <= MAX_ID_LENGTH:
+        raise Refusal("bad_odometry", f"child_frame_id must be a robot's id, not {device[:60]!r}")
+    if not is_position(position) or math.isnan(yaw):
+        cause = "is not finite, or its orientation is no unit quaternion"
+        raise Refusal("bad_odometry", f"the pose of {device!r} {cause}")
+    covariance = list(getattr(message.twist, "covariance", []))
+    variances = (covariance[0], covariance[35]) if len(covariance) == 36 else (math.nan,) * 2
+    frames = (name.lstrip("/") for name in (message.header.frame_id, message.child_frame_id))
+    return OdometryPose(device, time, position, yaw, variances, *frames)

@@ -15,14 +15,27 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import Readings
+from canonloc_ros.settings.node import NodeSettings
+from canonloc_ros.sources.bodies import check_antennas, lever_arms, uses_frames
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.feeds import Feed, open_feed
 from canonloc_ros.sources.files import PathLike
+from canonloc_ros.sources.frame_tree import FrameTree
 from canonloc_ros.sources.names import listing
-from canonloc_ros.sources.records import Batch, Place, Position, Track, Warn, default_warn
+from canonloc_ros.sources.odometry import named_odometry
+from canonloc_ros.sources.records import (
+    Batch,
+    Place,
+    Position,
+    Track,
+    Warn,
+    default_warn,
+    odometry_poses,
+)
 from canonloc_ros.sources.spelling import check_ids, ids_in, spelt_twice
 from canonloc_ros.sources.tables.moments import DAY
 
+UNTRACKED = "a network that is solved once uses no bodies and no odometry: each antenna is a node"
 _TICKS = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 
 
@@ -61,6 +74,7 @@ class Recording:
             yield Batch(first.time, None, tuple(Place(k, anchors[k], first.time) for k in anchors))
         frames: set[str] = set()
         streams = [_moves(device, track, first.time) for device, track in moving.items()]
+        streams += [_drives(robot, track, first.time) for robot, track in self._odometry().items()]
         latest = first.time
         for batch in heapq.merge(*streams, itertools.chain([first], batches), key=lambda b: b.time):
             if batch.time > self.feed.end and not batch.readings and not batch.truth:
@@ -75,6 +89,40 @@ class Recording:
             self.truth_frame = batch.truth[0].frame if batch.truth else self.truth_frame
             latest = max(latest, batch.time) if self.timed else batch.time
             yield batch if batch.time == latest else batch._replace(time=latest)
+
+    def bodies(self) -> dict[str, dict[str, Position]]:
+        """The lever arms of the config's bodies. Frames are looked up in the recorded TF."""
+        bodies, options = self.config.bodies, NodeSettings(**self.config.node)
+        framed = {body for body, mounts in bodies.items() if uses_frames(mounts)}
+        tree = self.feed.static_frames() if framed else FrameTree()
+        stated = self._child_frames(framed) if framed and not options.base_frame_id else {}
+        arms = {}
+        for body, mounts in bodies.items():
+            base = options.base_frame(body, stated.get(body, ""))
+            try:
+                arms[body] = lever_arms(mounts, tree, base, self.feed.start)
+            except InputError as error:
+                raise InputError(
+                    f"bodies.{body} has antennas given by frame, but on /tf_static of {self.path} "
+                    f"{error}; give their coordinates, or set base_frame_id"
+                ) from None
+        return arms
+
+    def _child_frames(self, robots: set[str]) -> dict[str, str]:
+        """What each robot's first odometry calls its frame."""
+        frames: dict[str, str] = {}
+        if any("odometry" in source.gives for source in self.config.sources):
+            for batch in self.feed.batches(lambda _: None, Counter()):
+                frames = {pose.id: pose.child_frame for pose in batch.odometry} | frames
+                if robots <= frames.keys():
+                    break
+        return frames
+
+    def _odometry(self) -> dict[str, Track]:
+        if not (self.config.odometry and self.timed):
+            return {}
+        heard = ids_in(self.feed.readings) if self.feed.readings else set()
+        return self.align(named_odometry(self.config, heard), "the odometry")
 
     def align(self, tracks: Mapping[str, Track], what: str = "the truth") -> dict[str, Track]:
         """Tracks from a file, on the clock of this recording's batches.
@@ -154,6 +202,8 @@ def read_whole(
     path: PathLike, config: Config, warn: Warn
 ) -> tuple[Readings, dict[str, Position], Config]:
     """As `read_network`, and the config with what the recording adds to it, such as a datum."""
+    if config.bodies or config.odometry:
+        warn(UNTRACKED)
     if config.anchor_tracks:
         moving = listing(config.anchor_tracks)
         raise InputError(
@@ -173,8 +223,9 @@ def read_whole(
 
 
 def check_site(heard: set[str], anchors: Collection[str], config: Config, warn: Warn) -> None:
-    """Whether the ids of the readings are those of the anchors and the heights."""
+    """Whether the ids of the readings are those of the anchors, the heights and the antennas."""
     check_ids(heard, anchors, config.heights)
+    check_antennas(config.bodies, heard, warn)
     if doubt := spelt_twice(heard):
         warn(doubt)
 
@@ -198,3 +249,11 @@ def _moves(device: str, track: Track, start: float) -> Iterator[Batch]:
     for time, position in zip(track.times.tolist(), track.positions, strict=True):
         if not math.isnan(start):
             yield Batch(max(time, start), None, (Place(device, tuple(position.tolist()), time),))
+
+
+def _drives(robot: str, track: Track, start: float) -> Iterator[Batch]:
+    """From the last pose before `start` on."""
+    first = max(int(np.searchsorted(track.times, start, side="right")) - 1, 0)
+    for row in range(first, len(track.times)):
+        (pose,) = odometry_poses(robot, track, slice(row, row + 1))
+        yield Batch(max(pose.time, start), odometry=(pose,))

@@ -1,7 +1,8 @@
-"""What every source gives: readings and known positions, with their times."""
+"""What every source gives: readings, known positions and odometry, with their times."""
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import LONGEST, Readings
 
 Warn = Callable[[str], object]
@@ -26,6 +28,19 @@ class Place(NamedTuple):
     position: Position  # without z if that is 0, so that a flat site is solved in 2-D
     time: float  # s
     frame: str = ""
+    yaw: float = math.nan  # rad, where a truth states it
+
+
+class OdometryPose(NamedTuple):
+    """Where a robot was in its own odom frame."""
+
+    id: str
+    time: float  # s
+    position: Position
+    yaw: float  # rad
+    variances: tuple[float, float] = (math.nan, math.nan)  # of its speed and its turn rate
+    frame: str = ""
+    child_frame: str = ""
 
 
 class Batch(NamedTuple):
@@ -35,6 +50,7 @@ class Batch(NamedTuple):
     readings: Readings | None = None
     anchors: tuple[Place, ...] = ()
     truth: tuple[Place, ...] = ()
+    odometry: tuple[OdometryPose, ...] = ()
 
     def without_anchors(self, ids: Container[str]) -> Batch:
         kept = tuple(place for place in self.anchors if place.id not in ids)
@@ -47,10 +63,23 @@ class Track:
 
     times: Floats  # (k,) s; a single NaN for a position that holds at all times
     positions: Floats  # (k, d)
+    yaws: Floats | None = None  # (k,) rad; NaN where one is not known
 
     @property
     def static(self) -> bool:
         return bool(np.isnan(self.times[0]))
+
+
+def odometry_poses(device: str, track: Track, rows: slice = slice(None)) -> list[OdometryPose]:
+    assert track.yaws is not None
+    columns = (column[rows].tolist() for column in (track.times, track.positions, track.yaws))
+    return [OdometryPose(device, t, tuple(at), yaw) for t, at, yaw in zip(*columns, strict=True)]
+
+
+def as_odometry(poses: Iterable[OdometryPose]) -> Odometry:
+    """Of one pose or more."""
+    rows = [(p.id, p.time, (*p.position, 0.0)[:3], p.yaw, p.variances) for p in poses]
+    return Odometry.of(*zip(*rows, strict=True))
 
 
 def default_warn(message: str) -> None:

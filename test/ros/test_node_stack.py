@@ -13,7 +13,7 @@ from site_driver import ROOM, TAG, Site
 from std_msgs.msg import Float64, Header, String
 
 from canonloc_ros.ros import wire
-from canonloc_ros.ros.frames import FrameTree
+from canonloc_ros.sources.frame_tree import FrameTree
 from canonloc_ros.sources.geodetic import Datum
 
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -10,8 +10,7 @@ from rclpy.node import Node
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.anchors import LONGEST_GAP
-from canonloc_ros.ros.frames import FrameTree
-from canonloc_ros.ros.subscription import AdaptiveSubscription
+from canonloc_ros.ros.frames import FrameListener
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.records import Place, Position, Warn
@@ -27,6 +26,7 @@ class Anchors:
         node: Node,
         config: Config,
         options: NodeSettings,
+        frames: FrameListener,
         accept: Callable[[Place], None],
         warn: Warn,
     ) -> None:
@@ -38,9 +38,7 @@ class Anchors:
         self._limit = config.settings.max_nodes
         self._foreign: dict[str, Place] = {}
         self._tracks = dict(config.anchor_tracks)
-        self._tree: FrameTree | None = None
-        self._subscriptions: list[AdaptiveSubscription] = []  # to TF, once it is needed
-        self._no_tf = ""
+        self._frames = frames
         self._pass_fixed(config.anchors)
 
     def add(self, place: Place) -> None:
@@ -78,14 +76,6 @@ class Anchors:
                     self._warn(f"Anchor {place.id!r} is refused for now: {why}. {_REMEDY}")
                 self.refused[place.id] = why
 
-    def poll(self) -> None:
-        for subscription in self._subscriptions:
-            subscription.adapt()
-
-    def destroy(self) -> None:
-        for subscription in self._subscriptions:
-            subscription.destroy()
-
     def _release(self, name: str) -> None:
         for table in (self._foreign, self._tracks, self.refused):
             table.pop(name, None)
@@ -103,13 +93,6 @@ class Anchors:
         self._accept(place)
 
     def _transform(self, place: Place, now: float) -> Place:
-        if self._tree is None:
-            self._tree = FrameTree()
-            try:
-                self._subscriptions = self._tree.listen(self._node)
-            except InputError as error:
-                self._no_tf = str(error)
-        if self._no_tf:
-            raise InputError(self._no_tf)
-        position, time = self._tree.transform(place.position, place.frame, self.frame_id, now)
+        tree = self._frames.tree()
+        position, time = tree.transform(place.position, place.frame, self.frame_id, now)
         return Place(place.id, position, time if math.isfinite(time) else place.time)

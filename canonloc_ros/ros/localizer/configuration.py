@@ -27,6 +27,7 @@ FAMILIES = {
     "anchors": "Position of this anchor, [x, y] or [x, y, z]. [m]",
     "geodetic_anchors": "Latitude, longitude and optionally altitude of this anchor. [deg, m]",
     "heights": "Known z of this node. [m]",
+    "bodies": "Place of this antenna in its body's frame, or the name of its TF frame. [m]",
     "sources": "Part of the description of a driver's messages.",
 }
 _TYPE_SERVICE = "start_type_description_service"  # declared by rclpy since Iron

@@ -15,11 +15,12 @@ from dataclasses import dataclass, field
 from canonloc_ros.errors import InputError, SolverError
 from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.ros.localizer.deep import DeepVerdict
 from canonloc_ros.ros.localizer.worker import Worker, preload
 from canonloc_ros.settings.localizer import Settings
-from canonloc_ros.sources.records import Place
+from canonloc_ros.sources.records import Place, Position
 
 _tracker: Tracker | None = None
 
@@ -31,7 +32,9 @@ class Job:
     reset: bool = False
     proposal: DeepVerdict | None = None
     anchors: dict[str, Place] = field(default_factory=dict)  # a time of NaN means "stands still"
+    bodies: dict[str, dict[str, Position]] = field(default_factory=dict)
     batches: list[Readings] = field(default_factory=list)
+    odometry: Odometry | None = None
 
 
 @dataclass
@@ -77,6 +80,13 @@ def _prepare(tracker: Tracker, job: Job, settings: Settings, failures: list[str]
             tracker.set_anchor(place.id, place.position, stamp)
         except InputError as error:
             failures.append(str(error))
+    for body, arms in job.bodies.items():
+        try:
+            tracker.set_body(body, arms)
+        except InputError as error:
+            failures.append(str(error))
+    if job.odometry:
+        tracker.add_odometry(job.odometry)
     if job.proposal:
         tracker.propose(*job.proposal)
     for readings in job.batches:

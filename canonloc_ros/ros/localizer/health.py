@@ -13,6 +13,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE
 from canonloc_ros.ros.localizer.pipeline import Pipeline
 from canonloc_ros.ros.localizer.status import ERROR, OK, WARN, status
+from canonloc_ros.ros.states import States
 from canonloc_ros.sources.names import listing
 
 RECENT = 5.0  # s for which a drop or a failure keeps its status from being OK
@@ -51,6 +52,8 @@ class Health:
             "nodes": self._nodes(),
             "solver": self._solver(rates["solves"], rates["skipped"]),
         }
+        if pipeline.robots.bodies or pipeline.robots.latest or pipeline.outputs.owes_odom_frames:
+            parts["robots"] = self._robots()
         return [
             status(
                 self._name,
@@ -64,7 +67,7 @@ class Health:
 
     def _ranges(self, rate: float) -> Part:
         pipeline, intake = self._pipeline, self._pipeline.intake
-        topics = {t: s for t, s in intake.subscriptions.items() if t != intake.anchor_topic}
+        topics = intake.range_topics
         publishers = sum(subscription.publishers for subscription in topics.values())
         silence = self._time - pipeline.tally.last_reading
         findings = []
@@ -144,6 +147,30 @@ class Health:
             **notes,
         }
         return findings, f"{counts[LOCALIZED]} nodes localized", values
+
+    def _robots(self) -> Part:
+        pipeline, robots, estimate = self._pipeline, self._pipeline.robots, self._pipeline.estimate
+        findings = [
+            (ERROR, f"The antennas of {body} are not placed: {why}")
+            for body, why in list(robots.waiting.items())[:3]
+        ]
+        if findings and self._time - self._started > RECENT:
+            self._log("bodies", f"{findings[0][1]}. Is base_frame_id right?")
+        if silent := robots.silent(pipeline.now()):
+            findings.append((WARN, f"No odometry lately: {listing(silent)}"))
+        if pipeline.outputs.owes_odom_frames and not robots.latest:
+            findings.append((WARN, "tf_broadcast is set, but no source has given odometry"))
+        names = sorted({*robots.bodies, *robots.latest})
+        yaws = dict(zip(estimate.ids, States.of(estimate).yaws, strict=True)) if estimate else {}
+        headless = [name for name in names if math.isnan(yaws.get(name, math.nan))]
+        if headless:
+            findings.append((WARN, f"No heading yet: {listing(headless)}"))
+        values = {
+            "bodies": len(robots.bodies),
+            "with_odometry": len(robots.latest),
+            "with_heading": len(names) - len(headless),
+        }
+        return findings, f"{len(names)} robots have a heading", values
 
     def _solver(self, rate: float, skipping: float) -> Part:
         pipeline, estimate, tally = self._pipeline, self._pipeline.estimate, self._pipeline.tally

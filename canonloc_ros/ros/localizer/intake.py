@@ -1,4 +1,4 @@
-"""The topics that the node reads: its own three, and those that a configured source matches."""
+"""The topics that the node reads: its own, and those that a configured source matches."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from geometry_msgs.msg import TransformStamped
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2, Range
 
@@ -19,9 +20,8 @@ from canonloc_ros.sources.records import Batch, Warn
 
 MOST_TOPICS = 1000
 ABANDONED_AFTER = 30.0  # s without a publisher, after which a discovered topic is let go
-REPLAYED = re.compile(
-    r"/replay/(ranges|range_batch|anchors)$"
-)  # the player has applied the sources
+# On these the player has applied the sources.
+REPLAYED = re.compile(r"/replay/(ranges|range_batch|anchors|body_odometry)$")
 Read = Callable[[Any, float], Batch | None]
 
 
@@ -45,6 +45,7 @@ class Intake:
         self._subscribe(Range, "ranges", self.decoder.own("ranges"), depth=2 * DEPTH)
         self._subscribe(PointCloud2, "range_batch", self.decoder.own("range_batch"), depth=500)
         self._subscribe(TransformStamped, "anchors", self.decoder.own("anchors"))
+        self._subscribe(Odometry, "body_odometry", self.decoder.own("body_odometry"))
         self.anchor_topic: str = node.resolve_topic_name("anchors")
 
     def poll(self) -> None:
@@ -61,6 +62,14 @@ class Intake:
                 del self._discovered[topic]
                 self.subscriptions.pop(topic).destroy()
 
+    @property
+    def range_topics(self) -> dict[str, AdaptiveSubscription]:
+        return {
+            topic: subscription
+            for topic, subscription in self.subscriptions.items()
+            if topic != self.anchor_topic and subscription.kind is not Odometry
+        }
+
     def destroy(self) -> None:
         for subscription in self.subscriptions.values():
             subscription.destroy()
@@ -68,8 +77,9 @@ class Intake:
     def _discover(self) -> None:
         graph = dict(self._node.get_topic_names_and_types())
         self.problems = {topic: why for topic, why in self.problems.items() if topic in graph}
+        outputs = f"{self._node.get_fully_qualified_name()}/nodes/"  # a pattern may match these too
         for topic, types in graph.items():
-            if topic in self._discovered or REPLAYED.search(topic):
+            if topic in self._discovered or REPLAYED.search(topic) or topic.startswith(outputs):
                 continue
             for name in types:
                 read = self.decoder.adapted(topic, name)
@@ -108,8 +118,8 @@ class Intake:
             # Latched readings are old. Latched anchors are how a driver says that they still hold.
             batch = read(message, self._now())
             if batch and batch.anchors:
-                self._deliver(batch._replace(readings=None))
+                self._deliver(batch._replace(readings=None, odometry=()))
 
-        latched = None if kind in (Range, PointCloud2) else on_latched
+        latched = None if kind in (Range, PointCloud2, Odometry) else on_latched
         subscription = AdaptiveSubscription(self._node, kind, topic, on_message, latched, depth)
         self.subscriptions[subscription.topic] = subscription

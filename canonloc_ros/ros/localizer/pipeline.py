@@ -11,15 +11,18 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.ros.frames import FrameListener
 from canonloc_ros.ros.localizer.anchors import Anchors
 from canonloc_ros.ros.localizer.deep import DeepSearch
 from canonloc_ros.ros.localizer.intake import Intake
 from canonloc_ros.ros.localizer.log import Warnings
 from canonloc_ros.ros.localizer.outputs import Outputs
+from canonloc_ros.ros.localizer.robots import Robots
 from canonloc_ros.ros.localizer.solving import Solving
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.odometry import named_odometry
 from canonloc_ros.sources.records import Batch
 
 POLL_PERIOD = 0.2  # s of real time between looks at the ROS graph and at the workers
@@ -44,7 +47,7 @@ class Tally:
 
 
 class Pipeline:
-    """Anchors are collected from the start. Readings are used only while `active`."""
+    """Anchors are collected from the start. Readings and odometry are used only while `active`."""
 
     def __init__(self, node: Node, config: Config, options: NodeSettings) -> None:
         self.active = False
@@ -55,11 +58,15 @@ class Pipeline:
         self._reported: Estimate | None = None  # the last one on ~/optimality
         self._latest = self._polled = 0.0  # the node's clock
         self._markers_due = 0.0
+        odometry = named_odometry(config, ())  # may refuse, so before anything is started
         self.solving = Solving(config, options.queue_size, lambda: self._solved.trigger())
         self._solved = node.create_guard_condition(self._collect)
         self.deep = DeepSearch(self.warn)
-        self.anchors = Anchors(node, config, options, self.solving.set_anchor, self.warn)
-        self.outputs = Outputs(node, options, self.warn)
+        self._frames = frames = FrameListener(node)
+        self.anchors = Anchors(node, config, options, frames, self.solving.set_anchor, self.warn)
+        config = replace(config, odometry=odometry)
+        self.robots = Robots(config, options, frames, self.solving, self.warn)
+        self.outputs = Outputs(node, options, self.robots, self.warn)
         self.intake = Intake(node, config, self.now, self._receive, self.warn)
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._poller = node.create_timer(POLL_PERIOD, self._poll, clock=steady)
@@ -102,12 +109,14 @@ class Pipeline:
             self._node.destroy_timer(timer)
         self._node.destroy_guard_condition(self._solved)
         self.intake.destroy()
-        self.anchors.destroy()
+        self._frames.destroy()
         self.outputs.destroy()
 
     def _receive(self, batch: Batch) -> None:
         for place in batch.anchors:
             self.anchors.add(place)
+        if self.active and batch.time:
+            self.robots.add(batch.odometry)
         if not (self.active and batch.readings):
             return
         self.tally.readings += len(batch.readings)
@@ -121,6 +130,7 @@ class Pipeline:
         now = self.now()
         self.anchors.update(now)
         if self.active and now > 0:
+            self.robots.play(now)
             self.solving.request(now)
 
     def _poll(self) -> None:
@@ -129,7 +139,8 @@ class Pipeline:
             self._tick()  # /clock has stopped between two ticks, as at the end of a bag
         self._polled = now
         self.intake.poll()
-        self.anchors.poll()
+        self._frames.poll()
+        self.robots.place_antennas(now)
         for topics in self.outputs.per_node:
             topics.poll()
         self._poll_deep_search()

@@ -1,4 +1,4 @@
-"""Publishes positions: all together, one topic per node, and as TF frames."""
+"""Publishes poses: all together, and on one topic per node."""
 
 from __future__ import annotations
 
@@ -12,17 +12,16 @@ from rclpy.publisher import Publisher
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Header
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Ints
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.ros import wire
 from canonloc_ros.ros.events import quiet_publisher
-from canonloc_ros.ros.frames import tf_message_type
+from canonloc_ros.ros.states import States
 from canonloc_ros.sources.names import topic_token
 from canonloc_ros.sources.records import Warn
 
 ADVERTISING_TIME = 0.02  # s per solve, since each new publisher is announced to the whole graph
 LONGEST_TOPIC = 240  # characters; the middleware refuses longer names
-ROBOT_FRAMES = ("base_link", "base_footprint", "odom", "map", "earth")  # have parents already
 
 
 def advertise(node: Node, kind: type, topic: str, depth: int = 10) -> Publisher:
@@ -92,32 +91,6 @@ class PoseList:
         self._poses = advertise(node, PoseArray, "~/poses")
         self.publishers = [self._ids, self._poses]
 
-    def publish(self, header: Header, ids: Sequence[str], positions: Floats) -> None:
+    def publish(self, header: Header, ids: Sequence[str], states: States) -> None:
         self._ids.publish(JointState(header=header, name=ids))
-        self._poses.publish(wire.pose_array(header, positions))
-
-
-class Broadcaster:
-    """One TF frame per node, not rotated against the parent. Raises InputError without tf2_msgs."""
-
-    def __init__(self, node: Node, prefix: str, warn: Warn) -> None:
-        self._kind = tf_message_type()
-        self.publisher = advertise(node, self._kind, "/tf", 100)
-        self._prefix, self._warn = prefix, warn
-        self._refused: set[str] = set()
-
-    def publish(self, header: Header, ids: Sequence[str], positions: Floats) -> None:
-        transforms = []
-        for name, position in zip(ids, positions, strict=True):
-            frame = (self._prefix + name).lstrip("/")
-            if frame in ("", header.frame_id, *ROBOT_FRAMES):
-                self._refuse(frame)
-            else:
-                transforms.append(wire.transform(header, frame, position))
-        if transforms:
-            self.publisher.publish(self._kind(transforms=transforms))
-
-    def _refuse(self, frame: str) -> None:
-        if frame not in self._refused:
-            self._refused.add(frame)
-            self._warn(f"No TF frame {frame!r} is sent: it would get two parents. Set tf_prefix.")
+        self._poses.publish(wire.pose_array(header, states.positions, states.yaws))

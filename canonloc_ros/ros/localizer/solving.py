@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 
@@ -13,7 +14,7 @@ from canonloc_ros.ros.localizer.deep import DeepVerdict
 from canonloc_ros.ros.localizer.engine import Job, Outcome
 from canonloc_ros.ros.localizer.worker import Worker
 from canonloc_ros.sources.config import Config
-from canonloc_ros.sources.records import Place
+from canonloc_ros.sources.records import OdometryPose, Place, Position, as_odometry
 
 
 class Solving:
@@ -26,6 +27,8 @@ class Solving:
         self.overdue = False  # a request is waiting for the running solve to end
         self._heights, self._notify = config.heights, notify
         self._anchors: dict[str, Place] = {}
+        self._bodies: dict[str, dict[str, Position]] = {}
+        self._odometry: deque[OdometryPose] = deque(maxlen=queue_size)
         self._next = Job()
         self._running: Future[Outcome | None] | None = None
         self._last_time = -math.inf
@@ -39,6 +42,12 @@ class Solving:
     def set_anchor(self, place: Place) -> None:
         self._anchors[place.id] = self._next.anchors[place.id] = place
 
+    def set_body(self, body: str, arms: dict[str, Position]) -> None:
+        self._bodies[body] = self._next.bodies[body] = arms
+
+    def add_odometry(self, pose: OdometryPose) -> None:
+        self._odometry.append(pose)
+
     def propose(self, verdict: DeepVerdict) -> None:
         self._next.proposal = verdict
 
@@ -49,6 +58,8 @@ class Solving:
         elif time > self._last_time:
             job, self._next, self._last_time = self._next, Job(), time
             job.batches = self.backlog.take()
+            job.odometry = as_odometry(self._odometry) if self._odometry else None
+            self._odometry.clear()
             self._running = self._worker.submit(engine.solve, job, self.settings, time)
             self._running.add_done_callback(lambda _: self._notify())
 
@@ -62,14 +73,15 @@ class Solving:
             outcome = None
         if outcome is None:
             self._start()
-            self._next.anchors = dict(self._anchors)
+            self._next.anchors, self._next.bodies = dict(self._anchors), dict(self._bodies)
             return Outcome(failures=["the tracker's process died, and is started afresh"])
         return Outcome(dropped=outcome.dropped) if self._next.reset else outcome
 
     def reset(self) -> None:
-        """Forget all but the anchors."""
+        """Forget all but the anchors and the bodies."""
+        self._odometry.clear()
         self.backlog.take()
-        self._next = Job(reset=True, anchors=self._next.anchors)
+        self._next = Job(reset=True, anchors=self._next.anchors, bodies=self._next.bodies)
         self._last_time = -math.inf
 
     def stop(self) -> None:

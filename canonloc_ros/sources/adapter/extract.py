@@ -10,7 +10,16 @@ from typing import Any
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.adapter.fields import FieldError, Index, Path, Template, field, number
 from canonloc_ros.sources.adapter.source import Source, Value
-from canonloc_ros.sources.records import LONE_TAG, Batch, Place, is_position, without_zero_z
+from canonloc_ros.sources.native import decode_odometry
+from canonloc_ros.sources.orientation import stated_yaw
+from canonloc_ros.sources.records import (
+    LONE_TAG,
+    Batch,
+    OdometryPose,
+    Place,
+    is_position,
+    without_zero_z,
+)
 from canonloc_ros.sources.serial_lines import SerialParser
 from canonloc_ros.sources.stamps import seconds
 from canonloc_ros.sources.tables.cells import MAX_ID_LENGTH, epoch_unit
@@ -42,6 +51,7 @@ class Extraction:
             self._readings(rows),
             self._places(source.anchor, source.anchor_position),
             self._places(source.truth, source.truth_position),
+            self._odometry(),
         )
 
     def device(self) -> str:
@@ -108,10 +118,17 @@ class Extraction:
             position = without_zero_z(value * source.position_scale for value in raw)
             if is_position(position):
                 time, frame = self._time(paths[0], index), self._frame(paths[0], index)
-                places.append(Place(device, position, time, frame))
+                yaw = _yaw_around(paths[0].walk(self.message, index))
+                places.append(Place(device, position, time, frame, yaw))
             else:
                 self.dropped["bad_position"] += 1
         return tuple(places)
+
+    def _odometry(self) -> tuple[OdometryPose, ...]:
+        device = self.source.odometry and self._id(self.source.odometry, ())
+        if not (device and self._wanted(device)):
+            return ()
+        return (decode_odometry(self.message, device, self._time(None, ())),)
 
     def _is_valid(self, index: Index) -> bool:
         source = self.source
@@ -171,6 +188,17 @@ class Extraction:
         is_antenna = self.source.gives_ranges or self.source.geodetic
         headers = [] if is_antenna else self._headers(path, index)
         return headers[-1].frame_id.lstrip("/") if headers else ""
+
+
+def _yaw_around(way: list[Any]) -> float:
+    """Of the pose or transform that the way to a position leads through or to; else NaN."""
+    while wrapper := next((name for name in _WRAPPERS if hasattr(way[-1], name)), None):
+        way = [*way, getattr(way[-1], wrapper)]
+    for value in reversed(way):
+        turn = getattr(value, "orientation", getattr(value, "rotation", None))
+        if hasattr(turn, "w"):
+            return stated_yaw(turn)
+    return math.nan
 
 
 def point(value: Any) -> list[Any]:

@@ -19,11 +19,13 @@ from canonloc_ros.sources.records import LONE_TAG
 
 ENTRY_POINTS = "canonloc.sources"
 SLOT_POSITIONS = "tiers_dwm1001_anchors"  # which anchor is in which slot
+ODOMETRY = "nav_msgs/msg/Odometry"
 OWN_TYPES = {
     "ranges": "sensor_msgs/msg/Range",
     "range_batch": "sensor_msgs/msg/PointCloud2",
     "anchors": "geometry_msgs/msg/TransformStamped",
     "truth": "geometry_msgs/msg/TransformStamped",
+    "body_odometry": ODOMETRY,
 }
 
 

@@ -9,11 +9,12 @@ from typing import Any
 from canonloc_ros.errors import InputError
 from canonloc_ros.sources.adapter.fields import Path, Template
 from canonloc_ros.sources.adapter.patterns import TopicPattern, full_type, type_matches
-from canonloc_ros.sources.adapter.presets import OWN_TYPES, find_preset
+from canonloc_ros.sources.adapter.presets import ODOMETRY, OWN_TYPES, find_preset
 from canonloc_ros.sources.names import suggestion
 
 RECEIPT = "receipt"
-TEXT_KEYS = ("from", "to", "anchor", "truth", "frame", "only", "ignore", "rename")
+KINDS = ("ranges", "anchors", "truth", "odometry")
+TEXT_KEYS = ("from", "to", "anchor", "truth", "odometry", "frame", "only", "ignore", "rename")
 KEYS = (
     *("preset", "type", "topic", "definition", "stamp", "stamp_scale", "keep_stamps"),
     *("range", "scale", "sigma", "variance", "valid", "valid_values", "invalid", "min", "max"),
@@ -26,7 +27,7 @@ Value = Path | float
 
 
 class Source:
-    """How to read ranges, anchors or truth from the messages of some topics."""
+    """How to read ranges, anchors, truth or odometry from the messages of some topics."""
 
     def __init__(self, name: str, given: Mapping[str, Any]) -> None:
         given = {key: _unwrapped(key, value) for key, value in given.items()}
@@ -40,12 +41,14 @@ class Source:
         self._keys = {key: value for key, value in self._keys.items() if value != ""}
         own = str(given.get("preset", "")).removeprefix("canonloc_")
         self.own = own if own in OWN_TYPES else ""  # which of our own topics this is like
-        self.type: str = self._get("type", lambda x: full_type(_text(x)), "")
+        usual_type = ODOMETRY if "odometry" in self._keys else ""
+        self.type: str = self._get("type", lambda x: full_type(_text(x)), usual_type)
         self.topic: str = self._get("topic", _text, "**")
         self.pattern: TopicPattern = self._get("topic", TopicPattern) or TopicPattern("**")
         self.definition: str = self._get("definition", _text, "")
         self._compile_ranges()
         self._compile_places()
+        self.odometry: Template | None = self._get("odometry", self._template)  # whose it is
         self.stamp: Path | None = self._get("stamp", lambda x: None if x == RECEIPT else _path(x))
         self.on_receipt = self._keys.get("stamp") == RECEIPT
         self.stamp_scale: float = self._get("stamp_scale", _positive, 0.0)
@@ -71,12 +74,12 @@ class Source:
 
     @property
     def gives(self) -> set[str]:
-        """Which of ranges, anchors and truth it yields."""
+        """Which of KINDS it yields."""
         if self.own:
-            return {"ranges" if self.own == "range_batch" else self.own}
+            return {{"range_batch": "ranges", "body_odometry": "odometry"}.get(self.own, self.own)}
         ranges = self.range or self.decode or self.serial
-        has = (ranges, self.anchor_position, self.truth_position)
-        return {kind for kind, yes in zip(("ranges", "anchors", "truth"), has, strict=True) if yes}
+        has = (ranges, self.anchor_position, self.truth_position, self.odometry)
+        return {kind for kind, yes in zip(KINDS, has, strict=True) if yes}
 
     @property
     def gives_ranges(self) -> bool:
@@ -126,7 +129,8 @@ class Source:
             if needed not in keys:
                 raise self._error(needed, f"is needed, because {reason} is given")
         if not self.gives:
-            raise self._error("range", "is needed, or preset, anchor_position or truth_position")
+            others = "preset, anchor_position, truth_position or odometry"
+            raise self._error("range", f"is needed, or {others}")
         if "type" not in keys and "topic" not in keys:
             raise self._error("topic", "is needed, or type")
         if self.sigma is not None and self.variance is not None:
@@ -141,6 +145,8 @@ class Source:
             ("anchor_position", [*self.anchor_position, self.anchor, self.frame]),
             ("truth_position", [*self.truth_position, self.truth, self.frame]),
         ]
+        if self.odometry and any(path.depth for path in self.odometry.paths):
+            raise self._error("odometry", "names one robot for each message, so it takes no []")
         for key, members in groups:
             if key not in self._keys:
                 continue

@@ -19,10 +19,11 @@ from canonloc_ros.sources.bags.library import load
 from canonloc_ros.sources.files import PathLike, replacing
 from canonloc_ros.sources.names import topic_token
 from canonloc_ros.sources.native import DATATYPES, link_name
+from canonloc_ros.sources.orientation import full_covariance, quaternions
+from canonloc_ros.sources.records import OdometryPose
 
 FORMATS = ("mcap", "sqlite3", "ros1")
 FORMAT_VERSION = 1
-UNKNOWN_VARIANCE = 1e6  # for the axes that ranges say nothing about
 _POINT = np.dtype([("from", "<i4"), ("to", "<i4"), ("range", "<f8"), ("sigma", "<f8")])
 _RANGE_WITH_VARIANCE = (
     "std_msgs/Header header\nuint8 radiation_type\nfloat32 field_of_view\n"
@@ -75,8 +76,20 @@ class BagWriter:
     def anchor(self, time: float, device: str, position: Sequence[float]) -> None:
         self._transform("/anchors", time, device, position)
 
-    def truth(self, time: float, device: str, position: Sequence[float]) -> None:
-        self._transform("/truth", time, device, position)
+    def truth(
+        self, time: float, device: str, position: Sequence[float], yaw: float = math.nan
+    ) -> None:
+        self._transform("/truth", time, device, position, yaw)
+
+    def odometry(self, pose: OdometryPose, topic: str = "/body_odometry") -> None:
+        still, unstated = self._make("Vector3", 0.0, 0.0, 0.0), np.zeros(36)
+        message = self._store.types["nav_msgs/msg/Odometry"](
+            self._header(pose.time, pose.frame),
+            pose.child_frame or pose.id,
+            self._make("PoseWithCovariance", self._pose(pose.position, pose.yaw), unstated),
+            self._make("TwistWithCovariance", self._make("Twist", still, still), unstated),
+        )
+        self._write(topic, pose.time, message)
 
     def pose(
         self,
@@ -85,13 +98,13 @@ class BagWriter:
         position: Sequence[float],
         covariance: Floats | None = None,
         prefix: str = "/canonloc/nodes",
+        yaw: float = math.nan,
     ) -> None:
-        """An estimate with its (d, d) covariance, or a plain pose without."""
-        pose = self._make("Pose", self._make("Point", *_xyz(position)), self._no_rotation())
+        """An estimate with its covariance, of d or d + 1 with the yaw, or a plain pose without."""
+        pose = self._pose(position, yaw)
         kind = "PoseStamped"
         if covariance is not None:
-            full = np.eye(6) * UNKNOWN_VARIANCE
-            full[: len(covariance), : len(covariance)] = covariance
+            full = full_covariance(covariance, len(covariance) - math.isfinite(yaw))
             pose = self._make("PoseWithCovariance", pose, full.ravel())
             kind = "PoseWithCovarianceStamped"
         message = self._make(kind, self._header(time, self._frame_id), pose)
@@ -119,17 +132,22 @@ class BagWriter:
         )
         self._write("/range_batch", time, message)
 
-    def _transform(self, topic: str, time: float, device: str, position: Sequence[float]) -> None:
+    def _transform(
+        self, topic: str, time: float, device: str, position: Sequence[float], yaw: float = math.nan
+    ) -> None:
         offset = self._make("Vector3", *_xyz(position))
-        transform = self._make("Transform", offset, self._no_rotation())
+        transform = self._make("Transform", offset, self._rotation(yaw))
         header = self._header(time, self._frame_id)
         self._write(topic, time, self._make("TransformStamped", header, str(device), transform))
 
     def _make(self, name: str, *values: Any) -> Any:
         return self._store.types[f"geometry_msgs/msg/{name}"](*values)
 
-    def _no_rotation(self) -> Any:
-        return self._make("Quaternion", 0.0, 0.0, 0.0, 1.0)
+    def _pose(self, position: Sequence[float], yaw: float) -> Any:
+        return self._make("Pose", self._make("Point", *_xyz(position)), self._rotation(yaw))
+
+    def _rotation(self, yaw: float) -> Any:
+        return self._make("Quaternion", *quaternions(yaw).tolist())
 
     def _header(self, time: float, frame_id: str) -> Any:
         types = self._store.types

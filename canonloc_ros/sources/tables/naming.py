@@ -74,6 +74,8 @@ def _checked(names: list[str], option: str) -> list[str]:
 def _renamed(name: str, written: str) -> str:
     """A unit in the file's own heading holds, unless the user has given one."""
     unit, role = parse_heading(written).unit, _role(name)
+    if name == "yaw" and re.search("(?i)deg|°", written):
+        return "yaw_deg"
     units = DURATIONS if role == "time" else () if role in ("from", "to", "id") else LENGTHS
     return f"{name} ({unit})" if unit in units and not parse_heading(name).unit else name
 

@@ -1,4 +1,4 @@
-"""Tables of positions, `[time,]id,x,y[,z]` or `id,lat,lon[,alt]`, and of heights, `id,z`."""
+"""Tables of positions, `[time,]id,x,y[,z][,yaw]` or `id,lat,lon[,alt]`, and of heights, `id,z`."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from canonloc_ros.sources.tables.headings import parse_heading
 from canonloc_ros.sources.tables.naming import named_grid
 from canonloc_ros.sources.tables.strays import refuse_strays, skip_strays
 from canonloc_ros.sources.tables.times import TimeColumns
+from canonloc_ros.sources.tables.yaws import read_yaws
 
 _ID_ROLES = ("id", "to", "from")  # a column "anchor" or "tag" holds the id too
 _TUM = ["time", "x", "y", "z", "qx", "qy", "qz", "qw"]
@@ -38,7 +39,32 @@ def read_truth(
     table = _Places(Columns(grid, option))
     if table.is_geodetic and datum is None:
         raise grid.error("latitude and longitude need geodetic anchors, or a datum")
-    return table.tracks(datum)
+    try:
+        yaws = read_yaws(table.columns)
+    except InputError as error:
+        warn(f"{error}. Headings are not scored")
+        yaws = None
+    # A file of points that must have an orientation, as TUM must, holds the identity throughout.
+    return table.tracks(datum, yaws if yaws is not None and np.nan_to_num(yaws).any() else None)
+
+
+def read_odometry(path: PathLike, warn: Warn = default_warn) -> dict[str, Track]:
+    """Each robot's poses in its own odom frame, or those of UNNAMED if the table has no id."""
+    document = Document.read(path, warn)
+    grid = _tum_grid(document) or document.find(lambda cells: _roles(cells) >= {"x", "y"})
+    if grid is None:
+        raise document.no_header("time,id,x,y,yaw")
+    table = _Places(Columns(grid, "a heading like"))
+    yaws = read_yaws(table.columns)
+    if yaws is None or not table.timed:
+        lacking = "yaw, or qx, qy, qz and qw" if yaws is None else "time"
+        raise grid.error(f"odometry needs the columns time,id,x,y,yaw, and there is no {lacking}")
+    known = ~np.isnan(table.points[:, 0])
+    if not known.any():
+        raise grid.error("there is no pose under this header")
+    if (lacks_yaw := known & np.isnan(yaws)).any():
+        raise document.error(table.columns.lines[lacks_yaw.argmax()], "this pose has no yaw")
+    return table.tracks(None, yaws)
 
 
 def read_anchor_table(
@@ -106,7 +132,7 @@ class _Places:
     """The rows of a table of positions. `points` are in degrees if `is_geodetic`."""
 
     def __init__(self, columns: Columns) -> None:
-        self._columns = columns
+        self.columns = columns
         x, y, z = (columns.find(axis, f"anchor_{axis}") for axis in "xyz")
         self.is_geodetic = x is None or y is None
         if self.is_geodetic:
@@ -124,32 +150,33 @@ class _Places:
         else:
             skip_strays(columns, ids, self._axes, time.main, width)
         self._ids = np.full(len(columns.lines), UNNAMED) if names is None else columns.ids(names)
-        self._times, self._timed = time.seconds(), time.main is not None
+        self._times, self.timed = time.seconds(), time.main is not None
         self.points = self._points()
         if names is None:
             _refuse_unknown_ids(columns, self._times, self.points)
 
-    def tracks(self, datum: Datum | None) -> dict[str, Track]:
+    def tracks(self, datum: Datum | None, yaws: Floats | None = None) -> dict[str, Track]:
         known = ~np.isnan(self.points[:, 0])
         positions = self.points.copy()
         if datum and self.is_geodetic and known.any():
             try:
                 positions[known] = datum.to_enu(self.points[known])
             except InputError as error:
-                raise InputError(f"{self._columns.grid.document.path}: {error}") from None
+                raise InputError(f"{self.columns.grid.document.path}: {error}") from None
         tracks = {}
         for device, rows in _group(self._ids).items():
-            if self._timed:
+            if self.timed:
                 kept = np.array(rows)[known[rows]]
                 rows = kept[np.argsort(self._times[kept], kind="stable")].tolist()
             else:
-                rows = _only(self._columns, device, rows, positions, _no_time(self._columns))
+                rows = _only(self.columns, device, rows, positions, _no_time(self.columns))
             if rows:
-                tracks[str(device)] = Track(self._times[rows], positions[rows])
+                turns = None if yaws is None else yaws[rows]
+                tracks[str(device)] = Track(self._times[rows], positions[rows], turns)
         return tracks
 
     def _points(self) -> Floats:
-        columns, axes = self._columns, self._axes
+        columns, axes = self.columns, self._axes
         limits = [(LONGEST, "a coordinate is needed")] * 3
         if self.is_geodetic:
             plane = [columns.degrees(axes[0], "NS"), columns.degrees(axes[1], "EW")]
@@ -159,7 +186,7 @@ class _Places:
         points = np.column_stack([*plane, *map(columns.lengths, axes[2:])])
         if np.isnan(points[:, 2:]).all():
             points = points[:, :2]
-        gap = np.isnan(points[:, :2]).all(axis=1) & self._timed
+        gap = np.isnan(points[:, :2]).all(axis=1) & self.timed
         for axis, values, (limit, cause) in zip(axes, points.T, limits, strict=False):
             columns.require(gap | (np.abs(values) <= limit), axis, cause)
         return points
