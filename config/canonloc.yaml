@@ -31,6 +31,17 @@
     # sources:
     #   uwb: {preset: gtec}
 
+    # --- Robots: a heading from several antennas or from odometry; see docs/poses.md ---
+    # bodies:  # or bodies_file: bodies.csv
+    #   robot: {T1: [0.3, 0.0], T2: rear_antenna_frame}
+    # Odometry is one more entry under sources:
+    #   wheels: {topic: /odom, odometry: robot}
+    tf_broadcast: false  # true broadcasts frame_id -> odom once the heading is known
+    odom_frame_id: ""  # empty takes the odometry's frame
+    base_frame_id: ""  # empty takes its child frame
+    global_frame_id: ""  # AMCL's name for frame_id
+    transform_tolerance: 1.0
+
     # --- Tracking ---
     rate: 10.0  # solves per second
     link_timeout: 2.0  # a link expires this long after its last reading

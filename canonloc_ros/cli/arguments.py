@@ -13,7 +13,7 @@ from canonloc_ros.cli.options import add_options
 from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.spec import Spec
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, SiteSettings
 
 MOVING = "moving"
 FORMATS = ("tables", "mcap", "sqlite3", "ros1")
@@ -152,6 +152,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add_options(parser, "site (a static scene takes --sensors)", (DURATION, *SiteSettings.specs()))
     title = "radios (a static scene takes --seed, --noise, --noise-relative and --outliers)"
     add_options(parser, title, RadioSettings.specs())
+    add_options(parser, "robots (adds bodies.csv, odometry.csv and a yaw)", RobotSettings.specs())
 
 
 def _add_site(parser: argparse.ArgumentParser) -> None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +21,13 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.evaluation.text import Table, counted
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.simulation.scenes import SCENES, make_scene
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, SiteSettings
 from canonloc_ros.simulation.timed import Round, Simulation
 from canonloc_ros.sources.tables import TableWriter, write_table
 
 _START = 1.0  # s; to ROS, a stamp of 0 is no stamp
 _TABLES = ("ranges.csv", "anchors.csv", "truth.csv")
+_ODOMETRY = "odometry.csv"
 # The settings that a static scene takes, and their names in make_scene.
 _STATIC = {
     "seed": "seed",
@@ -43,6 +46,8 @@ class _Scene:
     dim: int
     duration: float  # 0 if it is static
     states_sigma: bool
+    robots: RobotSettings = field(default_factory=RobotSettings)
+    bodies: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -56,6 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
     form = arguments.format or ("ros1" if path.suffix == ".bag" else "tables")
     _check_output(path, form)
     scene = _moving(vars(arguments)) if arguments.scene == MOVING else _static(vars(arguments))
+    bodies = path / "bodies.csv" if form == "tables" else Path(f"{path}.bodies.csv")
+    _check_new([bodies] * bool(scene.bodies) + [path / _ODOMETRY] * scene.robots.odometry)
     readings = 0
 
     def rounds() -> Iterator[Round]:
@@ -70,16 +77,25 @@ def run(arguments: argparse.Namespace) -> None:
             _write_tables(scene, rounds(), path)
         else:
             _write_bag(scene, rounds(), path, form)
+    if scene.bodies:
+        antennas = ([body, k, *arms[k]] for body, arms in scene.bodies.items() for k in arms)
+        write_table(bodies, ["body", "id", "x", "y"], antennas)
     counts = ((len(scene.ids), "sensor"), (len(scene.anchors), "anchor"), (readings, "reading"))
     if not arguments.quiet:
         terminal.say(f"wrote {', '.join(counted(*count) for count in counts)} to {path}")
+        if scene.bodies:
+            terminal.say(f"give `canonloc eval` the antennas with --bodies {bodies}")
+
+
+def _check_new(targets: Iterable[Path]) -> None:
+    """Real measurements may go by these very names, so nothing is replaced."""
+    for target in targets:
+        if os.path.lexists(target):
+            raise InputError(f"{target} exists already; remove it or choose another --output")
 
 
 def _check_output(path: Path, form: str) -> None:
-    """Real measurements may go by these very names, so nothing is replaced."""
-    for target in [path / name for name in _TABLES] if form == "tables" else [path]:
-        if os.path.lexists(target):
-            raise InputError(f"{target} exists already; remove it or choose another --output")
+    _check_new([path / name for name in _TABLES] if form == "tables" else [path])
     if path.exists() and not path.is_dir():
         raise InputError(f"--output {path} is not a folder")
     if form == "tables" and path.suffix in (".mcap", ".db3"):
@@ -90,10 +106,18 @@ def _check_output(path: Path, form: str) -> None:
 def _moving(given: Mapping[str, Any]) -> _Scene:
     site = SiteSettings(**SiteSettings.pick(given))
     radio = RadioSettings(**RadioSettings.pick(given))
-    simulation, duration = Simulation(site, radio), given.get("duration", DURATION.default)
+    robots = RobotSettings(**RobotSettings.pick(given))
+    simulation, duration = Simulation(site, radio, robots), given.get("duration", DURATION.default)
     rounds = simulation.rounds(duration, _START)
     return _Scene(
-        simulation.ids, simulation.anchors, rounds, site.dim, duration, radio.report_sigma
+        simulation.ids,
+        simulation.anchors,
+        rounds,
+        site.dim,
+        duration,
+        radio.report_sigma,
+        robots,
+        simulation.bodies,
     )
 
 
@@ -103,7 +127,7 @@ def _static(given: Mapping[str, Any]) -> _Scene:
         raise InputError(
             f"no scene is named {name!r}; the scenes are {MOVING}, {', '.join(SCENES)}"
         )
-    for spec in (DURATION, *SiteSettings.specs(), *RadioSettings.specs()):
+    for spec in (DURATION, *SiteSettings.specs(), *RadioSettings.specs(), *RobotSettings.specs()):
         if spec.name in given and spec.name not in _STATIC:
             raise InputError(f"{flag(spec.name)} is for the scene {MOVING}, and {name} is static")
     scene = make_scene(name, **{to: given[key] for key, to in _STATIC.items() if key in given})
@@ -120,17 +144,26 @@ def _write_tables(scene: _Scene, rounds: Iterable[Round], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     ranges_path, anchors_path, truth_path = (folder / name for name in _TABLES)
     first, last = 0 if scene.duration else 1, 5 if scene.states_sigma else 4
+    pose = [*"xyz"[: scene.dim], *["yaw"] * scene.robots.headed]
     with (
+        ExitStack() as stack,
         TableWriter(ranges_path, ["time", "from", "to", "range", "sigma"][first:last]) as ranges,
-        TableWriter(truth_path, ["time", "id", *"xyz"[: scene.dim]][first:]) as truth,
+        TableWriter(truth_path, ["time", "id", *pose][first:]) as truth,
     ):
+        if scene.robots.odometry:
+            header = ["time", "id", "x", "y", "yaw"]
+            odometry = stack.enter_context(TableWriter(folder / _ODOMETRY, header))
         for one in rounds:
             batch = one.readings
             columns = (batch.times, batch.first, batch.second, batch.ranges, batch.sigmas)
             for row in zip(*(column.tolist() for column in columns[first:last]), strict=True):
                 ranges.write(row)
-            for name, position in zip(scene.ids, one.truth.tolist(), strict=True):
-                truth.write([one.time, name, *position][first:])
+            for name, position, yaw in _true_poses(scene, one):
+                truth.write([one.time, name, *position, *[yaw] * scene.robots.headed][first:])
+            for counted_pose in one.odometry:
+                odometry.write(
+                    [one.time, counted_pose.id, *counted_pose.position, counted_pose.yaw]
+                )
         if scene.anchors:
             rows = ([name, *position] for name, position in scene.anchors.items())
             write_table(anchors_path, ["id", *"xyz"[: scene.dim]], rows)
@@ -141,9 +174,16 @@ def _write_bag(scene: _Scene, rounds: Iterable[Round], path: Path, form: str) ->
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with BagWriter(path, format=form) as bag:
-        for name, position in scene.anchors.items():
-            bag.anchor(_START, name, position.tolist())
+        for name, place in scene.anchors.items():
+            bag.anchor(_START, name, place.tolist())
         for one in rounds:
             bag.ranges(one.time, one.readings)
-            for name, position in zip(scene.ids, one.truth.tolist(), strict=True):
-                bag.truth(one.time, name, position)
+            for pose in one.odometry:
+                bag.odometry(pose)
+            for name, position, yaw in _true_poses(scene, one):
+                bag.truth(one.time, name, position, yaw)
+
+
+def _true_poses(scene: _Scene, one: Round) -> Iterator[tuple[str, list[float], float]]:
+    yaws = one.yaws.tolist() or [math.nan] * len(scene.ids)
+    return zip(scene.ids, one.truth.tolist(), yaws, strict=True)

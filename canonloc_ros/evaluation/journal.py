@@ -93,7 +93,10 @@ class Journal:
         if estimate.yaws is not None and estimate.pose_covariances is not None:
             headed, with_yaw = np.isfinite(estimate.yaws), estimate.pose_covariances[:, dim]
             rows[:, 13] = estimate.yaws
-            rows[headed, 14 : 14 + dim], rows[headed, 17] = with_yaw[headed, :dim], with_yaw[headed, dim]
+            rows[headed, 14 : 14 + dim], rows[headed, 17] = (
+                with_yaw[headed, :dim],
+                with_yaw[headed, dim],
+            )
         self._spool.append("poses", rows[fresh])
 
     def _tally(self, epoch: Epoch, estimate: Estimate) -> None:

@@ -15,8 +15,9 @@ import tty
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.simulation.children import start
+from canonloc_ros.sources.orientation import yaw_of
 
-Positions = dict[str, tuple[float, float, float]]
+Positions = dict[str, tuple[float, float, float, float]]  # x, y, z and yaw
 Sample = tuple[float, Positions]
 
 _MOST_BYTES = 1 << 26
@@ -26,6 +27,7 @@ _GONE_AFTER = 10.0  # s without statistics, which a paused world sends too
 _TIME = re.compile(r"(?:sim_)?time \{ sec: (\d+) nsec: (\d+) \}")
 _NAME = r'name: "((?:[^"\\]|\\.)*)"'
 _POSITION = r"\s+position \{\s+x: (\S+)\s+y: (\S+)\s+z: (\S+)\s+\}"
+_POSITION += r"\s+orientation \{\s+x: (\S+)\s+y: (\S+)\s+z: (\S+)\s+w: (\S+)\s+\}"
 _POSE = re.compile(rf"{_NAME} id: \d+{_POSITION}")
 _MODEL = re.compile(rf"^model \{{\n  {_NAME}\n(?:  \w+: .*\n)*  pose \{{{_POSITION}", re.MULTILINE)
 
@@ -39,7 +41,10 @@ def parse(line: str) -> Sample | None:
 
 
 def _positions(pattern: re.Pattern[str], text: str) -> Positions:
-    return {_text(name): (float(x), float(y), float(z)) for name, x, y, z in pattern.findall(text)}
+    return {
+        _text(name): (float(x), float(y), float(z), yaw_of(*map(float, turn)))
+        for name, x, y, z, *turn in pattern.findall(text)
+    }
 
 
 def _text(name: str) -> str:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.sources.orientation import wrapped
 
 _KEPT_TRUTH = 200  # samples of each node
 _KEPT_EPOCHS = 3000
@@ -40,14 +41,21 @@ class Comparison:
         self.count = self._missed = 0
         self.worst = 0.0
         self.elapsed = 0.0  # s of truth since the first pose that was scored
-        self._squares = 0.0
+        self.headings = 0  # poses with a heading, and a true one
+        self._squares = self._yaw_squares = 0.0
         self._truth: dict[str, deque[tuple[float, ...]]] = {}
-        self._waiting: deque[tuple[float, Sequence[str], Floats]] = deque(maxlen=_KEPT_TRUTH)
+        self._waiting: deque[tuple[float, Sequence[str], Floats, Floats]] = deque(
+            maxlen=_KEPT_TRUTH
+        )
         self._now = -math.inf
 
     @property
     def rmse(self) -> float:
         return math.sqrt(self._squares / self.count) if self.count else math.nan
+
+    @property
+    def rmse_yaw(self) -> float:
+        return math.sqrt(self._yaw_squares / self.headings) if self.headings else math.nan
 
     @property
     def coverage(self) -> float:
@@ -59,7 +67,9 @@ class Comparison:
         """How many have truth."""
         return len(self._truth)
 
-    def add_truth(self, time: float, name: str, position: Sequence[float]) -> None:
+    def add_truth(
+        self, time: float, name: str, position: Sequence[float], yaw: float = math.nan
+    ) -> None:
         if not math.isfinite(sum(position)):
             return
         if name in self._truth and time < self._truth[name][-1][0]:
@@ -71,22 +81,31 @@ class Comparison:
             self._score()  # every node's truth up to self._now is in
             self.elapsed += time - self._now if self.count else 0.0
             self._now = time
-        self._truth.setdefault(name, deque(maxlen=_KEPT_TRUTH)).append((time, *position))
+        samples = self._truth.setdefault(name, deque(maxlen=_KEPT_TRUTH))
+        if samples and math.isfinite(last := samples[-1][-1]):
+            yaw = last + float(wrapped(yaw - last))  # so that it can be interpolated
+        samples.append((time, *position, yaw))
 
-    def add_poses(self, time: float, ids: Sequence[str], positions: Floats) -> None:
+    def add_poses(
+        self, time: float, ids: Sequence[str], positions: Floats, yaws: Floats | None = None
+    ) -> None:
         # Poses far ahead of the truth are from before a reset.
         if len(ids) and (not self._truth or time < self._now + _GAP):
-            self._waiting.append((time, ids, positions))
+            yaws = np.full(len(ids), np.nan) if yaws is None else yaws
+            self._waiting.append((time, ids, positions, yaws))
 
     def _score(self) -> None:
         due = [poses for poses in self._waiting if poses[0] <= self._now]
         self._waiting = deque((p for p in self._waiting if p[0] > self._now), _KEPT_TRUTH)
-        for time, ids, positions in due:
-            truth = np.array([self._truth_at(name, time) for name in ids])
+        for time, ids, positions, yaws in due:
+            poses = np.array([self._truth_at(name, time) for name in ids])
+            truth, yaw_errors = poses[:, :3], wrapped(yaws - poses[:, 3])
+            self.headings += int(np.isfinite(yaw_errors).sum())
+            self._yaw_squares += float(np.nansum(yaw_errors**2))
             known = np.isfinite(truth).all(axis=1)
             if known.any():
                 names = [name for name, kept in zip(ids, known, strict=True) if kept]
-                others = {name: self._truth_at(name, time) for name in self._truth.keys() - ids}
+                others = {name: self._truth_at(name, time)[:3] for name in self._truth.keys() - ids}
                 missed = {name: at for name, at in others.items() if np.isfinite(at).all()}
                 self._record(Epoch(time, names, positions[known], truth[known], missed))
 
@@ -101,6 +120,7 @@ class Comparison:
             self.epochs.popleft()
 
     def _truth_at(self, name: str, time: float) -> Floats:
+        """x, y, z and yaw."""
         later = None
         for sample in reversed(self._truth.get(name, ())):
             if sample[0] == time:
@@ -111,4 +131,4 @@ class Comparison:
                 share = (time - sample[0]) / (later[0] - sample[0])
                 return (1 - share) * np.array(sample[1:]) + share * np.array(later[1:])
             later = sample
-        return np.full(3, np.nan)
+        return np.full(4, np.nan)

@@ -12,8 +12,10 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.simulation.radio import Radio
+from canonloc_ros.simulation.robots import Odometers, lever_arms, measure_bodies, named_bodies
 from canonloc_ros.simulation.sdf import World
-from canonloc_ros.simulation.settings import RadioSettings, WorldSettings
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, WorldSettings
+from canonloc_ros.sources.records import OdometryPose
 
 _DISORDER = 0.5  # s by which one stream's stamps may lead another's
 _SILENCE = 2.0  # s after which a robot that has a stream of its own is gone
@@ -23,16 +25,26 @@ _SILENCE = 2.0  # s after which a robot that has a stream of its own is gone
 class FleetRound:
     time: float
     readings: Readings
-    robots: dict[str, Floats]  # the true antenna positions
+    robots: dict[str, Floats]  # the true positions, at the height of the antennas
     anchors: dict[str, Floats]
+    yaws: dict[str, float]  # empty if the robots are points
+    odometry: tuple[OdometryPose, ...]
 
 
 class Fleet:
     """Keeps the last position of each model. Classic sends all poses in one stream, and Harmonic
     each model's in its own, so an instant is complete only when a later one begins."""
 
-    def __init__(self, world: World, models: WorldSettings, radio: RadioSettings) -> None:
-        self._models = models
+    def __init__(
+        self,
+        world: World,
+        models: WorldSettings,
+        radio: RadioSettings,
+        robots: RobotSettings | None = None,
+    ) -> None:
+        self._models, self._carried = models, robots or RobotSettings()
+        self._odometers = Odometers(self._carried, radio.seed)
+        self._yaws: dict[str, float] = {}
         self._anchors: dict[str, Floats] = {}
         self._robots: dict[str, Floats] = {}
         self._stamps: dict[str, float] = {}  # the last of each stream
@@ -61,7 +73,7 @@ class Fleet:
     def update(
         self, time: float, positions: Mapping[str, Sequence[float]], stream: str = ""
     ) -> FleetRound | None:
-        """Take in poses. Returns the round of the instant before them, if one was due."""
+        """Take in (x, y, z[, yaw]). Returns the round of the instant before, if one was due."""
         if not self._in_order(time, stream):
             return None
         due = None
@@ -71,7 +83,9 @@ class Fleet:
                 due, self._slot = self._measure(), slot
             self._time = time
         for name, position in positions.items():
-            self._place(name, np.array(position, float))
+            self._place(name, np.array(position[:3], float))
+            if name in self._robots and len(position) > 3 and math.isfinite(position[3]):
+                self._yaws[name] = position[3]
         return due
 
     def _in_order(self, time: float, stream: str) -> bool:
@@ -94,12 +108,20 @@ class Fleet:
                 del self._stamps[name]
                 self._robots.pop(name, None)
                 self._behind.discard(name)
-        robots = {name: self._robots[name] for name in self.robots if name not in self._behind}
+        names = [name for name in self.robots if name not in self._behind]
+        yaws = {k: self._yaws[k] for k in names if k in self._yaws and self._carried.headed}
+        names = list(yaws) if self._carried.headed else names
+        robots = {name: self._robots[name] for name in names}
         anchors = {name: self._anchors[name] for name in self.anchors}
-        ids = np.array([*robots, *anchors], object)
-        points = np.array([*robots.values(), *anchors.values()]).reshape(-1, 3)
-        readings = self.radio.measure(ids, points, len(robots), self._time)
-        return FleetRound(self._time, readings, robots, anchors)
+        antennas = [k for arms in named_bodies(names, self._carried).values() for k in arms]
+        ids = np.array([*(antennas or names), *anchors], object)
+        positions, fixed = (np.reshape([*places.values()], (-1, 3)) for places in (robots, anchors))
+        poses = positions, np.array([yaws.get(name, 0.0) for name in names])
+        readings = measure_bodies(
+            self.radio, ids, poses, lever_arms(self._carried), fixed, self._time
+        )
+        odometry = self._odometers.measure(self._time, names, *poses)
+        return FleetRound(self._time, readings, robots, anchors, yaws, odometry)
 
     def _place(self, name: str, position: Floats) -> None:
         if not self._carries_radio(name) or not (np.abs(position) < 1e9).all():

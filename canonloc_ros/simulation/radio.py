@@ -36,10 +36,15 @@ class Radio:
         draws = [_offset_draw(self.settings.seed, str(name)) for name in ids.tolist()]
         return self.settings.device_offset * np.array(draws)
 
-    def measure(self, ids: Ints, points: Floats, sensors: int, time: float) -> Readings:
-        """One round of readings. The first `sensors` of `ids` and `points` are not anchors."""
+    def measure(
+        self, ids: Ints, points: Floats, sensors: int, time: float, per_body: int = 1
+    ) -> Readings:
+        """One round of readings. The first `sensors` of `ids` and `points` are not anchors.
+
+        Those come in runs of `per_body` antennas of one body, which do not range to each other.
+        """
         settings, random = self.settings, self._random
-        i, j = self._pairs(points, sensors)
+        i, j = self._pairs(points, sensors, per_body)
         distances = np.linalg.norm(points[i] - points[j], axis=1)
         sigmas = np.hypot(settings.noise, settings.noise_relative * distances)
         offsets = self.offsets(ids)
@@ -54,10 +59,12 @@ class Radio:
             ids[i], ids[j], ranges, sigmas if settings.report_sigma else np.nan, time
         )
 
-    def _pairs(self, points: Floats, sensors: int) -> tuple[Ints, Ints]:
+    def _pairs(self, points: Floats, sensors: int, per_body: int) -> tuple[Ints, Ints]:
         """The pairs that get a reading, in an order that no library version changes."""
         pairs = cKDTree(points).query_pairs(self.settings.radio_range, output_type="ndarray")
-        pairs = pairs[pairs[:, 0] < sensors]
+        pairs = pairs[
+            (pairs[:, 0] < sensors) & (pairs[:, 0] // per_body != pairs[:, 1] // per_body)
+        ]
         keys = np.sort(pairs[:, 0] * len(points) + pairs[:, 1])
         if self.settings.dropout:
             keys = keys[self._random.random(len(keys)) >= self.settings.dropout]

@@ -73,6 +73,24 @@ class SiteSettings(Group):
 
 
 @dataclass(frozen=True)
+class RobotSettings(Group):
+    """What each simulated robot carries. Without antennas and odometry it is a point."""
+
+    antennas: int = _fixed(
+        0, "Antennas on each robot, evenly round a circle. 0 is one at its origin.", bounds=(0, 8)
+    )
+    lever_arm: float = _fixed(0.3, "Radius of that circle.", unit="m", bounds=(0.0, 1e3))
+    odometry: bool = _fixed(False, "Give each robot wheel odometry.")
+    odometry_drift: float = _fixed(
+        0.02, "Standard deviation of its errors, in m and in rad over one metre.", bounds=(0.0, 0.5)
+    )
+
+    @property
+    def headed(self) -> bool:
+        return bool(self.antennas or self.odometry)
+
+
+@dataclass(frozen=True)
 class WorldSettings(Group):
     """The Gazebo world of `canonloc_radio`. A pattern is like `robot*,drone_?`."""
 

@@ -5,17 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import Readings
-from canonloc_ros.simulation.motion import Wander
+from canonloc_ros.simulation.motion import Drive, Wander
 from canonloc_ros.simulation.radio import Radio
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.robots import Odometers, lever_arms, measure_bodies
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, SiteSettings
 from canonloc_ros.simulation.walls import Walls
+from canonloc_ros.sources.records import OdometryPose
 
 MOST_LINKS = 5_000_000  # per round
 _NEIGHBOURS = 16
@@ -29,19 +31,32 @@ class Round:
     time: float
     readings: Readings  # with integer ids
     truth: Floats  # (n, d) in the order of Simulation.ids
+    yaws: Floats = field(default_factory=lambda: np.empty(0))  # (n,) NaN for points
+    odometry: tuple[OdometryPose, ...] = ()
 
 
 class Simulation:
-    """Anchors are numbered from 1, and sensors from 101 or the next free power of ten plus 1."""
+    """Anchors are numbered from 1, and sensors from 101 or the next free power of ten plus 1.
+
+    Antennas on bodies are numbered from the next free power of ten after that, plus 1.
+    """
 
     def __init__(
-        self, site: SiteSettings | None = None, radio: RadioSettings | None = None
+        self,
+        site: SiteSettings | None = None,
+        radio: RadioSettings | None = None,
+        robots: RobotSettings | None = None,
     ) -> None:
         site, radio = site or SiteSettings(), radio or RadioSettings()
+        robots = robots or RobotSettings()
+        self._arms, self._odometers = lever_arms(robots), Odometers(robots, radio.seed)
         random = np.random.default_rng([radio.seed, 0])
-        self.extent = _extent(site, radio.radio_range)  # (d,) the site is the box from 0 to here
+        self.extent = _extent(
+            site, radio.radio_range, len(self._arms)
+        )  # (d,) the site is the box from 0 to here
         reach = min(radio.radio_range, self.extent[0]) / 4
-        self._motion = Wander(site.sensors, self.extent, reach, site.speed, random)
+        motion = Drive if robots.headed else Wander
+        self._motion = motion(site.sensors, self.extent, reach, site.speed, random)
         self.radio = Radio(radio, _walls(site.walls, self.extent, 4 * reach, random))
         self._anchors = _spread(site.anchors, site.dim) * self.extent
         first = 10 ** max(2, len(str(site.anchors))) + 1
@@ -49,6 +64,17 @@ class Simulation:
         names = tuple(map(str, self._numbers.tolist()))
         self.ids = names[: site.sensors]
         self.anchors = dict(zip(names[site.sensors :], self._anchors, strict=True))
+        self.bodies: dict[str, dict[str, list[float]]] = {}  # as the config's
+        if robots.antennas:
+            first = 10 ** len(str(first + site.sensors)) + 1
+            antennas = first + np.arange(site.sensors * robots.antennas)
+            self._numbers = np.r_[antennas, 1 : site.anchors + 1]
+            for name, own in zip(
+                self.ids, antennas.reshape(site.sensors, -1).tolist(), strict=True
+            ):
+                self.bodies[name] = dict(
+                    zip(map(str, own), self._arms[:, :2].tolist(), strict=True)
+                )
 
     def truth(self, time: float) -> Floats:
         """(n, d) where the sensors are, `time` seconds into the run."""
@@ -56,10 +82,12 @@ class Simulation:
 
     def measure(self, time: float, start: float = 0.0) -> Round:
         """The round `time` seconds into the run, stamped `start + time`."""
-        truth = self.truth(time)
-        points = np.concatenate([truth, self._anchors])
-        readings = self.radio.measure(self._numbers, points, len(truth), start + time)
-        return Round(start + time, readings, truth)
+        truth, yaws, stamp = self.truth(time), self._motion.yaws(time), start + time
+        poses = truth, np.nan_to_num(yaws)
+        readings = measure_bodies(
+            self.radio, self._numbers, poses, self._arms, self._anchors, stamp
+        )
+        return Round(stamp, readings, truth, yaws, self._odometers.measure(stamp, self.ids, *poses))
 
     def rounds(self, duration: float = math.inf, start: float = 0.0) -> Iterator[Round]:
         """Rounds at the radios' rate, stamped from `start` up to but not at `start + duration`."""
@@ -70,10 +98,14 @@ class Simulation:
             yield self.measure(count / rate, start)
 
 
-def _extent(site: SiteSettings, radio_range: float) -> Floats:
+def _extent(site: SiteSettings, radio_range: float, antennas: int) -> Floats:
     devices = site.sensors + site.anchors
     size = site.size or radio_range * math.sqrt(devices * math.pi / _NEIGHBOURS)
-    links = devices**2 / 2 * min(1.0, math.pi * (radio_range / size) ** 2)
+    links = (
+        (site.sensors * antennas + site.anchors) ** 2
+        / 2
+        * min(1.0, math.pi * (radio_range / size) ** 2)
+    )
     if links > MOST_LINKS:
         raise InputError(
             f"these settings give about {links:,.0f} links and the limit is {MOST_LINKS:,}: "

@@ -34,7 +34,7 @@ def test_classic_lines_give_time_and_named_positions():
         f'time {{ sec: 7 nsec: 620000000 }} pose {{ name: "caf\\303\\251 \\"1\\"" id: 117 '
         f"position {{ x: 1.5 y: -2e-05 z: 0 }} {turn} }}"
     )
-    assert parse(line) == (7.62, {'café "1"': (1.5, -2e-5, 0.0)})
+    assert parse(line) == (7.62, {'café "1"': (1.5, -2e-5, 0.0, 0.0)})
     assert parse("sim_time { sec: 12 nsec: 5 } pause_time { sec: 1 nsec: 0 }") == (12 + 5e-9, {})
     assert parse("An instance of Gazebo is not running.") is None
 

@@ -18,6 +18,7 @@ from canonloc_ros.simulation.worlds import ROBOT_RADIUS, world_files
 
 WORLDS = Path(__file__).resolve().parents[2] / "worlds"
 PLAN = load_floorplan(WORLDS / "warehouse.yaml")
+AISLES = load_floorplan(WORLDS / "aisles.yaml")
 BOX = "<collision name='c'>{}<geometry><box><size>4 0.2 2</size></box></geometry></collision>"
 
 
@@ -26,9 +27,10 @@ def world_of(folder, body):
     return read_world(folder / "my.world")
 
 
-def test_the_shipped_files_are_those_of_the_scene():
-    for name, text in world_files(PLAN).items():
-        advice = "run python -m canonloc_ros.simulation.worlds worlds/warehouse.yaml"
+@pytest.mark.parametrize("plan", [PLAN, AISLES], ids=lambda plan: plan.name)
+def test_the_shipped_files_are_those_of_the_scene(plan):
+    for name, text in world_files(plan).items():
+        advice = f"run python -m canonloc_ros.simulation.worlds worlds/{plan.name}.yaml"
         assert (WORLDS / name).read_text() == text, advice
 
 
@@ -43,12 +45,13 @@ def test_both_worlds_read_back_as_the_scene(name):
     assert walls.outlines() == pytest.approx(PLAN.walls.outlines(), abs=1e-6)
 
 
-def test_the_robots_never_touch_each_other_or_a_wall():
-    assert len(PLAN.robots) >= 6
-    assert all(round(40 * lap.turn_rate / (2 * np.pi), 9) % 1 == 0 for lap in PLAN.robots.values())
-    walls = PLAN.walls
+@pytest.mark.parametrize("plan", [PLAN, AISLES], ids=lambda plan: plan.name)
+def test_the_robots_never_touch_each_other_or_a_wall(plan):
+    assert len(plan.robots) >= 6
+    assert all(round(40 * lap.turn_rate / (2 * np.pi), 9) % 1 == 0 for lap in plan.robots.values())
+    walls = plan.walls
     for time in np.arange(0, 40, 0.1):
-        points = np.array([lap.at(time) for lap in PLAN.robots.values()])
+        points = np.array([lap.at(time) for lap in plan.robots.values()])
         local = np.einsum("rwa,wab->rwb", points[:, None] - walls.centres, walls.rotations)
         gaps = np.linalg.norm(np.maximum(abs(local) - walls.sizes / 2, 0), axis=2)
         assert min(gaps.min(), pdist(points).min() / 2) > ROBOT_RADIUS + 0.2
@@ -66,6 +69,16 @@ def test_walls_block_a_tenth_of_the_links_but_leave_each_robot_four():
         assert np.bincount(np.r_[clear.first, clear.second])[:n].min() >= 4
         shares.append(1 - len(clear) / len(readings))
     assert np.mean(shares) == pytest.approx(0.11, abs=0.005)
+
+
+def test_the_racks_block_a_third_of_the_links():
+    radio, shares = Radio(RadioSettings(radio_range=18.0)), []
+    for time in np.arange(0, 40, 0.25):
+        robots = [lap.at(time) for lap in AISLES.robots.values()]
+        points = np.array([*robots, *AISLES.anchors.values()])
+        readings = radio.measure(np.arange(len(points)), points, len(robots), time)
+        shares.append(np.mean(AISLES.walls.crossings(points, readings.first, readings.second) > 0))
+    assert np.mean(shares) == pytest.approx(0.325, abs=0.005)
 
 
 def test_harmonic_body_velocities_follow_the_same_circles():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from typing import Any
@@ -24,6 +25,7 @@ from canonloc_ros.ros.wire import from_stamp
 from canonloc_ros.simulation.comparison import Comparison
 from canonloc_ros.simulation.settings import CompareSettings
 from canonloc_ros.sources.names import topic_token
+from canonloc_ros.sources.orientation import stated_yaw
 
 _PATIENCE = 120.0  # s that a run of fixed duration waits for its first pose
 _COLUMNS = "{:>6}  {:>9}  {:>8}  {:>8}  {:>8}  {:<9}  {:<10}  {:<8}  {:>8}"
@@ -64,6 +66,11 @@ class CompareNode(Node):
             f"{comparison.count} poses of {comparison.nodes} nodes in {comparison.elapsed:.0f} s; "
             f"{100 * comparison.coverage:.1f} % localized."
         )
+        if comparison.headings:
+            _say(
+                f"Yaw error {math.degrees(comparison.rmse_yaw):.2f} degrees RMS, over the "
+                f"{100 * comparison.headings / comparison.count:.1f} % of the poses with a heading."
+            )
         if settings.picture and comparison.epochs:
             from canonloc_ros.ros.simulation.compare_picture import save_picture
 
@@ -72,7 +79,8 @@ class CompareNode(Node):
 
     def _on_truth(self, message: TransformStamped) -> None:
         place, stamp = message.transform.translation, from_stamp(message.header.stamp)
-        self._comparison.add_truth(stamp, message.child_frame_id, (place.x, place.y, place.z))
+        yaw = stated_yaw(message.transform.rotation)
+        self._comparison.add_truth(stamp, message.child_frame_id, (place.x, place.y, place.z), yaw)
         if 0 < self._settings.duration <= self._comparison.elapsed:
             raise SystemExit
 
@@ -87,7 +95,10 @@ class CompareNode(Node):
         ids, poses = (message, other) if isinstance(message, JointState) else (other, message)
         points = [(pose.position.x, pose.position.y, pose.position.z) for pose in poses.poses]
         if points and len(points) == len(ids.name):
-            self._comparison.add_poses(from_stamp(ids.header.stamp), ids.name, np.array(points))
+            yaws = np.array([stated_yaw(pose.orientation) for pose in poses.poses])
+            self._comparison.add_poses(
+                from_stamp(ids.header.stamp), ids.name, np.array(points), yaws
+            )
             if self._settings.picture and not self._view.followed:
                 self._follow(min(ids.name))
 

@@ -12,7 +12,12 @@ from canonloc_ros.ros.simulation.demo_chain import (
     report_errors,
     run_chain,
 )
-from canonloc_ros.simulation.settings import CompareSettings, RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import (
+    CompareSettings,
+    RadioSettings,
+    RobotSettings,
+    SiteSettings,
+)
 from canonloc_ros.simulation.timed import Simulation
 
 _MOST_SINGLE = 1000  # readings a second; more go in batches
@@ -23,12 +28,16 @@ def main() -> int:
     parser = option_parser("demo", "Localize a simulated network live, and draw the run.", 20.0)
     add_options(parser, SiteSettings(sensors=9))
     add_options(parser, RadioSettings(dropout=0.05, outliers=0.03, report_sigma=True))
+    add_options(parser, RobotSettings())
     options = vars(parser.parse_args())
     site = SiteSettings(**SiteSettings.pick(options))
     radio = RadioSettings(**RadioSettings.pick(options))
     compare = CompareSettings(**CompareSettings.pick(options), title="Built-in simulator")
+    robots = RobotSettings(**RobotSettings.pick(options))
+    simulation = Simulation(site, radio, robots)
+    bodies = {"bodies": simulation.bodies} if simulation.bodies else {}
     output = {
-        "batch": len(Simulation(site, radio).measure(0.0).readings) * radio.rate > _MOST_SINGLE,
+        "batch": len(simulation.measure(0.0).readings) * radio.rate > _MOST_SINGLE,
         "truth_rate": min(10.0, max(_MOST_TRUTH / site.sensors, 1.0)),
     }
 
@@ -38,8 +47,9 @@ def main() -> int:
             f"noise, no initial guess. ROS_DOMAIN_ID={os.environ['ROS_DOMAIN_ID']}, loopback only.",
             flush=True,
         )
-        chain.node("localizer", "localizer.main", {"dim": site.dim})
-        chain.node("simulator", "simulation.simulator", {**asdict(site), **asdict(radio), **output})
+        chain.node("localizer", "localizer.main", {"dim": site.dim, **bodies})
+        scene = {**asdict(site), **asdict(radio), **asdict(robots), **output}
+        chain.node("simulator", "simulation.simulator", scene)
         chain.node("compare", "simulation.compare", asdict(compare))
 
     return run_chain(start)

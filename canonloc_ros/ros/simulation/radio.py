@@ -19,8 +19,9 @@ from canonloc_ros.ros.wire import from_stamp, to_stamp
 from canonloc_ros.simulation.classic import ClassicFeed
 from canonloc_ros.simulation.fleet import Fleet, FleetRound
 from canonloc_ros.simulation.sdf import read_world
-from canonloc_ros.simulation.settings import RadioSettings, WorldSettings
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, WorldSettings
 from canonloc_ros.simulation.worlds import POSE_TOPIC
+from canonloc_ros.sources.orientation import yaw_of
 
 _POLL = 0.02  # s
 _WATCH = 15.0  # s
@@ -37,7 +38,7 @@ class RadioNode(Node):
         if not self._models.world:
             raise InputError("set the parameter world to the world file that Gazebo runs")
         world = read_world(Path(self._models.world))
-        self._fleet = Fleet(world, self._models, radio)
+        self._fleet = Fleet(world, self._models, radio, declare_settings(self, RobotSettings))
         walls, anchors = self._fleet.radio.walls, len(self._fleet.anchors)
         self._output = SimulatorOutput(self, self._models.frame_id, walls, anchors, batch=False)
         self._last: FleetRound | None = None
@@ -67,16 +68,18 @@ class RadioNode(Node):
     def _on_transforms(self, message: Any) -> None:
         for transform in message.transforms:
             name, place = transform.child_frame_id, transform.transform.translation
-            time = from_stamp(transform.header.stamp)
+            time, turn = from_stamp(transform.header.stamp), transform.transform.rotation
+            pose = (place.x, place.y, place.z, yaw_of(turn.x, turn.y, turn.z, turn.w))
             if name and "/" not in name:
-                self._publish(self._fleet.update(time, {name: (place.x, place.y, place.z)}, name))
+                self._publish(self._fleet.update(time, {name: pose}, name))
 
     def _publish(self, measured: FleetRound | None) -> None:
         if measured is not None:
             self._last = measured
             self._output.anchors(measured.time, measured.anchors)
+            self._output.odometry(measured.odometry)
             self._output.ranges(measured.time, measured.readings)
-            self._output.truth(measured.time, measured.robots)
+            self._output.truth(measured.time, measured.robots, measured.yaws)
 
     def _describe(self, world: str) -> None:
         log, fleet = self.get_logger(), self._fleet

@@ -9,7 +9,12 @@ from rclpy.node import Node
 from canonloc_ros.ros.parameters import declare_settings
 from canonloc_ros.ros.process import run_node
 from canonloc_ros.ros.simulation.simulator_output import SimulatorOutput
-from canonloc_ros.simulation.settings import OutputSettings, RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import (
+    OutputSettings,
+    RadioSettings,
+    RobotSettings,
+    SiteSettings,
+)
 from canonloc_ros.simulation.timed import Simulation
 
 
@@ -18,7 +23,7 @@ class SimulatorNode(Node):
         super().__init__("simulator")
         site, radio = declare_settings(self, SiteSettings), declare_settings(self, RadioSettings)
         output = declare_settings(self, OutputSettings)
-        self._simulation = Simulation(site, radio)
+        self._simulation = Simulation(site, radio, declare_settings(self, RobotSettings))
         walls = self._simulation.radio.walls
         self._output = SimulatorOutput(self, output.frame_id, walls, site.anchors, output.batch)
         self._rate = radio.rate
@@ -41,12 +46,13 @@ class SimulatorNode(Node):
         simulation = self._simulation
         measured = simulation.measure(count / self._rate, self._start)
         self._output.anchors(measured.time, simulation.anchors)
+        self._output.odometry(measured.odometry)
         self._output.ranges(measured.time, measured.readings)
         if self._truth_every and count >= self._truth_due:
             self._truth_due = count + self._truth_every
-            self._output.truth(
-                measured.time, dict(zip(simulation.ids, measured.truth, strict=True))
-            )
+            positions = dict(zip(simulation.ids, measured.truth, strict=True))
+            yaws = dict(zip(simulation.ids, measured.yaws.tolist(), strict=True))
+            self._output.truth(measured.time, positions, yaws)
 
 
 def main() -> int:

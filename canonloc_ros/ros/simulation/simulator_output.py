@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from geometry_msgs.msg import TransformStamped
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2, Range
@@ -15,8 +16,9 @@ from visualization_msgs.msg import MarkerArray
 from canonloc_ros.arrays import Floats
 from canonloc_ros.model.readings import LONGEST, Readings
 from canonloc_ros.ros.markers import wall_markers
-from canonloc_ros.ros.wire import range_batch, to_stamp
+from canonloc_ros.ros.wire import body_odometry, range_batch, to_stamp, transform
 from canonloc_ros.simulation.walls import Walls
+from canonloc_ros.sources.records import OdometryPose
 
 _DEPTH = 2000
 _ANCHOR_PERIOD = 1.0  # s between repeats, for recorders and subscribers that ignore latching
@@ -35,6 +37,7 @@ class SimulatorOutput:
         self._ranges = node.create_publisher(kind, topic, depth)
         self._anchors = node.create_publisher(TransformStamped, "anchors", latched(anchors))
         self._truth = node.create_publisher(TransformStamped, "truth", _DEPTH)
+        self._odometry = node.create_publisher(Odometry, "body_odometry", _DEPTH)
         self._walls = node.create_publisher(MarkerArray, "walls", latched(1))
         self._walls.publish(wall_markers(walls, frame_id))
         self._announced: dict[str, list[float]] = {}
@@ -58,18 +61,19 @@ class SimulatorOutput:
         if current != self._announced or not 0 <= time - self._announced_at < _ANCHOR_PERIOD:
             self._announced, self._announced_at = current, time
             for name, position in anchors.items():
-                self._anchors.publish(self._transform(time, name, position))
+                self._anchors.publish(transform(self._header(time), name, position))
 
-    def truth(self, time: float, positions: Mapping[str, Floats]) -> None:
+    def truth(
+        self, time: float, positions: Mapping[str, Floats], yaws: Mapping[str, float]
+    ) -> None:
         if self._truth.get_subscription_count():
             for name, position in positions.items():
-                self._truth.publish(self._transform(time, name, position))
+                yaw = yaws.get(name, math.nan)
+                self._truth.publish(transform(self._header(time), name, position, yaw))
 
-    def _transform(self, time: float, name: str, position: Floats) -> TransformStamped:
-        message = TransformStamped(header=self._header(time), child_frame_id=name)
-        place = message.transform.translation
-        place.x, place.y, place.z = [*position.tolist(), 0.0][:3]
-        return message
+    def odometry(self, poses: Iterable[OdometryPose]) -> None:
+        for pose in poses:
+            self._odometry.publish(body_odometry(pose))
 
     def _header(self, time: float) -> Header:
         return Header(stamp=to_stamp(time), frame_id=self._frame_id)
