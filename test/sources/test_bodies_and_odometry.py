@@ -80,6 +80,13 @@ def test_bad_odometry_is_refused(saved, text, cause):
         read_odometry(saved(text))
 
 
+def test_robots_are_told_apart_under_their_usual_headings(saved):
+    assert set(read_odometry(saved("t,robot,x,y,yaw\n1,R,0,0,0\n1,S,1,0,0\n"))) == {"R", "S"}
+    notes = []
+    read_bodies(saved("body,id,x,y\nrover,T1,0,0\nRover,T2,1,0\n"), notes.append)
+    assert "count as two bodies" in notes[0]
+
+
 def test_a_truth_with_an_unreadable_yaw_still_gives_positions(saved):
     notes = []
     track = read_truth(saved("time,id,x,y,yaw\n1,R,0,0,north\n2,R,1,0,east\n"), notes.append)["R"]

@@ -13,7 +13,7 @@ from canonloc_ros.sources.tables.grid import Document
 from canonloc_ros.sources.tables.headings import parse_heading
 from canonloc_ros.sources.tables.strays import refuse_strays
 
-_BODY = ("body", "bodyid", "bodyname", "robot", "robotid", "robotname", "vehicle")
+BODY_HEADINGS = ("body", "bodyid", "bodyname", "robot", "robotid", "robotname", "vehicle")
 _ANTENNA = ("antenna", "antennaid", "radio")
 
 
@@ -23,8 +23,8 @@ def read_bodies(path: PathLike, warn: Warn = default_warn) -> dict[str, dict[str
     grid = document.find(_is_header)
     if grid is None:
         raise document.no_header("body,id,x,y,z")
-    columns = Columns(grid)
-    owner, antenna = _named(grid.header, _BODY), _named(grid.header, _ANTENNA)
+    columns = Columns(grid, option="")
+    owner, antenna = _named(grid.header, BODY_HEADINGS), _named(grid.header, _ANTENNA)
     antenna = columns.find("id", "from") if antenna is None else antenna
     axes = [column for axis in "xyz" if (column := columns.find(axis)) is not None]
     assert owner is not None and antenna is not None
@@ -41,6 +41,10 @@ def read_bodies(path: PathLike, warn: Warn = default_warn) -> dict[str, dict[str
             cause = f"{device!r} already has another place, on {seen[device][0]!r}"
             raise columns.error(row, antenna, cause)
         bodies.setdefault(body, {})[device] = arm
+    first: dict[str, str] = {}
+    for body in bodies:
+        if (other := first.setdefault(squeeze(body), body)) != body:
+            grid.warn(f"{other!r} and {body!r} count as two bodies")
     return bodies
 
 
@@ -52,4 +56,4 @@ def _named(header: list[str], names: tuple[str, ...]) -> int | None:
 def _is_header(cells: list[str]) -> bool:
     roles = {parse_heading(cell).hint for cell in cells}
     has_antenna = _named(cells, _ANTENNA) is not None or bool(roles & {"id", "from"})
-    return _named(cells, _BODY) is not None and has_antenna and roles >= {"x", "y"}
+    return _named(cells, BODY_HEADINGS) is not None and has_antenna and roles >= {"x", "y"}

@@ -29,7 +29,7 @@ class Columns:
     """All cells of a grid. Columns are addressed by their index in the header."""
 
     def __init__(self, grid: Grid, option: str = "--columns") -> None:
-        self.grid, self.option = grid, option  # with which the user can name these columns
+        self.grid, self.option = grid, option  # with which the user can name columns, if any
         self.headings = [parse_heading(cell) for cell in grid.header]
         self.lines: list[int] = []
         self.widths: dict[int, int] = {}  # line -> number of cells, where the header has another
@@ -54,7 +54,8 @@ class Columns:
             if len(found) > 1:
                 names = " and ".join(repr(self.grid.header[k]) for k in found[:2])
                 cause = f"the columns {names} could both be {role!r}"
-                raise self.grid.error(f"{cause}; rename one, or give {self.option} {role}=NAME")
+                other_way = f", or give {self.option} {role}=NAME" if self.option else ""
+                raise self.grid.error(f"{cause}; rename one{other_way}")
             if found:
                 return found[0]
         return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import LONGEST
 from canonloc_ros.sources.files import PathLike
 from canonloc_ros.sources.geodetic import Datum, look_like_degrees
+from canonloc_ros.sources.names import squeeze
 from canonloc_ros.sources.records import UNNAMED, Position, Track, Warn, default_warn
+from canonloc_ros.sources.tables.bodies import BODY_HEADINGS
 from canonloc_ros.sources.tables.columns import Columns, plain_floats
 from canonloc_ros.sources.tables.grid import Document, Grid
 from canonloc_ros.sources.tables.headings import parse_heading
@@ -54,7 +57,10 @@ def read_odometry(path: PathLike, warn: Warn = default_warn) -> dict[str, Track]
     grid = _tum_grid(document) or document.find(lambda cells: _roles(cells) >= {"x", "y"})
     if grid is None:
         raise document.no_header("time,id,x,y,yaw")
-    table = _Places(Columns(grid, "a heading like"))
+    if not _has_id(grid.header):
+        header = ["id" if squeeze(cell) in BODY_HEADINGS else cell for cell in grid.header]
+        grid = replace(grid, header=header)
+    table = _Places(Columns(grid, option=""))
     yaws = read_yaws(table.columns)
     if yaws is None or not table.timed:
         lacking = "yaw, or qx, qy, qz and qw" if yaws is None else "time"
@@ -260,7 +266,7 @@ def _refuse_unknown_ids(columns: Columns, times: Floats, points: Floats) -> None
     rows = np.column_stack([times, points])
     rows = np.unique(rows[np.isfinite(rows).all(axis=1)], axis=0)
     if len(rows) > 1.5 * len(np.unique(rows[:, 0])):
-        how = f"{columns.option} id=NAME names it"
+        how = f"{columns.option} id=NAME names it" if columns.option else "name its column id"
         raise columns.grid.error(f"one time has several positions, but there is no id; {how}")
 
 
