@@ -137,6 +137,7 @@ def _track(
         journal.add(epoch)
         heard |= ids_in(epoch.readings)
         progress(recording.progress)
+    journal.has_robots = bool(config.bodies or driven)
     if doubt := stray_odometry(driven, nodes_of(heard, journal.anchors, config), config):
         warn(doubt)
     return Counter(recording.dropped) + Counter(tracker.dropped)

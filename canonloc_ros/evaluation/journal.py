@@ -41,6 +41,7 @@ class Journal:
         self._names: tuple[str, ...] = ()
         self._numbers = np.empty(0, np.int64)
         self.rate = rate
+        self.has_robots = False  # bodies or odometry went into the poses
         self.carriers: dict[str, str] = {}  # the body of each antenna
         self.start = math.nan  # the time of epoch 0
         self.last_tick = -1  # the epoch that took the last reading
@@ -142,5 +143,7 @@ class Journal:
 def _node_verdicts(estimate: Estimate) -> Ints:
     """(n,) index into VERDICTS of the verdict on each node's part of the network."""
     verdicts = np.full(len(estimate.ids), VERDICTS.index("unknown"))
-    verdicts[estimate.solved] = [VERDICTS.index(v) for v in estimate.certificate.verdicts]
+    verdicts[estimate.solved] = 0
+    each = np.array([VERDICTS.index(v) for v in estimate.certificate.verdicts], int)
+    np.maximum.at(verdicts, estimate.solved, each)  # a body has the weakest of its antennas'
     return verdicts

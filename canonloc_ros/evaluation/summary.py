@@ -11,6 +11,7 @@ import numpy as np
 from canonloc_ros.evaluation.journal import FITS, STATUSES, Journal, NodeLog
 from canonloc_ros.evaluation.scoring import Score, Scores
 from canonloc_ros.evaluation.spool import VERDICTS, Spool
+from canonloc_ros.evaluation.text import OF_ANTENNAS
 from canonloc_ros.sources.names import natural
 
 
@@ -64,6 +65,7 @@ class Summary:
     anchors: tuple[str, ...]
     nodes: Mapping[str, NodeSummary]
     links: tuple[LinkSummary, ...]  # worst first
+    covers: str  # the cost that `verdicts` are about
 
 
 def summarize(
@@ -96,6 +98,7 @@ def summarize(
         anchors=tuple(sorted(journal.anchors, key=natural)),
         nodes=nodes,
         links=links,
+        covers="the ranges alone" + OF_ANTENNAS * journal.has_robots,
     )
 
 

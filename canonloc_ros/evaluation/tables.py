@@ -6,7 +6,15 @@ import math
 from collections.abc import Mapping
 
 from canonloc_ros.evaluation.summary import Summary
-from canonloc_ros.evaluation.text import MISSING, Table, counted, dropped, number, percent
+from canonloc_ros.evaluation.text import (
+    MISSING,
+    OF_ANTENNAS,
+    Table,
+    counted,
+    dropped,
+    number,
+    percent,
+)
 
 
 def overview(summary: Summary) -> str:
@@ -69,12 +77,14 @@ def statements(summary: Summary) -> list[tuple[str, str, str]]:
 
 
 def notes(summary: Summary) -> list[tuple[str, str]]:
-    """Frame, alignment and dropped readings, where there is something to say."""
+    """Frame, alignment, the cost of the verdicts and dropped readings, where there is something to say."""
     lines = [("Frame", summary.frame)] if summary.frame else []
     if alignment := summary.scores.alignment:
         shift = ", ".join(f"{value:.3f}" for value in alignment.translation)
         motion = "mirrored, rotated" if alignment.reflected else "rotated"
         lines.append(("Aligned", f"{motion} and shifted by ({shift}) m onto the truth"))
+    if OF_ANTENNAS in summary.covers:
+        lines.append(("Verdicts", f"cover {summary.covers}"))
     if summary.dropped:
         lines.append(("Dropped", dropped(summary.dropped)))
     return lines

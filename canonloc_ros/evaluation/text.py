@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 MISSING = "-"
+# What a verdict covers where there are bodies or odometry.
+OF_ANTENNAS = ", with each antenna as a free point: no lever arm, no odometry and no heading"
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,9 @@ class NodeSettings(Group):
         False, "Broadcast map -> odom for each robot whose heading is known.", live=False
     )
     global_frame_id: str = setting(
-        "", "AMCL's name for frame_id. It holds while frame_id is left at map.", live=False
+        "",
+        "AMCL's name for frame_id. It holds with tf_broadcast, if frame_id is left at map.",
+        live=False,
     )
     odom_frame_id: str = setting(
         "",
@@ -57,7 +59,7 @@ class NodeSettings(Group):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.global_frame_id and self.frame_id == "map":
+        if self.tf_broadcast and self.global_frame_id and self.frame_id == "map":
             object.__setattr__(self, "frame_id", self.global_frame_id.lstrip("/"))
         if not self.frame_id or self.frame_id.startswith("/"):
             raise InputError(f"frame_id must be a name with no leading /, not {self.frame_id!r}")

@@ -35,7 +35,7 @@ def test_truth_is_interpolated_across_chunks_in_any_order_but_not_across_a_gap()
         asked = np.array([-0.1, 0.0, 50.0, 50.1, 52.9, 53.0, times[-1], times[-1] + 0.1])
         assert track.covers(asked).tolist() == [0, 1, 1, 0, 0, 1, 1, 0]
         between = times[:-1][np.diff(times) < 0.02] + 0.004
-        assert track.at(between) == pytest.approx(np.outer(between, [1, 2, 0]), abs=1e-9)
+        assert track.at(between)[:, :3] == pytest.approx(np.outer(between, [1, 2, 0]), abs=1e-9)
 
 
 def test_slow_truth_is_no_gap():

@@ -8,7 +8,7 @@ from cli_harness import canonloc
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, QoSProfile
-from site_driver import NODE, Site
+from site_driver import NODE, Site, values
 from visualization_msgs.msg import MarkerArray
 
 from canonloc_ros.ros import wire
@@ -89,6 +89,7 @@ def test_map_to_odom_composed_with_the_odometry_is_the_true_pose(ros, generated_
     assert 0 < state.pose.covariance[35] < math.radians(5) ** 2 and state.pose.covariance[21] == 1e6
     velocity = state.twist.twist.linear
     assert (velocity.x, velocity.y) == pytest.approx((SPEED, 0.0), abs=0.1)
+    assert "each antenna as a free point" in values(site.optimality[-1])["covers"]
     assert any(marker.ns == "headings" for marker in markers[-1].markers)
 
 

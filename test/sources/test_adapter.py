@@ -17,6 +17,7 @@ from canonloc_ros.sources.adapter.source import KEYS, Source
 from canonloc_ros.sources.config import Config, load_config
 from canonloc_ros.sources.decoder import Decoder
 from canonloc_ros.sources.recording import open_recording
+from canonloc_ros.sources.records import Place
 
 NOW = 100.0
 DOCS = (Path(__file__).parents[2] / "docs" / "radios.md").read_text()
@@ -239,7 +240,7 @@ def test_rclpy_and_rosbags_messages_read_alike():
         batch, decoder, _ = adapt(ACME | keys, message)
         assert links(batch) == "26:1 26:3"
         np.testing.assert_allclose(batch.readings.sigmas, [0.02, np.nan])
-        assert batch.anchors == (("1", (1, 2, 3), NOW - 0.25, ""), ("3", (5, 0), NOW - 0.25, ""))
+        assert batch.anchors == (Place("1", (1, 2, 3), NOW - 0.25), Place("3", (5, 0), NOW - 0.25))
         assert decoder.dropped == {"no_range": 1}
 
 
@@ -256,7 +257,7 @@ def test_truth_from_tf_has_each_entry_s_stamp_and_frame():
         "truth": "{transforms[].child_frame_id}",
         "truth_position": "transforms[]",
     }
-    assert adapt(keys, message, "/tf")[0].truth == (("R", (1, 2, 3), 99.5, "w"),)
+    assert adapt(keys, message, "/tf")[0].truth == (Place("R", (1, 2, 3), 99.5, "w"),)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.bags import Bag, BagWriter
 from canonloc_ros.sources.bags.storage import merge
 from canonloc_ros.sources.recording import open_recording
+from canonloc_ros.sources.records import Place
 
 FORMATS = {"mcap": "bag", "sqlite3": "bag", "ros1": "run.bag"}
 RANGE = "sensor_msgs/msg/Range"
@@ -249,8 +250,8 @@ def test_what_is_written_reads_back(tmp_path, kind):
     with open_recording(path, warn=said.append) as recording:
         batches = list(recording)
     got = Readings.join([batch.readings for batch in batches if batch.readings])
-    assert batches[0].anchors == (("007", (388096.123456789, 3948996.5), time, "site"),)
-    assert batches[-1].truth == (("T", (1, 2, 3), time + 3, "site"),)
+    assert batches[0].anchors == (Place("007", (388096.123456789, 3948996.5), time, "site"),)
+    assert batches[-1].truth == (Place("T", (1, 2, 3), time + 3, "site"),)
     assert (got.second.tolist(), got.ranges.tolist()) == (
         ["3", "3", "007", "7"],
         [1.1, 2.2, 1.5, 2.5],

@@ -144,7 +144,7 @@ def test_the_only_localizer_is_found(save, node):
     "line",
     [
         "wheel_base: 1.0",
-        "base_frame_id: base_link",
+        "robot_base_frame: base_link",
         "publish_rate: 50.0",
         "max_acceleration: 2.0",
         "rate: {imu: 100.0}",

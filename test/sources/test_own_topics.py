@@ -122,7 +122,7 @@ def test_anchors():
     message.header.frame_id = "/site"
     message.transform.translation.x = 388096.123456789
     (place,) = source.own("anchors")(message, NOW).anchors
-    assert place == ("007", (388096.123456789, 0.0), NOW, "site") and not said
+    assert place[:4] == ("007", (388096.123456789, 0.0), NOW, "site") and not said
     message.transform.translation.z = float("nan")
     assert source.own("anchors")(message, NOW) is None
     assert source.dropped == {"bad_anchor": 1}

@@ -52,7 +52,7 @@ class Health:
             "nodes": self._nodes(),
             "solver": self._solver(rates["solves"], rates["skipped"]),
         }
-        if pipeline.robots.bodies or pipeline.robots.latest or pipeline.outputs.owes_odom_frames:
+        if pipeline.robots.exist or pipeline.outputs.owes_odom_frames:
             parts["robots"] = self._robots()
         return [
             status(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 
+from canonloc_ros.evaluation.text import OF_ANTENNAS
 from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Estimate
 from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.ros.localizer.deep import DeepVerdict
@@ -23,11 +24,15 @@ Part = tuple[bool, str, dict[str, Any]]  # all is well, message, values
 
 
 def optimality_statuses(
-    node: str, estimate: Estimate, deep: DeepVerdict | None, settings: Settings
+    node: str,
+    estimate: Estimate,
+    deep: DeepVerdict | None,
+    settings: Settings,
+    has_robots: bool = False,
 ) -> list[DiagnosticStatus]:
     parts = {
         "step": _step(estimate),
-        "optimum": _optimum(estimate, settings),
+        "optimum": _optimum(estimate, settings, has_robots),
         "fit": _fit(estimate),
         "geometry": _geometry(estimate),
         "deep": _deep(deep),
@@ -59,13 +64,14 @@ def _step(estimate: Estimate) -> Part:
     return optimal, message, values
 
 
-def _optimum(estimate: Estimate, settings: Settings) -> Part:
+def _optimum(estimate: Estimate, settings: Settings, has_robots: bool) -> Part:
     certificate = estimate.certificate
     weights = "robust" if settings.loss == "robust" else "plain"
     covers = f"the ranges alone, with {weights} weights held fixed"
     covers += ", less the estimated offsets" if settings.offset != "none" else ""
     problem = estimate.problem
     covers += ", at the known heights" if problem.pinned.any() or problem.rise.any() else ""
+    covers += OF_ANTENNAS if has_robots else ""
     values = {**_evidence(estimate, certificate), "covers": covers}
     return certificate.verdict == "certified", _claim(certificate), values
 
@@ -109,12 +115,16 @@ def _deep(deep: DeepVerdict | None) -> Part:
         values.update(verdict="unknown", reason="no search has ended", radii="{}", improved="false")
         return True, "No deeper search has ended", _prefixed(values)
     estimate, certificate = deep
-    radii = certificate.radii
+    radii = np.full(len(estimate.ids), -np.inf)
+    with np.errstate(invalid="ignore"):
+        np.maximum.at(
+            radii, estimate.solved, certificate.radii
+        )  # a body's is its antennas' largest
     largest = [k for k in np.argsort(-radii) if math.isfinite(radii[k])][:LARGEST_RADII]
     found = {
         **_identity(estimate),
         **_evidence(estimate, certificate),
-        "radii": {estimate.ids[estimate.solved[k]]: float(radii[k]) for k in largest},
+        "radii": {estimate.ids[k]: float(radii[k]) for k in largest},
         "improved": bool(certificate.improved),
     }
     message = f"Solve {estimate.sequence}: {_claim(certificate)}"

@@ -75,7 +75,7 @@ class Outputs:
 
     def optimality(self, estimate: Estimate, deep: DeepVerdict | None, settings: Settings) -> None:
         name = self._node.get_fully_qualified_name()
-        statuses = optimality_statuses(name, estimate, deep, settings)
+        statuses = optimality_statuses(name, estimate, deep, settings, self._robots.exist)
         self._optimality.publish(DiagnosticArray(header=self._header(estimate), status=statuses))
 
     def markers(self, estimate: Estimate) -> None:

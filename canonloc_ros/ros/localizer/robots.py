@@ -40,6 +40,10 @@ class Robots:
         self._bases: dict[str, str] = {}  # body -> the frame that its lever arms were taken in
         self.place_antennas(0.0)
 
+    @property
+    def exist(self) -> bool:
+        return bool(self.bodies or self.latest)
+
     def odom_frame(self, robot: str) -> str:
         return self._options.odom_frame(
             robot, self.latest[robot].frame if robot in self.latest else ""
