@@ -77,7 +77,7 @@ def statements(summary: Summary) -> list[tuple[str, str, str]]:
 
 
 def notes(summary: Summary) -> list[tuple[str, str]]:
-    """Frame, alignment, the cost of the verdicts and dropped readings, where there is something to say."""
+    """Frame, alignment, what the verdicts cover and drops, where there is something to say."""
     lines = [("Frame", summary.frame)] if summary.frame else []
     if alignment := summary.scores.alignment:
         shift = ", ".join(f"{value:.3f}" for value in alignment.translation)

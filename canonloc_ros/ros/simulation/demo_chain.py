@@ -127,6 +127,9 @@ def _isolate(domain: int, folder: str) -> None:
 class _Quoting(yaml.SafeDumper):
     """ROS reads more plain words as numbers and booleans than PyYAML does."""
 
+    def ignore_aliases(self, data: Any) -> bool:
+        return True  # ROS reads none
+
     def represent_str(self, data: str) -> yaml.ScalarNode:
         return self.represent_scalar("tag:yaml.org,2002:str", data, style='"')
 
