@@ -13,7 +13,7 @@ from canonloc_ros.cli.options import add_options
 from canonloc_ros.errors import InputError
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.spec import Spec
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, SiteSettings
 
 MOVING = "moving"
 FORMATS = ("tables", "mcap", "sqlite3", "ros1")
@@ -109,7 +109,9 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
 
 def _add_eval(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recording", metavar="RECORDING", type=Path, help=_RECORDING)
-    text = "table of [time,][id,]x,y[,z] or a TUM trajectory; else the recording's own, if any"
+    text = (
+        "table of [time,][id,]x,y[,z][,yaw] or a TUM trajectory; else the recording's own, if any"
+    )
     _add_path(parser, "--truth", text)
     parser.add_argument("--truth-id", metavar="ID", help="the node that a truth without id is of")
     _add_columns(parser, "--truth-columns", "the same as --columns, for --truth")
@@ -118,6 +120,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     text = "the network stands still: solve it once, as a survey if it has too few anchors"
     parser.add_argument("--static", action="store_true", help=text)
     _add_site(parser)
+    _add_path(parser, "--bodies", "table of body,id,x,y[,z]: antennas in their body's frame")
+    _add_path(parser, "--odometry", "table of time,id,x,y[,z],yaw in each robot's odom frame")
     outputs = _add_outputs(parser)
     _add_path(outputs, "--report", "write one self-contained HTML page")
     _add_path(outputs, "--csv", "write the poses as a table")
@@ -148,6 +152,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add_options(parser, "site (a static scene takes --sensors)", (DURATION, *SiteSettings.specs()))
     title = "radios (a static scene takes --seed, --noise, --noise-relative and --outliers)"
     add_options(parser, title, RadioSettings.specs())
+    add_options(parser, "robots (adds bodies.csv, odometry.csv and a yaw)", RobotSettings.specs())
 
 
 def _add_site(parser: argparse.ArgumentParser) -> None:

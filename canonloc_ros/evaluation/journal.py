@@ -41,6 +41,8 @@ class Journal:
         self._names: tuple[str, ...] = ()
         self._numbers = np.empty(0, np.int64)
         self.rate = rate
+        self.has_robots = False  # bodies or odometry went into the poses
+        self.carriers: dict[str, str] = {}  # the body of each antenna
         self.start = math.nan  # the time of epoch 0
         self.last_tick = -1  # the epoch that took the last reading
         self.dim = 2
@@ -85,11 +87,18 @@ class Journal:
 
     def _spool_poses(self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: Ints) -> None:
         n, dim = estimate.positions.shape
-        rows = np.full((n, 13), np.nan)
+        rows = np.full((n, 18), np.nan)
         rows[:, 0], rows[:, 1], rows[:, 2] = self._numbers[:n], epoch.tick, estimate.time
         rows[:, 3 : 3 + dim], rows[:, 12] = estimate.positions, verdicts
         present = UPPER[1] < dim
         rows[:, 6:12][:, present] = estimate.covariances[:, UPPER[0][present], UPPER[1][present]]
+        if estimate.yaws is not None and estimate.pose_covariances is not None:
+            headed, with_yaw = np.isfinite(estimate.yaws), estimate.pose_covariances[:, dim]
+            rows[:, 13] = estimate.yaws
+            rows[headed, 14 : 14 + dim], rows[headed, 17] = (
+                with_yaw[headed, :dim],
+                with_yaw[headed, dim],
+            )
         self._spool.append("poses", rows[fresh])
 
     def _tally(self, epoch: Epoch, estimate: Estimate) -> None:
@@ -124,6 +133,7 @@ class Journal:
     def _renewed(self, readings: Readings, links: Links) -> Bools:
         """The links with a new reading. An old one is not counted again while it ages."""
         rows = {name: row for row, name in enumerate(self._names)}
+        rows = {k: rows[body] for k, body in self.carriers.items() if body in rows} | rows
         first, second = (
             np.array([rows.get(str(name), len(rows)) for name in ids.tolist()], np.int64)
             for ids in (readings.first, readings.second)
@@ -134,5 +144,7 @@ class Journal:
 def _node_verdicts(estimate: Estimate) -> Ints:
     """(n,) index into VERDICTS of the verdict on each node's part of the network."""
     verdicts = np.full(len(estimate.ids), VERDICTS.index("unknown"))
-    verdicts[estimate.solved] = [VERDICTS.index(v) for v in estimate.certificate.verdicts]
+    verdicts[estimate.solved] = 0
+    each = np.array([VERDICTS.index(v) for v in estimate.certificate.verdicts], int)
+    np.maximum.at(verdicts, estimate.solved, each)  # a body has the weakest of its antennas'
     return verdicts
