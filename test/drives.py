@@ -78,11 +78,16 @@ class Errors:
 
     def add(self, estimate, robot):
         self.steps += 1
-        if robot.name not in estimate.ids or not estimate.fresh[row := estimate.ids.index(robot.name)]:
+        if (
+            robot.name not in estimate.ids
+            or not estimate.fresh[row := estimate.ids.index(robot.name)]
+        ):
             return
         error = estimate.positions[row, :2] - (robot.place.real, robot.place.imag)
         self.metres.append(math.hypot(*error))
-        self.position_nees.append(error @ np.linalg.solve(estimate.covariances[row, :2, :2], error) / 2)
+        self.position_nees.append(
+            error @ np.linalg.solve(estimate.covariances[row, :2, :2], error) / 2
+        )
         if np.isfinite(estimate.yaws[row]):
             self.radians.append(math.remainder(estimate.yaws[row] - robot.yaw, math.tau))
             self.yaw_nees.append(self.radians[-1] ** 2 / estimate.pose_covariances[row, -1, -1])
@@ -105,7 +110,12 @@ class Drive:
         rows, others = [], {name: (*place, 0.0)[:3] for name, place in self.anchors.items()}
         for robot in self.robots:
             own = robot.points()
-            rows += [(a, b, math.dist(own[a], others[b])) for a in own for b in others if self.hears(a, b)]
+            rows += [
+                (a, b, math.dist(own[a], others[b]))
+                for a in own
+                for b in others
+                if self.hears(a, b)
+            ]
             others.update(own)
         if self.polled and rows:
             self._turn += self.polled

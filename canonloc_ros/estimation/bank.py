@@ -88,9 +88,7 @@ class Bank:
         path, agility = best.path.reshape(-1, *window.shares.shape).copy(), best.agility.copy()
         path[row:, nodes] = places
         gap = max(times[row + 1] - times[row], 1e-2)
-        agility[row, nodes] = (
-            3.0 * window.length**2 / gap**3 / best.densities[nodes, 0]
-        )
+        agility[row, nodes] = 3.0 * window.length**2 / gap**3 / best.densities[nodes, 0]
         after = np.arange(len(path)) >= row
         self._try(best, agility, after, path.reshape(best.path.shape), next(self._basins))
 
@@ -106,9 +104,16 @@ class Bank:
         """The mirror image of the whole track, which is as likely when it has come near the plane."""
         best, (n, d) = self.best, self.best.window.shares.shape
         kinematics, mirror = best.window.kinematics, np.eye(d) - 2.0 * np.outer(normal, normal)
-        matrix, shift, k = np.eye(len(best.prior.mean)), np.zeros(len(best.prior.mean)), kinematics.size
+        matrix, shift, k = (
+            np.eye(len(best.prior.mean)),
+            np.zeros(len(best.prior.mean)),
+            kinematics.size,
+        )
         matrix[:k, :k], shift[:k] = kinematics.mirror(origin, normal)
-        prior, state = best.prior.mapped(matrix, shift), best.state.mapped(matrix[:k, :k], shift[:k])
+        prior, state = (
+            best.prior.mapped(matrix, shift),
+            best.state.mapped(matrix[:k, :k], shift[:k]),
+        )
         path = best.path @ np.kron(np.eye(n), mirror) + np.tile(origin - mirror @ origin, n)
         rival = best.changed(prior=prior, state=state, path=path, basin=next(self._basins))
         rival.settle(WARM, review=False)

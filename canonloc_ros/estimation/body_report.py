@@ -30,7 +30,9 @@ class Bodies:
         rigs, firsts = scene.rigs, scene.rigs.firsts
         self._poses: dict[int, Pose] = {}
         self.geometry = replace(
-            Geometry.of(antennas.positions[firsts], antennas.reasons[firsts], antennas.links[firsts]),
+            Geometry.of(
+                antennas.positions[firsts], antennas.reasons[firsts], antennas.links[firsts]
+            ),
             alternatives=antennas.alternatives[firsts],
         )
         for body in np.flatnonzero(rigs.posed).tolist():
@@ -52,7 +54,9 @@ class Bodies:
             best = judged[belief.reasons[judged].argmin()]
             if belief.reasons[best] > reason:
                 reason = int(belief.reasons[best])
-                alternative = found.pose.position + belief.alternatives[best] - belief.positions[best]
+                alternative = (
+                    found.pose.position + belief.alternatives[best] - belief.positions[best]
+                )
         if reason < Reason.MIRROR:
             touching = np.isin(problem.i, own) | np.isin(problem.j, own)
             ends = np.where(np.isin(problem.i, own), problem.j, problem.i)
@@ -80,10 +84,16 @@ class Bodies:
             return
         own = own[antennas.statuses[own] == antennas.statuses[best]]
         own = own if antennas.reasons[best] < Reason.MIRROR else np.array([best])
-        velocity = Gaussian(belief.velocities[own].mean(axis=0), belief.velocity_covariances[own].mean(axis=0))
-        pose = fitted_pose(belief.positions[own], belief.covariances[own], velocity, self._rigs.arms[own])
+        velocity = Gaussian(
+            belief.velocities[own].mean(axis=0), belief.velocity_covariances[own].mean(axis=0)
+        )
+        pose = fitted_pose(
+            belief.positions[own], belief.covariances[own], velocity, self._rigs.arms[own]
+        )
         self._poses[body] = pose
-        self.geometry.alternatives[body] = pose.position + antennas.alternatives[best] - belief.positions[best]
+        self.geometry.alternatives[body] = (
+            pose.position + antennas.alternatives[best] - belief.positions[best]
+        )
 
     @property
     def localized(self) -> Bools:
@@ -120,7 +130,9 @@ class Bodies:
             if localized[body] and pose.known:
                 yaws[body] = pose.yaw
                 if reckoning is not None and driven[body]:
-                    frames[rigs.names[body]] = reckoning.frame(scene.time, positions[body], pose.yaw)
+                    frames[rigs.names[body]] = reckoning.frame(
+                        scene.time, positions[body], pose.yaw
+                    )
             elif localized[body]:
                 said[body] = with_heading(said[body], pose.fits, bool(driven[body]))
         points = np.append(rigs.owners, b + np.arange(len(scene.anchor_ids)))
@@ -132,7 +144,11 @@ class Bodies:
             covariances=covariances,
             statuses=statuses,
             reasons=tuple(said),
-            links=replace(estimate.links, first=points[estimate.links.first], second=points[estimate.links.second]),
+            links=replace(
+                estimate.links,
+                first=points[estimate.links.first],
+                second=points[estimate.links.second],
+            ),
             solved=rigs.owners[estimate.solved],
             ages=ages,
             fresh=localized & (rigs.any(estimate.fresh) | (driven & tracked)),

@@ -10,7 +10,21 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import MANOEUVRE, WARM
 from canonloc_ros.estimation.heading import Pose, pose_of
 from canonloc_ros.estimation.hypothesis import Hypothesis
-from canonloc_ros.estimation.rigid import JERK, LEARNT, SLIP, VZ, Drive, G, K, P, Rigid, V, W, matrix, own_blocks
+from canonloc_ros.estimation.rigid import (
+    JERK,
+    LEARNT,
+    SLIP,
+    VZ,
+    Drive,
+    G,
+    K,
+    P,
+    Rigid,
+    V,
+    W,
+    matrix,
+    own_blocks,
+)
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
 from canonloc_ros.estimation.track import Track
@@ -81,7 +95,10 @@ class BodyTrack(Track):
     def _seats(self, scene: Scene, lost: Ints) -> Floats:
         rigs, best = self._rigid.rigs, self.bank.best
         middles, bodies = rigs.means(best.positions), np.unique(rigs.owners[lost])
-        moved = self._seated(rigs.as_points(self._problem(scene)[0])[0], middles, bodies) - middles[bodies]
+        moved = (
+            self._seated(rigs.as_points(self._problem(scene)[0])[0], middles, bodies)
+            - middles[bodies]
+        )
         return best.positions[lost] + moved[np.searchsorted(bodies, rigs.owners[lost])]
 
     def _tell_links(self, scene: Scene, belief: Belief) -> None:
@@ -145,7 +162,9 @@ class BodyTrack(Track):
             self._ahead[hypothesis] = course, course.advanced(state)
         return self._ahead[hypothesis]
 
-    def _forecast(self, hypothesis: Hypothesis, time: float) -> tuple[Floats, Floats, Floats, Floats]:
+    def _forecast(
+        self, hypothesis: Hypothesis, time: float
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         (course, state), (n, d) = self._onward(hypothesis, time), self.window.shares.shape
         covariances = np.einsum("nanb->nab", course.spread(state).reshape(n, d, n, d))
         owners, entries = self._rigid.rigs.owners, slice(V.start, V.start + d)
@@ -188,7 +207,10 @@ class BodyTrack(Track):
             before, now = reckoning.at(time - np.array([STRIDE, 0.0]))
             rates, attitude = (now - before) / STRIDE, np.exp(1j * now[log.YAW])
             free, lag = rates[log.BLIND], np.exp(0.5j * STRIDE * rates[log.YAW])
-            rows[5:7, G], rows[7, -1] = matrix((rates[log.X] + 1j * rates[log.Y]) * lag), rates[log.Z]
+            rows[5:7, G], rows[7, -1] = (
+                matrix((rates[log.X] + 1j * rates[log.Y]) * lag),
+                rates[log.Z],
+            )
             slip = hypothesis.levels.densities(self.window)[LEARNT * body + SLIP, 0]
             age = max(time - reckoning.time, 0.0) + STRIDE / 3.0
             doubt[:2] = slip * rates[log.SLIP] / STRIDE + (1.0 - free) * JERK[0] * age
@@ -200,5 +222,7 @@ class BodyTrack(Track):
         pose = pose_of(whole.part(np.r_[:d, 3, 4]), centre, whole.part(5 + np.arange(d)))
         covariance, pinned = pose.covariance.copy(), np.array([d == 3 and not rigid.vertical[body]])
         covariance[:d, :d] += self._dragged(hypothesis)[rigid.rigs.owners == body].mean(axis=0)
-        covariance[:d, :d] = with_arcs(covariance[None, :d, :d], np.array([self.window.length**2]), pinned)[0]
+        covariance[:d, :d] = with_arcs(
+            covariance[None, :d, :d], np.array([self.window.length**2]), pinned
+        )[0]
         return replace(pose, covariance=covariance)

@@ -230,7 +230,9 @@ class Crowd:
         )
         radii = np.full(len(nodes), fit.length**2)
         belief.positions[nodes], belief.velocities[nodes] = tracked.positions, tracked.velocities
-        belief.velocity_covariances[nodes] = tracked.speed_variances[:, :, None] * np.eye(problem.dim)
+        belief.velocity_covariances[nodes] = tracked.speed_variances[:, :, None] * np.eye(
+            problem.dim
+        )
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)
         belief.reasons[nodes], belief.fixes[nodes], belief.read[links] = (
             Reason.NONE,

@@ -92,7 +92,9 @@ class Groups:
         fixed = _fixed(scene, self._loose == Reason.NONE)
         self._divide(scene, fixed | coasting, dense)
         # Only the track that a body is in can carry it on. A new one would have no start for it.
-        new = [nodes for nodes in self._small if tuple(scene.slots[nodes].tolist()) not in self._tracks]
+        new = [
+            nodes for nodes in self._small if tuple(scene.slots[nodes].tolist()) not in self._tracks
+        ]
         if new and not fixed[np.concatenate(new)].all():
             coasting[np.concatenate(new)] = False
             self._divide(scene, fixed | coasting, dense)
@@ -135,7 +137,9 @@ class Groups:
             return np.zeros(len(parts), np.intp)
         wholes: list[Any] = list(self._tracks)
         if scene.rigs:
-            wholes += [scene.slots[: scene.n][own > 0] for own in scene.rigs.members[scene.rigs.posed]]
+            wholes += [
+                scene.slots[: scene.n][own > 0] for own in scene.rigs.members[scene.rigs.posed]
+            ]
         for key in wholes:
             if len(key) > 1:
                 joined = parts[np.isin(scene.slots[members], key)]

@@ -71,9 +71,13 @@ def pose_of(joint: Gaussian, centre: Floats, velocity: Gaussian) -> Pose:
     turns = (angles - yaw + math.pi) % math.tau - math.pi
     steps = np.column_stack([places - position, turns])
     covariance = (steps.T * weights) @ steps
-    covariance[:d, :d] += joint.covariance[:d, :d] - cross @ np.tensordot(weights, inverses, 1) @ cross.T
+    covariance[:d, :d] += (
+        joint.covariance[:d, :d] - cross @ np.tensordot(weights, inverses, 1) @ cross.T
+    )
     covariance[d, d] += weights @ _ARCS**2 / 12.0
-    return Pose(position, yaw, covariance, float(weights[np.abs(turns) > WIDE].sum()), fits, velocity)
+    return Pose(
+        position, yaw, covariance, float(weights[np.abs(turns) > WIDE].sum()), fits, velocity
+    )
 
 
 def fitted_pose(places: Floats, covariances: Floats, velocity: Gaussian, arms: Floats) -> Pose:

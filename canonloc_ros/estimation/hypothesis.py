@@ -111,8 +111,13 @@ class Hypothesis:
         assert self._regression is not None and self.links is not None
         window, course = self.window, self._course()
         predicted, self.state = self._regression.end()
-        self.instant, self.predicted = float(window.rows.times[-1]), course.spread(predicted).diagonal()
-        self.covariances = np.einsum("nanb->nab", course.spread(self.state).reshape(window.shares.shape * 2))
+        self.instant, self.predicted = (
+            float(window.rows.times[-1]),
+            course.spread(predicted).diagonal(),
+        )
+        self.covariances = np.einsum(
+            "nanb->nab", course.spread(self.state).reshape(window.shares.shape * 2)
+        )
         self.surpluses = self._surpluses(weights)
         self.evidence = self.history + self.links.correction + self.levels.log_prior
         self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self.unmet
@@ -260,10 +265,15 @@ class Hypothesis:
         return Noises(levels.white * window.rows.variances / self.trust, wander, self._course())
 
     def _course(self) -> Course:
-        window, sources = self.window, (self.window, self.levels, self.agility, self.slips, self.state)
+        window, sources = (
+            self.window,
+            (self.window, self.levels, self.agility, self.slips, self.state),
+        )
         if self._planned is None or not all(map(operator.is_, sources, self._planned[0])):
             densities = self.levels.densities(window)
-            course = window.kinematics.course(densities, self.agility, self.slips, self.state, self.instant)
+            course = window.kinematics.course(
+                densities, self.agility, self.slips, self.state, self.instant
+            )
             self._planned = sources, course
         return self._planned[1]
 
@@ -272,7 +282,9 @@ class Hypothesis:
         variance = self.levels.white * window.noise + self.levels.wander
         variance += self.links.variance if self.links else 0.0
         blur = np.full(len(window.keys), variance)
-        linear = Linearised.of(window, self._course(), self.path, *self.constants[:2].clip(-0.5), blur)
+        linear = Linearised.of(
+            window, self._course(), self.path, *self.constants[:2].clip(-0.5), blur
+        )
         self.flatness = Flatness.of(window, self.path[-1], self.trust / variance)
         stresses = self._stresses
         pulls = np.zeros(window.n) if stresses is None else self._pulls(stresses)

@@ -74,7 +74,9 @@ class Kinematics(Protocol):
     def places(self, mean: Floats) -> Floats:
         """(c,) positions from which `blank` gives this mean's again."""
 
-    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
+    def course(
+        self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
+    ) -> Course:
         """At these levels (q, d) and factors (m, n). `state` is the last estimate, at `instant`."""
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
@@ -120,7 +122,9 @@ class Points:
     def places(self, mean: Floats) -> Floats:
         return mean[: self.shares.size]
 
-    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
+    def course(
+        self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
+    ) -> Course:
         return _Drift(self.elapsed, (agility[:, :, None] * densities).reshape(len(agility), -1))
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:

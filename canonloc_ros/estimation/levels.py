@@ -39,7 +39,9 @@ class Levels:
 
     @classmethod
     def of(cls, window: Window) -> Levels:
-        priors = _priors(window, 1.0, np.full(len(window.kinematics.shares), 0.1 * window.motion.speed**2))
+        priors = _priors(
+            window, 1.0, np.full(len(window.kinematics.shares), 0.1 * window.motion.speed**2)
+        )
         return cls(
             priors,
             *np.zeros((2, 2, len(priors))),

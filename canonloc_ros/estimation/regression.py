@@ -175,7 +175,9 @@ class Regression:
         linear, weights = self._linear, self._innovation.weights
         lower = 2.0 * np.tri(len(weights)) - np.eye(len(weights))
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
-        return self._course.noise_sums(matrices, linear.design[:, : self._k], linear.knots, linear.readings)
+        return self._course.noise_sums(
+            matrices, linear.design[:, : self._k], linear.knots, linear.readings
+        )
 
     def jump_gains(self) -> Floats:
         """(b, m) the log evidence that each of the course's jumps would add at each reading.
@@ -207,7 +209,10 @@ class Regression:
         transition, covariance = np.eye(size), self._prior.covariance[:size, :size].copy()
         transition[:k, :k], noise = self._course.step(count - 1)
         covariance[:k, :k] += noise
-        wandering, left = np.arange(window.first_link + 1, size, 2), math.exp(-elapsed / window.fade)
+        wandering, left = (
+            np.arange(window.first_link + 1, size, 2),
+            math.exp(-elapsed / window.fade),
+        )
         transition[wandering, wandering] = left
         covariance, cross = (
             transition @ covariance @ transition.T,

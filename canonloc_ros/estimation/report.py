@@ -109,7 +109,9 @@ class Reporter:
             fresh=self._fresh(scene, localized),
             link_timeout=float(scene.timeouts.max(initial=0.0)),
             velocities=velocities,
-            velocity_covariances=layout.covariances(belief.velocity_covariances + unplaced[:, None]),
+            velocity_covariances=layout.covariances(
+                belief.velocity_covariances + unplaced[:, None]
+            ),
             yaws=np.full(n, np.nan),
             pose_covariances=np.full((n, layout.dim + 1, layout.dim + 1), np.nan),
             odometry_frames={},

@@ -32,7 +32,16 @@ from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import CREEP, Motion
 
 # A body's state. The last entry is the constant 1, which carries the known offsets.
-P, PZ, V, VZ, G, W, B, ONE = slice(0, 2), 2, slice(3, 5), 5, slice(6, 8), slice(8, 10), slice(10, 13), 13
+P, PZ, V, VZ, G, W, B, ONE = (
+    slice(0, 2),
+    2,
+    slice(3, 5),
+    5,
+    slice(6, 8),
+    slice(8, 10),
+    slice(10, 13),
+    13,
+)
 K = 14
 # A body's process noises. The vertical one is learnt together with ACCELERATION.
 ACCELERATION, TURNING, SLIP, DRIFT, VERTICAL, FIXED = range(6)
@@ -141,20 +150,27 @@ class Rigid:
         d, (mean, variances) = self.freedoms.shape[1], np.zeros((2, self.count, K))
         mean[:, :d], mean[:, ONE] = self.rigs.means(positions.reshape(-1, d)), 1.0
         variances[:, P], variances[:, PZ] = wide, wide * (self.vertical > 0.0)
-        variances[:, V], variances[:, VZ] = self.motion.speed**2, self.motion.speed**2 * self.vertical
+        variances[:, V], variances[:, VZ] = (
+            self.motion.speed**2,
+            self.motion.speed**2 * self.vertical,
+        )
         variances[:, G], variances[:, W], variances[:, B] = 0.5, 0.5 * TURN**2, BIASES**2
         return mean.ravel(), variances.ravel()
 
     def places(self, mean: Floats) -> Floats:
         return mean[: self.size].reshape(-1, K)[self.rigs.owners, : self.freedoms.shape[1]].ravel()
 
-    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
+    def course(
+        self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
+    ) -> Course:
         return Drive(self, densities, agility, slips, state, instant)
 
     def onward(self, state: Gaussian, instant: float, times: Floats, densities: Floats) -> Drive:
         """The course from the state at `instant` to these rising times."""
         later = replace(self, start=instant, times=np.maximum(times, instant))
-        return Drive(later, densities, np.ones((len(times), len(self.freedoms))), (), state, instant)
+        return Drive(
+            later, densities, np.ones((len(times), len(self.freedoms))), (), state, instant
+        )
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
         course = self.onward(state, instant, np.append(instant, times), self.shares)
@@ -164,7 +180,9 @@ class Rigid:
     def renewed(self, prior: Gaussian, instant: float) -> Gaussian:
         """Velocities mean nothing beside odometry, and a heading is never worse than unknown."""
         mean, covariance = prior.mean.copy(), prior.covariance.copy()
-        blind = np.diff(self._reckoned(instant + np.array([0.0, 1e-3]))[:, :, log.BLIND])[:, 0] > 0.0
+        blind = (
+            np.diff(self._reckoned(instant + np.array([0.0, 1e-3]))[:, :, log.BLIND])[:, 0] > 0.0
+        )
         for body, entries in enumerate(np.arange(self.size).reshape(-1, K)):
             stale, variances = np.r_[entries[V], entries[W]], np.zeros(4)
             if blind[body]:
@@ -178,7 +196,10 @@ class Rigid:
     def mirror(self, origin: Floats, normal: Floats) -> tuple[Floats, Floats]:
         """A body has no mirror image. It comes nearest by mirroring its path, or else its long axis."""
         d, shift = len(normal), np.zeros((self.count, K))
-        mirror, matrices = np.eye(d) - 2.0 * np.outer(normal, normal), np.tile(np.eye(K), (self.count, 1, 1))
+        mirror, matrices = (
+            np.eye(d) - 2.0 * np.outer(normal, normal),
+            np.tile(np.eye(K), (self.count, 1, 1)),
+        )
         matrices[:, :d, :d] = matrices[:, V.start : V.start + d, V.start : V.start + d] = mirror
         shift[:, :d] = origin - mirror @ origin
         if normal[:2] @ normal[:2] > 0.5:
@@ -200,7 +221,13 @@ class Drive:
     """A `Course` of bodies. Arrays run over the bodies, and then over the grid or its steps."""
 
     def __init__(
-        self, rigid: Rigid, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
+        self,
+        rigid: Rigid,
+        densities: Floats,
+        agility: Floats,
+        slips: Slips,
+        state: Gaussian,
+        instant: float,
     ) -> None:
         self._rigid, self._agility, reckoned = rigid, agility, rigid.reckoned
         self._slips, self._densities = slips, densities.reshape(rigid.count, LEARNT, -1)
@@ -208,19 +235,28 @@ class Drive:
         self._steps = np.diff(reckoned, axis=1, prepend=reckoned[:, :1])
         since = self._steps.cumsum(axis=1)
         blind = since[..., log.BLIND]
-        causes = np.stack([since[..., log.TIME] - blind, since[..., log.AHEAD], since[..., log.YAW]], 2)
+        causes = np.stack(
+            [since[..., log.TIME] - blind, since[..., log.AHEAD], since[..., log.YAW]], 2
+        )
         # The known part of the biases turns the path itself, so that only their error is linearised.
         veer = (causes * mean[:, None, B]).sum(axis=2)
         self._turns = matrix(np.exp(1j * veer))
         then = min(int(np.searchsorted(rigid.grid, instant)), len(rigid.grid) - 1)
-        back, spread = self._turns[:, then].transpose(0, 2, 1), state.covariance[: rigid.size, : rigid.size]
+        back, spread = (
+            self._turns[:, then].transpose(0, 2, 1),
+            state.covariance[: rigid.size, : rigid.size],
+        )
         g = (back @ mean[:, G, None])[..., 0]
-        self._square = g[:, :, None] * g[:, None] + back @ own_blocks(spread)[:, G, G] @ self._turns[:, then]
+        self._square = (
+            g[:, :, None] * g[:, None] + back @ own_blocks(spread)[:, G, G] @ self._turns[:, then]
+        )
 
         centres = _plane(rigid.rigs.centres)[:, None]
         self._attitudes = np.exp(1j * reckoned[..., log.YAW])
         middles = _plane(reckoned[..., log.X :]) + centres * self._attitudes
-        self._moves = moves = np.diff(middles, axis=1, prepend=middles[:, :1]) * np.exp(1j * _midway(veer))
+        self._moves = moves = np.diff(middles, axis=1, prepend=middles[:, :1]) * np.exp(
+            1j * _midway(veer)
+        )
         sideways = 1j * _plane(g)[:, None, None]
         growth = np.zeros((*blind.shape, K, K))
         growth[..., P, V] = growth[..., G, W] = blind[..., None, None] * np.eye(2)
@@ -241,7 +277,11 @@ class Drive:
         rigs, d = self._rigid.rigs, self._rigid.freedoms.shape[1]
         spokes = _plane(rigs.spokes)[:, None] * self._attitudes[rigs.owners]
         rows = np.zeros((*spokes.shape, 3, K))
-        rows[..., :3], rows[..., P, G], rows[..., PZ, ONE] = np.eye(3), matrix(spokes), rigs.spokes[:, 2:]
+        rows[..., :3], rows[..., P, G], rows[..., PZ, ONE] = (
+            np.eye(3),
+            matrix(spokes),
+            rigs.spokes[:, 2:],
+        )
         return rows[..., :d, :]
 
     def _by_state(self, rows: Floats) -> Floats:
@@ -288,7 +328,11 @@ class Drive:
     def _noises(self) -> Floats:
         """(noises, b, grid, K, K) what each step adds."""
         rigid, steps, levels = self._rigid, self._steps, self._densities[:, :, 0, None]
-        speed, spans, blind = rigid.motion.speed, steps[..., log.TIME], steps[..., log.BLIND].clip(0.0)
+        speed, spans, blind = (
+            rigid.motion.speed,
+            steps[..., log.TIME],
+            steps[..., log.BLIND].clip(0.0),
+        )
         noises = np.zeros((FIXED + 1, *spans.shape, K, K))
         # A manoeuvre multiplies the acceleration. Beside odometry, it is slip of the same size.
         rows = np.searchsorted(rigid.times, rigid.grid)
@@ -324,7 +368,9 @@ class Drive:
         drift = steps[..., log.DRIFT, None, None]
         noises[DRIFT] = levels[:, DRIFT, None, None] * drift * across
         # Wheels that slide do not keep their heading either, whether or not that has shown yet.
-        noises[FIXED] += (levels[:, SLIP] - levels[:, DRIFT]).clip(0.0)[..., None, None] * drift * across
+        noises[FIXED] += (
+            (levels[:, SLIP] - levels[:, DRIFT]).clip(0.0)[..., None, None] * drift * across
+        )
         unsure = JERK[1] * steps[..., log.GUESS] + spun * (1.0 - spun / LOST)
         noises[FIXED] += WEAR * drift * along + unsure[..., None, None] * across
         noises[FIXED, ..., B, B] += ((spans - blind) / AGEING)[..., None, None] * np.diag(BIASES**2)
@@ -356,7 +402,9 @@ class Drive:
         sums[0, :, wheels, 0] += STIFFNESS / self._densities[:, wheels, 0]
         sums[1, :, wheels, 0] += STIFFNESS
         if self.shared_errors is not None:
-            shared = np.einsum("sij,bij->sb", matrices[:, readings[:, None], readings], rigid.shadows)
+            shared = np.einsum(
+                "sij,bij->sb", matrices[:, readings[:, None], readings], rigid.shadows
+            )
             sums[:, :, SHADOW, 0] = shared * self._densities[:, SHADOW, 0]
         return sums.reshape(2, -1)
 

@@ -408,15 +408,25 @@ class Track:
         belief.weighed[nodes] = n == 1
         self._tell_links(scene, belief)
 
-    def _forecast(self, hypothesis: Hypothesis, time: float) -> tuple[Floats, Floats, Floats, Floats]:
+    def _forecast(
+        self, hypothesis: Hypothesis, time: float
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         """The positions (n, d) at `time` and their covariances, and the same of the velocities."""
         (n, d), state, ahead = self.window.shares.shape, hypothesis.state, time - hypothesis.instant
         blocks = np.einsum("snatnb->stnab", state.covariance.reshape(2, n, d, 2, n, d))
-        velocities, densities = state.mean[n * d :].reshape(n, d), hypothesis.densities[:, :, None] * np.eye(d)
+        velocities, densities = (
+            state.mean[n * d :].reshape(n, d),
+            hypothesis.densities[:, :, None] * np.eye(d),
+        )
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
         # A turn within the last half cycle has not shown in the readings yet.
         covariances += drift(0.0 * densities, densities, ahead + 0.5 * self.window.cycle)
-        return hypothesis.positions + ahead * velocities, covariances, velocities, blocks[1, 1] + ahead * densities
+        return (
+            hypothesis.positions + ahead * velocities,
+            covariances,
+            velocities,
+            blocks[1, 1] + ahead * densities,
+        )
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for gross errors that passed."""

@@ -79,7 +79,9 @@ class Window:
         if self.rigs is None:
             return Points(self.shares, self.motion, self.elapsed)
         ends, times = self.ends[:, self.rows.links], self.rows.times
-        return Rigid(self.rigs, self.shares, self.motion, self.start, times, ends, self.noise, self.fade)
+        return Rigid(
+            self.rigs, self.shares, self.motion, self.start, times, ends, self.noise, self.fade
+        )
 
     @property
     def n(self) -> int:

@@ -64,9 +64,14 @@ class Reckoning:
 
     def extended(self, odometry: Odometry) -> Reckoning:
         """With these rows, whose times must rise from its own."""
-        tip, added = Reckoning(self.poses[-1:], self.newest, self.rates, self.pace, self.periods), []
+        tip, added = (
+            Reckoning(self.poses[-1:], self.newest, self.rates, self.pace, self.periods),
+            [],
+        )
         raw = np.column_stack([odometry.positions, odometry.yaws])
-        for time, pose, stated in zip(odometry.times.tolist(), raw, odometry.variances, strict=True):
+        for time, pose, stated in zip(
+            odometry.times.tolist(), raw, odometry.variances, strict=True
+        ):
             tip = tip._next(time, pose, stated)
             added.append(tip.poses)
         poses = np.concatenate([self.poses, *added])
