@@ -14,6 +14,7 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.adapter.source import Source
 from canonloc_ros.sources.bags import Bag, Topic, is_bag
+from canonloc_ros.sources.bodies import carriers
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.decoder import Decoder
 from canonloc_ros.sources.frame_tree import FrameTree
@@ -95,7 +96,8 @@ class MessageFeed(Feed):
         self.start, self.end = _seconds(log.start), _seconds(log.end)
         own = own_sources(log.topics, config.sources)
         if not any(source.gives_ranges for source in config.sources):
-            self.guessed = guess_sources(log, (*config.sources, *own), warn, bool(config.anchors))
+            known, bodies = (*config.sources, *own), carriers(config.bodies)
+            self.guessed = guess_sources(log, known, warn, bool(config.anchors), bodies)
         self.config = dataclasses.replace(config, sources=(*config.sources, *own, *self.guessed))
         if not config.datum and any(source.geodetic for source in self.config.sources):
             self.config = dataclasses.replace(self.config, datum=self._datum(), datum_derived=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from canonloc_ros.errors import InputError
@@ -68,9 +68,12 @@ def own_sources(topics: Sequence[Topic], given: Sequence[Source]) -> tuple[Sourc
 
 
 def guess_sources(
-    log: Log, own: Sequence[Source], warn: Warn, has_anchors: bool = False
+    log: Log, own: Sequence[Source], warn: Warn, has_anchors: bool = False, carriers: Mapping[str, str] | None = None
 ) -> tuple[Source, ...]:
-    """Presets where they fit, else what field and topic names suggest. `own` is known already."""
+    """Presets where they fit, else what field and topic names suggest. `own` is known already.
+
+    `carriers` gives the body of each antenna, since a truth is that of the body.
+    """
     taken = {t.name for t in log.topics if any(s.match(t.name, t.type) is not None for s in own)}
     topics = [topic for topic in log.topics if topic.count and topic.name not in taken]
     given = {kind for source in own for kind in source.gives}
@@ -96,7 +99,7 @@ def guess_sources(
         guesses = (guess_ranges(family, samples) for family in families(among(of_ranges)))
         found += [keys for keys in guesses if keys and _decode([Source("", keys)], samples)]
     found += itertools.islice(_anchor_lists(among(of_anchors), decoded()), 1)
-    found += itertools.islice(_truth(among(of_truth), decoded()), 1)
+    found += itertools.islice(_truth(among(of_truth), decoded(), carriers or {}), 1)
     return _named(found)
 
 
@@ -199,8 +202,8 @@ def _anchor_lists(samples: Samples, batches: list[Batch]) -> Iterator[Keys]:
             yield keys
 
 
-def _truth(samples: Samples, batches: list[Batch]) -> Iterator[Keys]:
-    devices, measuring = _devices(batches)
+def _truth(samples: Samples, batches: list[Batch], carriers: Mapping[str, str]) -> Iterator[Keys]:
+    devices, measuring = ({carriers.get(k, k) for k in ids} for ids in _devices(batches))
     for family in families(samples):
         messages = [message for topic in family.topics for message in samples[topic]]
         if not (path := pose_path(messages[0])):

@@ -122,7 +122,15 @@ def robot_bag(path, form="mcap"):
             bag.ranges(time, Readings.from_rows([("T", name, 5.0) for name in CORNERS], time))
             pose = OdometryPose("", time, (time, 2.0), 3.0, frame="odom", child_frame="chassis")
             bag.odometry(pose, "/rover/odom")
+            bag.pose(time, "rig", (1.0, 2.0), prefix="/mocap", yaw=-2.0)
     return path
+
+
+def test_a_guessed_truth_is_that_of_the_body_with_its_heading(tmp_path):
+    config = Config.from_parameters({"bodies.R.T": [0.3, 0.0]})
+    with open_recording(robot_bag(tmp_path / "run"), config, lambda _: None) as recording:
+        truth = [place for batch in recording for place in batch.truth]
+    assert [(place.id, place.yaw) for place in truth] == [("R", pytest.approx(-2.0))] * 2
 
 
 @pytest.mark.parametrize("form", ["mcap", "ros1"])
@@ -130,8 +138,8 @@ def test_odometry_in_a_bag_is_read_only_for_a_source(tmp_path, form):
     bag = robot_bag(tmp_path / "run.bag", form)
     found = inspect_recording(bag)
     assert found.odometry == ("/rover/odom",)
-    assert "{topic: /rover/odom, odometry: ID}" in found.notes[0]
-    with open_recording(bag) as recording:
+    assert "{topic: /rover/odom, odometry: ID}" in " ".join(found.notes)
+    with open_recording(bag, warn=lambda _: None) as recording:
         assert not any(batch.odometry for batch in recording)
 
     keys = {"sources.wheels.topic": "/{robot}/odom", "sources.wheels.odometry": "{robot}"}
