@@ -68,7 +68,11 @@ def own_sources(topics: Sequence[Topic], given: Sequence[Source]) -> tuple[Sourc
 
 
 def guess_sources(
-    log: Log, own: Sequence[Source], warn: Warn, has_anchors: bool = False, carriers: Mapping[str, str] | None = None
+    log: Log,
+    own: Sequence[Source],
+    warn: Warn,
+    has_anchors: bool = False,
+    carriers: Mapping[str, str] | None = None,
 ) -> tuple[Source, ...]:
     """Presets where they fit, else what field and topic names suggest. `own` is known already.
 
