@@ -18,7 +18,6 @@ from canonloc_ros.estimation.rigid import (
     Drive,
     G,
     K,
-    P,
     Rigid,
     V,
     W,

@@ -56,7 +56,7 @@ class Fleet:
         return pending
 
     def advance(self, time: float, roster: Roster) -> None:
-        """Take in the poses up to about `time`. Later ones wait, so a wrong stamp blocks nothing."""
+        """Take in the poses up to about `time`. Later ones wait, lest a wrong stamp block."""
         if self._pending:
             poses = Odometry.join(self.take_pending())
             due = poses.times <= time + PATIENCE[1]

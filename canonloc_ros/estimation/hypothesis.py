@@ -316,6 +316,6 @@ def blank(window: Window, positions: Floats) -> Gaussian:
     wide = window.length**2
     mean, moving = window.kinematics.blank(positions.ravel(), wide)
     links = np.tile([wide, Levels.of(window).wander], len(window.keys))
-    variances = [moving, [0.25, wide**2], links]
+    variances = [moving, np.array([0.25, wide**2]), links]
     mean = np.append(mean, np.zeros(2 + len(links)))
     return Gaussian(mean, np.diag(np.concatenate(variances)))

@@ -31,7 +31,7 @@ class Course(Protocol):
         """(b, m, k, 2) roots of the pulled-back noise of a slip of each body at each reading."""
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
-        """(r, k) by the state at the start, from slopes (r, c) by the positions at these readings."""
+        """(r, k) by the state at the start, from slopes (r, c) by these readings' positions."""
 
     def positions(self, states: Floats) -> Floats:
         """(m, c) at the first m readings, from states (m, k) that are pulled back to the start."""
@@ -40,7 +40,7 @@ class Course(Protocol):
         """(r, k) each row times the pulled-back process noise up to its reading."""
 
     def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
-        """(2, levels) the sum of matrices_ij rows_i Q(t_j) rows_j', by the level that Q stems from."""
+        """(2, q d) the sum of matrices_ij rows_i Q(t_j) rows_j', for each process noise."""
 
     def step(self, knot: int) -> tuple[Floats, Floats]:
         """The transition to this reading, and the pulled-back noise up to it. Both are (k, k)."""

@@ -194,7 +194,7 @@ class Rigid:
         return Gaussian(mean, covariance)
 
     def mirror(self, origin: Floats, normal: Floats) -> tuple[Floats, Floats]:
-        """A body has no mirror image. It comes nearest by mirroring its path, or else its long axis."""
+        """A body has no mirror image. The nearest thing mirrors its path, or its long axis."""
         d, shift = len(normal), np.zeros((self.count, K))
         mirror, matrices = (
             np.eye(d) - 2.0 * np.outer(normal, normal),
@@ -238,7 +238,7 @@ class Drive:
         causes = np.stack(
             [since[..., log.TIME] - blind, since[..., log.AHEAD], since[..., log.YAW]], 2
         )
-        # The known part of the biases turns the path itself, so that only their error is linearised.
+        # The known part of the biases turns the path itself. Only their error is linearised.
         veer = (causes * mean[:, None, B]).sum(axis=2)
         self._turns = matrix(np.exp(1j * veer))
         then = min(int(np.searchsorted(rigid.grid, instant)), len(rigid.grid) - 1)

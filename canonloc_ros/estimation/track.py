@@ -429,7 +429,7 @@ class Track:
         )
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
-        """The factor on a covariance, for the noise's own error and for gross errors that passed."""
+        """The factor on a covariance, for the noise's own error and for unseen gross errors."""
         window, levels = self.window, hypothesis.levels
         gross = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
         return inflation(levels.freedom) * (1.0 + UNSEEN * gross)

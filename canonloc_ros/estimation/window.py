@@ -1,7 +1,7 @@
 """The recent readings of a small group of linked nodes, and the layout of their state.
 
-The state is, in this order: that of the motion, which gives the c = n d coordinates, the range scale,
-the squared rise, and for each link its lasting error and its wandering error. Offsets are part of the
+The state is, in this order: the motion's, which gives the c = n d coordinates, the range scale, the
+squared rise, and for each link its lasting error and its wandering error. Offsets are part of the
 lasting errors, and `LinkPrior` ties those together.
 """
 

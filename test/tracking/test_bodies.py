@@ -73,7 +73,9 @@ def test_a_heading_with_two_candidates_is_not_known():
 
 def test_offsets_in_the_wrong_unit_give_no_heading():
     drive = Drive(body(twist=parked), noise=0.02)
-    drive.tracker.set_body("robot", {name: np.multiply(arm, 3.28) for name, arm in TRIANGLE.items()})
+    drive.tracker.set_body(
+        "robot", {name: np.multiply(arm, 3.28) for name, arm in TRIANGLE.items()}
+    )
 
     assert not drive.run(1.5).radians
     assert "do not fit its antennas' offsets" in drive.estimate.reasons[0]
