@@ -84,9 +84,10 @@ def test_offsets_in_the_wrong_unit_give_no_heading():
 def test_ranges_between_bodies_place_one_that_hears_a_single_anchor():
     drive = Drive(body(name="scout", place=3 + 3j), body(antennas=PAIR, place=7 + 5j, yaw=-2.0))
     drive.hears = lambda own, other: own in TRIANGLE or other in TRIANGLE or other == "A"
-    errors = drive.run(3.0)
+    drive.run(1.5)
+    errors = drive.run(1.5)
 
-    assert len(errors.radians) > 0.7 * errors.steps
+    assert len(errors.radians) == errors.steps
     assert np.mean(errors.position_nees) < 3.0
     assert np.mean(errors.yaw_nees) < 3.0
 
