@@ -80,11 +80,9 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     if not len(problem.i):
         return moves
     problem = problem.weighted()
-    gaps = np.linalg.norm(other - y, axis=1)
-    apart = gaps > 3.0 * median(problem.sigmas)
-    reach = np.where(apart, 0.5 * gaps, np.inf)
     tail = Tail.of(median(problem.ranges)) if bounded else Tail(1.0, 1e-300, 1e-300)
-    before, after = (_log_likelihoods(problem, points, reach, tail) for points in (y, other))
+    (y, before), (other, after) = (_refitted(problem, points, tail) for points in (y, other))
+    apart = np.linalg.norm(other - y, axis=1) > 3.0 * median(problem.sigmas)
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))
     groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
     owners = np.where(inner[problem.j], problem.j, problem.i)
@@ -94,19 +92,15 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     return moves
 
 
-def _log_likelihoods(problem: Problem, y: Floats, reach: Floats, tail: Tail) -> Floats:
-    """Of each link after a fit to these ranges, lest the motion prior count against `y`.
-
-    A node that the fit would take further than its `reach` stays: that is another place.
-    """
+def _refitted(problem: Problem, y: Floats, tail: Tail) -> tuple[Floats, Floats]:
+    """The nearest fit to these ranges alone, and each link's log likelihood there."""
 
     def judged(points: Floats) -> tuple[Floats, Floats]:
         return tail.judge(Held(-problem.misfits(points), 0.0 * problem.sigmas, problem.sigmas**2))
 
     trusted = replace(problem, weights=problem.weights * judged(y)[0])
     fitted = minimize(trusted, y, tolerance=1e-4, max_iterations=5, verify=False).positions
-    near = np.linalg.norm(fitted - y, axis=1, keepdims=True) < reach[:, None]
-    return np.log(judged(np.where(near, fitted, y))[1] + 1e-300)
+    return fitted, np.log(judged(fitted)[1] + 1e-300)
 
 
 class Searcher:

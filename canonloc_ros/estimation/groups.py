@@ -15,6 +15,7 @@ from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 
 MOST_LINKS = READINGS[1]  # of a track: its window must hold one reading of each
+DENSE_LINKS = 48  # of a track that is polled fast; a step then takes up to 10 ms
 LEEWAY = 1.25  # by which a track may outgrow that, lest it change back and forth
 MOST_TRACKS = 32  # at 1 to 2 ms each, they leave a node half of its time at 10 Hz
 DENSE_CYCLE = 0.25  # s; among more tracks than that, nodes polled this fast join the crowd
@@ -56,7 +57,10 @@ class Groups:
         moved = np.isfinite(places[:, 0])
         nodes = np.flatnonzero(moved & (self._owners < 0))
         self.crowd.place(scene, nodes, places[nodes])
-        self.restart(scene.slots[: scene.n][moved])
+        # A single node's mirror image is a rival within its track; a whole track's is not.
+        for nodes in self._small if moved.any() else ():
+            if moved[nodes].mean() > 0.5:
+                self.restart(scene.slots[nodes])
 
     def propose(self, finding: Finding) -> None:
         """Take better places from outside, at the next step."""
@@ -71,7 +75,7 @@ class Groups:
         if len(scene.gone):
             self.restart(scene.gone)
             self.crowd.drop(scene.gone)
-        dense = (scene.cycles <= DENSE_CYCLE) & (scene.n > MOST_TRACKS)
+        dense = (scene.cycles <= DENSE_CYCLE) & (scene.n > 1)
         signature = tuple(
             a.tobytes() for a in (scene.links.keys, scene.slots, dense, np.array(scene.n))
         )
@@ -88,11 +92,13 @@ class Groups:
         problem = problem.with_sensors(self._loose == Reason.NONE)[0]
         parts = self._parts(scene, members, problem.parts())
         tracked = np.isin(scene.slots[members], [slot for key in self._tracks for slot in key])
-        limits = MOST_LINKS * np.where(np.bincount(parts, tracked) > 0, LEEWAY, 1.0)
+        slow = np.bincount(parts, ~dense[members]) > 0
+        limits = np.where(slow, MOST_LINKS, DENSE_LINKS)
+        limits = limits * np.where(np.bincount(parts, tracked) > 0, LEEWAY, 1.0)
         links = np.bincount(parts[problem.i], minlength=len(limits))
         small = (links <= limits) & (links > 0)
-        if small.sum() > MOST_TRACKS or not small[links > 0].all():
-            small &= np.bincount(parts, ~dense[members]) > 0
+        if small.sum() > MOST_TRACKS:
+            small &= slow
         for part in np.flatnonzero(small):
             self._owners[members[parts == part]] = len(self._small)
             self._small.append(members[parts == part])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -84,7 +83,7 @@ class Levels:
 
     def plausible(self, window: Window) -> float:
         """The prior variance of a lasting error. It lies between the white noise's and its prior."""
-        return (LASTING_SHARE if window.stated else 1.0) * window.noise * math.sqrt(self.white)
+        return (LASTING_SHARE if window.stated else 1.0) * window.noise * self.white ** (1 / 3)
 
     def tail(self, window: Window) -> Tail:
         return Tail.of(window.length, self.gross.sum(axis=0))

@@ -104,7 +104,7 @@ class LinkPrior:
             (choice.levels @ np.sqrt(v)) ** 2 for v in (variances / trust, variances[:, 0])
         )
         # A term that the data say nothing of must not move the estimate, only widen its covariance.
-        used = choice.mean * choice.chance**2
+        used = choice.mean * choice.chance
         doubts = [
             calibration.estimate(normals[choice.levels.argmax()], s)[1][OFFSET, OFFSET]
             for s in (choice.mean, used)

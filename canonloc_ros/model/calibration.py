@@ -27,6 +27,7 @@ COMMON = 3  # the terms before the device offsets
 MAX_DEVICES = 1000  # for one offset per device: A is dense
 TRIED_DEVICES = 100  # up to which `auto` tries them
 ODD = 2.0  # degrees of freedom of the device offsets: most radios are alike, and a few are not
+WIDER = 10.0
 SUPPORTED = 0.98  # the probability at which a term is reported
 
 # Prior odds, then the prior sigma of each term: offsets in typical ranges, rise in their square.
@@ -208,9 +209,10 @@ def estimate(normal: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
 def _with_odd_devices(normals: Floats, log_odds: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
     """Each device's own sigma under Student's t, by expectation-maximisation, and the gains."""
     usual, own, ratios = sigmas[COMMON:], sigmas.copy(), np.ones(len(sigmas) - COMMON)
+    own[COMMON:] *= WIDER  # from a narrow start, an odd device would never be seen
     for _ in range(2):
         normal = normals[int((_gains(normals, own[None])[0] + log_odds).argmax())]
-        for _ in range(4):
+        for _ in range(8):
             coefficients, covariance = estimate(normal, own)
             squares = (coefficients**2 + covariance.diagonal())[COMMON:]
             ratios = (ODD + squares / usual**2) / (ODD + 1.0)

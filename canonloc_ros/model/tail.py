@@ -23,11 +23,12 @@ from canonloc_ros.solver.robust import TRUSTED
 
 # Prior shares of gross errors. Few readings go wrong, but indoors many links are blocked.
 LONG, SHORT = 0.04, 0.005
-BLOCKED = 0.25
+BLOCKED = 0.18
 SIZE = 0.15  # prior median of a gross error, in typical ranges: a metre in a room
-DELAY = 0.04  # and of a blocked link's lasting error, which a wall or a person adds
+DELAY = 0.06  # and of a blocked link's lasting error, which a wall or a person adds
 PRIOR_READINGS = 25.0  # the weight of those priors; about one gross error's worth
 MOST = 0.6  # of the readings may be gross; with more, nothing tells them from the rest
+MOST_FREEDOM = 30.0  # of the core: no one reading's variance is known better than to a quarter
 FEW = 4.0  # degrees of freedom up to which no reading is tested against less than the prior noise
 STATED_FREEDOM = 100.0  # the degrees of freedom that a stated noise is worth: it is good to 7 %
 LEAST_TRUST = 1e-8  # a rejected reading's variance is its squared error over this, which is finite
@@ -93,7 +94,7 @@ class Tail:
 
     def densities(self, held: Held) -> tuple[Floats, Floats]:
         """Of each error, as noise and as a gross error."""
-        total, nu = (held.spreads + held.variances) * held.doubt, held.freedom
+        total, nu = (held.spreads + held.variances) * held.doubt, min(held.freedom, MOST_FREEDOM)
         z = held.errors / np.sqrt(total)
         peak = math.exp(math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu)) / math.sqrt(
             nu * math.pi

@@ -16,6 +16,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.errors import InputError
 from canonloc_ros.solver.weights import link_weights
 
 
@@ -51,15 +52,33 @@ class Problem:
         rise: Floats | float = 0.0,
         heights: Floats | None = None,
     ) -> Problem:
-        """Links may name their ends in either order, and each needs a sensor at one end."""
-        i, j = np.asarray(i, np.intp), np.asarray(j, np.intp)
-        ranges = np.asarray(ranges, float)
-        zeros = np.zeros(len(ranges))
-        sigmas = zeros + sigmas
-        weights = link_weights(ranges, sigmas) if weights is None else zeros + weights
-        first, second = np.minimum(i, j), np.maximum(i, j)
-        anchors = np.asarray(anchors, float)
-        return cls(n, anchors, first, second, ranges, sigmas, weights, zeros + rise, heights)
+        """Links may name their ends in either order, and each needs a sensor at one end.
+
+        Raises InputError for arrays that do not describe such a network.
+        """
+        anchors, ranges = _numbers("anchors", anchors), _numbers("ranges", ranges)
+        if anchors.ndim != 2 or not anchors.shape[1]:
+            raise InputError(f"anchors must have the shape (k, d), not {anchors.shape}")
+        if ranges.ndim != 1:
+            raise InputError(f"ranges must have the shape (m,), not {ranges.shape}")
+        first, second = _ends(n, len(anchors), i, j, len(ranges))
+        sigmas, rise = _per_link("sigmas", sigmas, ranges), _per_link("rise", rise, ranges)
+        if (ranges < 0.0).any():
+            raise InputError("ranges must not be negative")
+        if weights is None and (sigmas <= 0.0).any():
+            raise InputError("sigmas must be positive")
+        weights = (
+            link_weights(ranges, sigmas)
+            if weights is None
+            else _per_link("weights", weights, ranges)
+        )
+        if (weights < 0.0).any():
+            raise InputError("weights must not be negative")
+        if heights is not None:
+            heights = np.asarray(heights, float)
+            if heights.shape != (n,) or np.isinf(heights).any():
+                raise InputError(f"heights must be {n} numbers, with NaN where one is not known")
+        return cls(n, anchors, first, second, ranges, sigmas, weights, rise, heights)
 
     @property
     def dim(self) -> int:
@@ -139,3 +158,38 @@ class Problem:
         heights = None if self.heights is None else self.heights[keep]
         n = int(np.count_nonzero(keep))
         return replace(kept, n=n, i=index[kept.i], j=index[kept.j], heights=heights), links
+
+
+def _numbers(name: str, values: object) -> Floats:
+    try:
+        numbers = np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} must be finite")
+    return numbers
+
+
+def _per_link(name: str, values: object, ranges: Floats) -> Floats:
+    numbers = _numbers(name, values)
+    if numbers.shape not in ((), (1,), ranges.shape):
+        raise InputError(f"{name} must be one number or one per link, not {numbers.shape}")
+    return np.zeros(len(ranges)) + numbers
+
+
+def _ends(n: int, anchors: int, i: Ints, j: Ints, links: int) -> tuple[Ints, Ints]:
+    """The lower and the higher end of each link."""
+    if not isinstance(n, int | np.integer) or n < 0:
+        raise InputError(f"n must be the number of sensors, not {n!r}")
+    given = np.asarray(i), np.asarray(j)
+    if any(end.shape != (links,) for end in given):
+        raise InputError(f"i and j must each name one point for each of the {links} ranges")
+    if any(end.dtype.kind not in "iu" and (_numbers("i and j", end) % 1).any() for end in given):
+        raise InputError("i and j must be whole numbers")
+    first, second = np.minimum(*given).astype(np.intp), np.maximum(*given).astype(np.intp)
+    if links and (first.min() < 0 or second.max() >= n + anchors):
+        raise InputError(f"i and j must lie between 0 and {n + anchors - 1}")
+    faulty = (first >= n) | (first == second)
+    if faulty.any():
+        raise InputError(f"link {faulty.argmax()} must join a sensor to another point")
+    return first, second
