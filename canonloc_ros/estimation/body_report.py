@@ -150,6 +150,8 @@ class Bodies:
                 second=points[estimate.links.second],
             ),
             solved=rigs.owners[estimate.solved],
+            bodies=tuple(np.flatnonzero(rigs.any(rigs.arms.any(axis=1))).tolist()),
+            antennas=tuple(scene.ids[k] for k in estimate.solved),
             ages=ages,
             fresh=localized & (rigs.any(estimate.fresh) | (driven & tracked)),
             velocities=velocities,

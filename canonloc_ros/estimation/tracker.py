@@ -18,6 +18,7 @@ from canonloc_ros.estimation.groups import Groups
 from canonloc_ros.estimation.network import Network
 from canonloc_ros.estimation.report import Reporter
 from canonloc_ros.estimation.standing import Standing
+from canonloc_ros.estimation.thinning import Thinning
 from canonloc_ros.estimation.watch import Watch
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.layout import checked_heights
@@ -109,7 +110,7 @@ class Tracker:
 
     def _estimate(self, time: float) -> Estimate:
         scene = self._network.advance(time, self._said)  # fuse the readings; expire old links
-        self._said = scene.time
+        scene, self._said = self._thinning.apply(scene, self.dropped), scene.time
         if self._groups.dim != scene.problem.dim:
             self._restart(scene.problem.dim)
         self._standing.forget(scene.gone)
@@ -124,7 +125,7 @@ class Tracker:
         if certificate.improved:
             y, other = estimate.certificate.positions, certificate.positions
             moves = better(estimate.problem, y, other, self.settings.loss == "robust")
-            names = tuple(estimate.ids[k] for k in estimate.solved)
+            names = estimate.antennas or tuple(estimate.ids[k] for k in estimate.solved)
             self._groups.propose(Finding(names, y, np.where(moves[:, None], other, np.nan)))
 
     def configure(self, settings: Settings) -> None:
@@ -151,3 +152,4 @@ class Tracker:
         capacity = self.settings.max_nodes
         self._groups, self._standing = Groups(dim, self._background), Standing(capacity)
         self._watch, self._reporter = Watch(), Reporter(capacity)
+        self._thinning = Thinning()

@@ -90,6 +90,8 @@ class Estimate:
     pose_covariances: Floats | None = None  # (n, d + 1, d + 1) position, then yaw; NaN for a point
     # x, y, z and yaw of map -> odom, for each node that has odometry and a known heading.
     odometry_frames: Mapping[str, tuple[float, float, float, float]] | None = None
+    bodies: tuple[int, ...] = ()  # index into ids of those with an antenna off their origin
+    antennas: tuple[str, ...] = ()  # with bodies: the device that each of the problem's sensors is
 
     @property
     def calibrated(self) -> bool:

@@ -13,7 +13,8 @@ from canonloc_ros.solver.certify.result import Certificate
 def within_ellipse(estimate: Estimate, certificate: Certificate | None = None) -> Bools:
     """(n,) the nodes that are certified, or have the global optimum within their 95 % ellipse.
 
-    `certificate` is a deeper one of the same solve, in place of the estimate's own.
+    `certificate` is a deeper one of the same solve, in place of the estimate's own. It is about
+    antennas, so a body never counts.
     """
     problem, solved, d = estimate.problem, estimate.solved, estimate.problem.dim
     within = np.zeros(len(estimate.ids), bool)
@@ -23,4 +24,5 @@ def within_ellipse(estimate: Estimate, certificate: Certificate | None = None) -
         within[solved] = within_ellipses(
             certificate or estimate.certificate, y, covariances[:, :d, :d]
         )
+    within[list(estimate.bodies)] = False
     return within
