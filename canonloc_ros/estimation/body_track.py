@@ -26,7 +26,7 @@ from canonloc_ros.estimation.rigid import (
 )
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
-from canonloc_ros.estimation.track import Track
+from canonloc_ros.estimation.track import READINGS, Track
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.solver.geometry import Reason
@@ -47,6 +47,13 @@ class BodyTrack(Track):
     def _rigid(self) -> Rigid:
         assert isinstance(self.window.kinematics, Rigid)
         return self.window.kinematics
+
+    def update(self, scene: Scene, news: Ranges) -> None:
+        """A window that holds under two rounds takes only the newest, lest it fall behind."""
+        if 2 * len(self.window.keys) > READINGS[1]:
+            news = news[np.argsort(-news.times, kind="stable")]
+            news = news[np.unique(news.keys, return_index=True)[1]]
+        super().update(scene, news)
 
     def _append(self, scene: Scene, news: Ranges) -> None:
         self._follow(scene)

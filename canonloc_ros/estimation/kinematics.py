@@ -28,7 +28,7 @@ class Course(Protocol):
         """(m, m) the covariance of the range errors that a body's antennas have in common."""
 
     def jumps(self) -> Floats:
-        """(b, m, k, 2) roots of the pulled-back noise of a slip of each body at each reading."""
+        """(b, m, k / b, 2) roots of the pulled-back noise of each body's slip at each reading."""
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
         """(r, k) by the state at the start, from slopes (r, c) by these readings' positions."""

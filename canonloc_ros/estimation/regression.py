@@ -187,12 +187,13 @@ class Regression:
         """
         design, inverse = self._linear.design[self._linear.readings, : self._k], self.inverse
         later = (np.triu(inverse) - 0.5 * np.diag(inverse.diagonal())) @ design
-        terms = design[:, :, None] * later[:, None]
-        information = (terms + terms.transpose(0, 2, 1))[::-1].cumsum(axis=0)[::-1]
-        pulls = (self.multipliers[:, None] * design)[::-1].cumsum(axis=0)[::-1]
         jumps = self._course.jumps()
+        design, later = (x.reshape(len(x), len(jumps), -1).swapaxes(0, 1) for x in (design, later))
+        terms = (design[..., None] * later[:, :, None])[:, ::-1].cumsum(axis=1)[:, ::-1]
+        information = terms + terms.transpose(0, 1, 3, 2)
+        pulls = (self.multipliers[:, None] * design)[:, ::-1].cumsum(axis=1)[:, ::-1]
         matrices = np.eye(jumps.shape[3]) + jumps.transpose(0, 1, 3, 2) @ information @ jumps
-        seen = (pulls[:, None] @ jumps).transpose(0, 1, 3, 2)
+        seen = (pulls[:, :, None] @ jumps).transpose(0, 1, 3, 2)
         squares = (seen * np.linalg.solve(matrices, seen)).sum(axis=(2, 3))
         return 0.5 * (squares - np.linalg.slogdet(matrices)[1])
 

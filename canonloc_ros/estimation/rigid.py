@@ -309,11 +309,8 @@ class Drive:
         return np.tensordot(self._densities[:, SHADOW, 0], self._rigid.shadows, 1)
 
     def jumps(self) -> Floats:
-        rigid, bodies = self._rigid, np.arange(self._rigid.count)
         driven = self._steps[..., log.SLIP, None, None] > 0.0
-        jumps = np.zeros((rigid.count, len(rigid.times), rigid.count, K, 2))
-        jumps[bodies, :, bodies] = (driven * self._back[..., G])[:, rigid.knots]
-        return np.sqrt(0.5 * LOST) * jumps.reshape(rigid.count, len(rigid.times), -1, 2)
+        return np.sqrt(0.5 * LOST) * (driven * self._back[..., G])[:, self._rigid.knots]
 
     @cached_property
     def _moments(self) -> Floats:

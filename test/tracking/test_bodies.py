@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from drives import ROOM, TRIANGLE, Drive, Errors, Robot, parked
 
-from canonloc_ros import InputError, Readings, Settings, Tracker
-from canonloc_ros.estimation import groups
+from canonloc_ros import InputError, Readings, Settings, Tracker, within_ellipse
+from canonloc_ros.estimation import groups, thinning
 from canonloc_ros.estimation.heading import pose_of
 from canonloc_ros.model.gaussian import Gaussian
 
@@ -122,6 +122,25 @@ def test_a_body_in_a_large_network_is_fitted_to_its_antennas(monkeypatch):
     assert len(errors.radians) > 0.8 * errors.steps
     assert errors.rmse < 0.08
     assert np.mean(errors.yaw_nees) < 3.0
+
+
+def test_bodies_with_too_many_links_between_them_keep_one_for_each_pair(monkeypatch):
+    monkeypatch.setattr(thinning, "MOST_LINKS", 22)
+    drive = Drive(body(name="scout", place=3 + 3j), body(antennas=PAIR, place=7 + 5j))
+    errors = drive.run(1.0)
+
+    assert len(drive.estimate.links.first) == 5 * len(ROOM) + 1
+    assert drive.estimate.dropped == {"between_bodies": 5 * errors.steps}
+    assert errors.rmse < 0.1
+
+
+def test_no_proof_about_free_antennas_is_claimed_for_their_body():
+    drive = Drive(body(), noise=0.01)
+    drive.run(0.5)
+
+    assert drive.estimate.certificate.verdict == "certified"
+    assert sorted(drive.estimate.antennas) == sorted(TRIANGLE)
+    assert not within_ellipse(drive.estimate).any()
 
 
 def test_a_range_between_antennas_of_one_body_is_dropped():
