@@ -16,7 +16,6 @@ from canonloc_ros.estimation.starts import Start
 from canonloc_ros.estimation.track import Track
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.gaussian import Gaussian
-from canonloc_ros.model.noise import inflation
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
@@ -180,7 +179,7 @@ class BodyTrack(Track):
     def _pose(self, hypothesis: Hypothesis, body: int, time: float) -> Pose:
         rigid, d = self._rigid, self.window.shares.shape[1]
         state = self._onward(hypothesis, time)[1].part(K * body + np.arange(K))
-        spread = state.covariance * inflation(hypothesis.levels.freedom)
+        spread = state.covariance * self._inflation(hypothesis)
         centre, reckoning = rigid.rigs.centres[body], rigid.rigs.reckonings[body]
         # Rows for the middle, the heading, and the velocity of the origin.
         rows, doubt = np.zeros((8, K)), np.zeros(3)
@@ -200,5 +199,6 @@ class BodyTrack(Track):
         whole = Gaussian(rows @ state.mean, rows @ spread @ rows.T + np.diag(np.pad(doubt, (5, 0))))
         pose = pose_of(whole.part(np.r_[:d, 3, 4]), centre, whole.part(5 + np.arange(d)))
         covariance, pinned = pose.covariance.copy(), np.array([d == 3 and not rigid.vertical[body]])
+        covariance[:d, :d] += self._dragged(hypothesis)[rigid.rigs.owners == body].mean(axis=0)
         covariance[:d, :d] = with_arcs(covariance[None, :d, :d], np.array([self.window.length**2]), pinned)[0]
         return replace(pose, covariance=covariance)

@@ -19,7 +19,7 @@ from canonloc_ros.estimation.starts import SAME, Start, lone_starts
 from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.model.motion import drift, freedoms
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import LEAST_TRUST
+from canonloc_ros.model.tail import LEAST_TRUST, LONG
 from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
@@ -31,6 +31,9 @@ from canonloc_ros.solver.robust import TRUSTED
 ROUNDS = 6  # of its links that a window holds: a position, a velocity, and plenty to spare
 READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to factor in 1 ms
 SLIDE = 0.25  # share of the window that leaves it at a time
+UNSEEN = (
+    10.0  # variances that a gross error adds which is too small to be caught, as of three sigmas
+)
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
 
@@ -184,8 +187,11 @@ class Track:
         kept = np.flatnonzero(
             (window.latest >= count) | np.isin(window.keys, scene.graph.keys[scene.live])
         )
-        length = median(window.rows.ranges)
-        self.window, self._settled = replace(window.slid(count, kept), length=length), True
+        travel = np.linalg.norm(self.bank.best.path[-1] - self.bank.best.path[0]) / np.sqrt(
+            window.n
+        )
+        speed = float(travel / (window.elapsed[-1] + INSTANT))
+        self.window, self._settled = window.slid(count, kept, speed), True
         most = self.bank.best.history
         for hypothesis in self.bank.hypotheses:
             hypothesis.past -= most
@@ -368,7 +374,8 @@ class Track:
         assert best.links is not None
         n, d = window.shares.shape
         positions, covariances, velocities, doubts = self._forecast(best, scene.time)
-        covariances *= inflation(best.levels.freedom)
+        covariances *= self._inflation(best)
+        covariances += self._dragged(best)
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
             there = self._forecast(rival, scene.time)[0]
@@ -407,8 +414,22 @@ class Track:
         blocks = np.einsum("snatnb->stnab", state.covariance.reshape(2, n, d, 2, n, d))
         velocities, densities = state.mean[n * d :].reshape(n, d), hypothesis.densities[:, :, None] * np.eye(d)
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
-        covariances += drift(0.0 * densities, densities, ahead)
+        # A turn within the last half cycle has not shown in the readings yet.
+        covariances += drift(0.0 * densities, densities, ahead + 0.5 * self.window.cycle)
         return hypothesis.positions + ahead * velocities, covariances, velocities, blocks[1, 1] + ahead * densities
+
+    def _inflation(self, hypothesis: Hypothesis) -> float:
+        """The factor on a covariance, for the noise's own error and for gross errors that passed."""
+        window, levels = self.window, hypothesis.levels
+        gross = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
+        return inflation(levels.freedom) * (1.0 + UNSEEN * gross)
+
+    @staticmethod
+    def _dragged(hypothesis: Hypothesis) -> Floats:
+        """(n, d, d) what the doubt on the calibration adds to the covariances."""
+        assert hypothesis.flatness is not None and hypothesis.links is not None
+        drag = hypothesis.flatness.drag
+        return hypothesis.links.doubt * drag[:, :, None] * drag[:, None]
 
     def _checked(self, scene: Scene) -> bool:
         """Whether a young track's readings have tested each other enough.

@@ -82,6 +82,7 @@ class Estimate:
     link_timeout: float = 0.0  # s; the longest that is in effect
     # Set by both.
     scale: float = 1.0  # ranges were found to read this many times their length
+    rise: float = 0.0  # m between the nodes and the anchors' plane, as found on a 2-D site
     # Set by the tracker only, in the anchors' frame.
     velocities: Floats | None = None  # (n, d) m/s; NaN where unlocalizable
     velocity_covariances: Floats | None = None  # (n, d, d)
@@ -89,6 +90,11 @@ class Estimate:
     pose_covariances: Floats | None = None  # (n, d + 1, d + 1) position, then yaw; NaN for a point
     # x, y, z and yaw of map -> odom, for each node that has odometry and a known heading.
     odometry_frames: Mapping[str, tuple[float, float, float, float]] | None = None
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether anything was taken off the links' ranges."""
+        return bool(self.offsets) or self.scale != 1.0 or self.rise > 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
