@@ -31,7 +31,7 @@ class Course(Protocol):
         """(b, m, k, 2) roots of the pulled-back noise of a slip of each body at each reading."""
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
-        """(r, k) by the state at the start, from slopes (r, c) by the positions at these readings."""
+        """(r, k) by the state at the start, from slopes (r, c) by these readings' positions."""
 
     def positions(self, states: Floats) -> Floats:
         """(m, c) at the first m readings, from states (m, k) that are pulled back to the start."""
@@ -40,7 +40,7 @@ class Course(Protocol):
         """(r, k) each row times the pulled-back process noise up to its reading."""
 
     def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
-        """(2, levels) the sum of matrices_ij rows_i Q(t_j) rows_j', by the level that Q stems from."""
+        """(2, q d) the sum of matrices_ij rows_i Q(t_j) rows_j', for each process noise."""
 
     def step(self, knot: int) -> tuple[Floats, Floats]:
         """The transition to this reading, and the pulled-back noise up to it. Both are (k, k)."""
@@ -74,7 +74,9 @@ class Kinematics(Protocol):
     def places(self, mean: Floats) -> Floats:
         """(c,) positions from which `blank` gives this mean's again."""
 
-    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
+    def course(
+        self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
+    ) -> Course:
         """At these levels (q, d) and factors (m, n). `state` is the last estimate, at `instant`."""
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
@@ -120,7 +122,9 @@ class Points:
     def places(self, mean: Floats) -> Floats:
         return mean[: self.shares.size]
 
-    def course(self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float) -> Course:
+    def course(
+        self, densities: Floats, agility: Floats, slips: Slips, state: Gaussian, instant: float
+    ) -> Course:
         return _Drift(self.elapsed, (agility[:, :, None] * densities).reshape(len(agility), -1))
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +38,9 @@ class Levels:
 
     @classmethod
     def of(cls, window: Window) -> Levels:
-        priors = _priors(window, 1.0, np.full(len(window.kinematics.shares), 0.1 * window.motion.speed**2))
+        priors = _priors(
+            window, 1.0, np.full(len(window.kinematics.shares), 0.1 * window.motion.speed**2)
+        )
         return cls(
             priors,
             *np.zeros((2, 2, len(priors))),
@@ -84,7 +85,7 @@ class Levels:
 
     def plausible(self, window: Window) -> float:
         """The prior variance of a lasting error. It lies between the white noise's and its prior."""
-        return (LASTING_SHARE if window.stated else 1.0) * window.noise * math.sqrt(self.white)
+        return (LASTING_SHARE if window.stated else 1.0) * window.noise * self.white ** (1 / 3)
 
     def tail(self, window: Window) -> Tail:
         return Tail.of(window.length, self.gross.sum(axis=0))
