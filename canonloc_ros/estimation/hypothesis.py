@@ -76,7 +76,9 @@ class Hypothesis:
 
     def _tightened(self) -> tuple[Gaussian, float]:
         assert self.links is not None
-        self._tight = self._tight or self.prior.times(self.window.constants, self.links.covariance)
+        self._tight = self._tight or self.prior.times(
+            self.window.constants, self.links.covariance, self.links.shared.mean
+        )
         return self._tight
 
     def changed(self, **changes: object) -> Hypothesis:
@@ -232,12 +234,10 @@ class Hypothesis:
         solved = Regression(self.window, self._linearised(), self.prior, self._noises())
         known = solved.constants()
         plausible = self.levels.plausible(self.window)
-        self.links, self._tight = (
-            LinkPrior.learn(
-                self.window, known, plausible, self.levels.white * self.window.noise, self.links
-            ),
-            None,
-        )
+        white = self.levels.white * self.window.noise
+        drift = self.levels.wander / (DRIFT * max(self.window.cycle, 1.0))
+        self.links = LinkPrior.learn(self.window, known, plausible, white, drift, self.links)
+        self._tight = None
 
     def _noises(self) -> Noises:
         window, levels = self.window, self.levels

@@ -26,13 +26,18 @@ LEVELS = 2.0 ** np.arange(-2.5, 4.0)
 SPREAD = 1.2
 STEEP = 0.3  # the spread beyond what sound radios have; larger errors are the tail's to explain
 NOISY = 3.0  # times their white noise: what the lasting errors of noisy radios, like Wi-Fi's, reach
+RENEWALS = (
+    30.0  # of the lasting errors, over which offsets are averaged: minutes, as radios warm up
+)
 ROUNDS = 3  # of judging the links; the next review goes on from there
 EARLIER = 2  # the scale and the rise come before the links among the constants
 
 
 @dataclass(frozen=True, eq=False)
 class LinkPrior:
-    shared: Floats  # the covariance that the calibration gives the constants
+    shared: Gaussian  # what the calibration gives the constants
+    memory: Floats  # [Z r]' S^-1 [Z r] of earlier lasting errors, which have drifted away since
+    start: float  # of the window that this was learnt from
     variance: float  # of a sound link's lasting error
     trust: Floats  # (L,) that variance over each link's own
     tried: Floats  # (levels, L) the trust at each level
@@ -44,7 +49,9 @@ class LinkPrior:
     @property
     def covariance(self) -> Floats:
         """Of the constants."""
-        return self.shared + np.diag(np.append(np.zeros(EARLIER), self.variance / self.trust))
+        return self.shared.covariance + np.diag(
+            np.append(np.zeros(EARLIER), self.variance / self.trust)
+        )
 
     @property
     def excess(self) -> Floats:
@@ -53,7 +60,7 @@ class LinkPrior:
 
     def of_links(self, kept: Ints) -> LinkPrior:
         entries = np.append(np.arange(EARLIER), EARLIER + kept)
-        shared = self.shared[entries[:, None], entries]
+        shared = self.shared.part(entries)
         return replace(self, shared=shared, trust=self.trust[kept], tried=self.tried[:, kept])
 
     @classmethod
@@ -63,21 +70,35 @@ class LinkPrior:
         known: Gaussian,
         plausible: float,
         white: float,
+        drift: float,
         before: LinkPrior | None,
     ) -> LinkPrior:
-        """`known` is the likelihood of the constants, and `plausible` and `white` are variances."""
+        """`known` is the likelihood of the constants, and `plausible` and `white` are variances.
+
+        `drift` is the variance that a second adds to a lasting error.
+        """
         design, variances = _design(window), plausible * LEVELS[:, None] ** 2
-        tried, shared = np.ones((len(LEVELS), len(window.keys))), np.zeros(known.covariance.shape)
+        tried, shared = (
+            np.ones((len(LEVELS), len(window.keys))),
+            Gaussian(np.zeros(0), np.zeros((0, 0))),
+        )
         log_odds = -0.5 * (np.log(LEVELS) / SPREAD) ** 2
         most = max((PLAUSIBLE * window.length) ** 2, NOISY**2 * white)
         log_odds -= 0.5 * (0.5 * np.log(np.maximum(variances[:, 0] / most, 1.0)) / STEEP) ** 2
         log_odds -= np.log(np.exp(log_odds).sum())
         if before is not None:
             tried[:, : len(before.trust)] = before.tried
-            shared[: len(before.shared), : len(before.shared)] = before.shared
+            shared = before.shared
+        shared = shared.extended(np.zeros(len(known.mean) - len(shared.mean)))
         trust = tried
         if window.robust:
-            tried, surpluses = _best_judged(window, known, shared, variances, tried)
+            tried, surpluses = _best_judged(
+                window,
+                replace(known, mean=known.mean - shared.mean),
+                shared.covariance,
+                variances,
+                tried,
+            )
             trust, sound = tried, len(window.keys) * np.log1p(-BLOCKED)
             if tried.min() < TRUSTED:  # what looks like many blocked links may be one offset
                 surpluses = np.append(
@@ -94,6 +115,10 @@ class LinkPrior:
         columns = np.column_stack([design, known.mean])
         normals = columns.T @ np.linalg.solve(matrices, columns[None])
         log_odds -= 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
+        memory = np.zeros(normals.shape[1:])
+        if before is not None and before.memory.shape == memory.shape:
+            memory = before.memory
+        normals = normals + memory
         choice = best = calibration.choose(
             normals, log_odds, window.length, window.offset, window.planar
         )
@@ -109,13 +134,28 @@ class LinkPrior:
             calibration.estimate(normals[choice.levels.argmax()], s)[1][OFFSET, OFFSET]
             for s in (choice.mean, used)
         ]
-        shared = (design * used**2) @ design.T
-        chosen = Innovation(known.mean, _with_links(known.covariance + shared, own[None])[0])
+        coefficients, covariance = calibration.estimate(memory, used)
+        shared = Gaussian(design @ coefficients, design @ covariance @ design.T)
+        chosen = Innovation(
+            known.mean - shared.mean,
+            _with_links(known.covariance + shared.covariance, own[None])[0],
+        )
         # No rival is ruled out because this one fits closer than is plausible.
         closer = np.log(choice.levels[variances[:, 0] > 0.25 * plausible].sum() + 1e-300)
         correction = choice.log_evidence + closer - chosen.log_density
+        correction -= (
+            float(calibration.gains(memory[None], used[None])[0, 0]) if memory.any() else 0.0
+        )
+        if before is not None and window.offset in ("common", "device"):
+            # Offsets that the user vouches for are constant, so each fresh lasting error tells more.
+            renewed = min(drift * (window.start - before.start) / variance, 1.0)
+            present = normals[choice.levels.argmax()] - memory
+            memory = (1.0 - renewed / RENEWALS) * memory + renewed * present
+            memory[-1, -1] = 0.0
         return cls(
             shared,
+            memory,
+            window.start,
             float(variance),
             variance / own,
             tried,

@@ -16,8 +16,8 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.estimation.inquiry import inquire, refuted, supported
 from canonloc_ros.estimation.locate import Location, locate
-from canonloc_ros.estimation.static_site import Site, read_site
 from canonloc_ros.estimation.rivals import with_rivals
+from canonloc_ros.estimation.static_site import Site, read_site
 from canonloc_ros.estimation.survey import survey
 from canonloc_ros.model.estimate import Estimate, Links
 from canonloc_ros.model.readings import Readings

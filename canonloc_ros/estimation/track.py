@@ -187,11 +187,7 @@ class Track:
         kept = np.flatnonzero(
             (window.latest >= count) | np.isin(window.keys, scene.graph.keys[scene.live])
         )
-        travel = np.linalg.norm(self.bank.best.path[-1] - self.bank.best.path[0]) / np.sqrt(
-            window.n
-        )
-        speed = float(travel / (window.elapsed[-1] + INSTANT))
-        self.window, self._settled = window.slid(count, kept, speed), True
+        self.window, self._settled = window.slid(count, kept), True
         most = self.bank.best.history
         for hypothesis in self.bank.hypotheses:
             hypothesis.past -= most

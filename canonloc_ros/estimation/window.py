@@ -16,9 +16,9 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.model.motion import Motion
 from canonloc_ros.solver.median import median
 
-# A wandering error is multipath. It changes as the node moves by some percent of a range, and
-# within a few seconds as the room does.
-FADE = 0.02
+# A wandering error is multipath. It lasts for some polls, and for about as long as a person takes
+# to pass; what lasts longer is drift.
+POLLS = 5.0
 WANDER = (0.5, 2.5)  # s, the least and the most
 
 
@@ -144,7 +144,7 @@ class Window:
         u = (self.signs[:, None] @ path.reshape(-1, *self.shares.shape))[:, 0] + self.rows.anchors
         return u, np.sqrt((u * u).sum(axis=1) + self.rows.rises**2)
 
-    def slid(self, count: int, kept: Ints, speed: float) -> Window:
+    def slid(self, count: int, kept: Ints) -> Window:
         """Without the oldest `count` readings, and with the `kept` links alone."""
         rows, length = self.rows[count:], median(self.rows.ranges)
         return replace(
@@ -152,7 +152,7 @@ class Window:
             start=float(self.rows.times[count - 1]),
             rows=replace(rows, links=np.searchsorted(kept, rows.links)),
             length=length,
-            fade=float(np.clip(FADE * length / (speed + 1e-300), *WANDER)),
+            fade=float(np.clip(POLLS * self.cycle, *WANDER)),
             keys=self.keys[kept],
             ends=self.ends[:, kept],
         )

@@ -27,7 +27,7 @@ COMMON = 3  # the terms before the device offsets
 MAX_DEVICES = 1000  # for one offset per device: A is dense
 TRIED_DEVICES = 100  # up to which `auto` tries them
 ODD = 2.0  # degrees of freedom of the device offsets: most radios are alike, and a few are not
-WIDER = 10.0
+WIDER = 10.0  # times the usual sigma, at which the search for the odd ones starts
 SUPPORTED = 0.98  # the probability at which a term is reported
 
 # Prior odds, then the prior sigma of each term: offsets in typical ranges, rise in their square.
@@ -50,7 +50,7 @@ _MODELS = np.array(
 _FORCED = {
     "none": _MODELS[:1],
     "common": np.array([[1.0, 0.3, 0.0, 0.0, 0.0]]),
-    "device": np.array([[0.6, 0.3, 0.0, 0.0, 0.006], [0.4, 0.3, 0.0, 0.0, 0.03]]),
+    "device": np.array([[1.0, 0.3, 0.0, 0.0, 0.004]]),
 }
 
 
@@ -168,10 +168,10 @@ def choose(normals: Floats, log_odds: Floats, length: float, setting: str, plana
     log_odds, common = log_odds - 0.5 * normals[:, k, k], models[:, -1] == 0.0
     table = np.log(models[:, :1] / models[:, 0].sum()) + log_odds
     if common.any():
-        table[common] += _gains(normals, sigmas[common, :COMMON])
+        table[common] += gains(normals, sigmas[common, :COMMON])
     for row in np.flatnonzero(~common):
-        sigmas[row], gains = _with_odd_devices(normals, log_odds, sigmas[row])
-        table[row] += gains
+        sigmas[row], gain = _with_odd_devices(normals, log_odds, sigmas[row])
+        table[row] += gain
     odds = np.exp(table - table.max())
     total = float(odds.sum())
     chances = odds.sum(axis=1) / total
@@ -211,24 +211,24 @@ def _with_odd_devices(normals: Floats, log_odds: Floats, sigmas: Floats) -> tupl
     usual, own, ratios = sigmas[COMMON:], sigmas.copy(), np.ones(len(sigmas) - COMMON)
     own[COMMON:] *= WIDER  # from a narrow start, an odd device would never be seen
     for _ in range(2):
-        normal = normals[int((_gains(normals, own[None])[0] + log_odds).argmax())]
+        normal = normals[int((gains(normals, own[None])[0] + log_odds).argmax())]
         for _ in range(8):
             coefficients, covariance = estimate(normal, own)
             squares = (coefficients**2 + covariance.diagonal())[COMMON:]
             ratios = (ODD + squares / usual**2) / (ODD + 1.0)
             own[COMMON:] = usual * np.sqrt(ratios)
     surprise = 0.5 * ODD * float((np.log(ratios) + 1.0 / ratios - 1.0).sum())
-    return own, _gains(normals, own[None])[0] - surprise
+    return own, gains(normals, own[None])[0] - surprise
 
 
-def _gains(normals: Floats, sigmas: Floats) -> Floats:
+def gains(normals: Floats, sigmas: Floats) -> Floats:
     """(models, levels) the gain in log evidence, for models that use the first few terms."""
     size, sigmas = sigmas.shape[1], sigmas[:, None]
     matrices = sigmas[..., None] * normals[:, :size, :size] * sigmas[..., None, :] + np.eye(size)
     pulls = sigmas * normals[:, :size, -1]
     sides = np.stack([pulls, np.broadcast_to(np.arange(size) == RISE, pulls.shape)], axis=-1)
     solved = np.linalg.solve(matrices, sides)
-    gains = 0.5 * ((pulls * solved[..., 0]).sum(axis=-1) - np.linalg.slogdet(matrices)[1])
+    fits = 0.5 * ((pulls * solved[..., 0]).sum(axis=-1) - np.linalg.slogdet(matrices)[1])
     # A squared height is positive, so its prior is the upper half of the normal.
     rise = solved[..., RISE, 0] / np.sqrt(np.abs(solved[..., RISE, 1]) + 1e-300)
-    return gains + math.log(2.0) + log_ndtr(rise)
+    return fits + math.log(2.0) + log_ndtr(rise)

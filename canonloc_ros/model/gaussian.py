@@ -28,10 +28,10 @@ class Gaussian:
         covariance[:size, :size] = self.covariance
         return Gaussian(np.append(self.mean, np.zeros(len(variances))), covariance)
 
-    def times(self, entries: Ints, covariance: Floats) -> tuple[Gaussian, float]:
-        """The product with N(0, covariance) on these entries, and the logarithm of its integral."""
+    def times(self, entries: Ints, covariance: Floats, mean: Floats) -> tuple[Gaussian, float]:
+        """The product with N(mean, covariance) on these entries, and the logarithm of its integral."""
         cross = self.covariance[entries]
-        solved = Innovation(-self.mean[entries], cross[:, entries] + covariance)
+        solved = Innovation(mean - self.mean[entries], cross[:, entries] + covariance)
         return solved.posterior(self, cross), solved.log_density
 
 

@@ -20,7 +20,7 @@ from canonloc_ros.arrays import Floats
 BRISK = 0.3  # typical ranges a second: a walk in a room, a car in a yard
 STRIDE = 0.12  # typical ranges per polling cycle; a site that is polled slower could not be tracked
 STEADY = 5.0  # s, or cycles if those are longer, in which a velocity changes by its own size
-CREEP = 0.05  # share of the brisk speed that even a parked node is credited with
+CREEP = 0.1  # share of the brisk speed that even a parked node is credited with
 VERTICAL = 0.02  # share of the variances along z: most things that carry a radio move on floors
 
 

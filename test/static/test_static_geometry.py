@@ -8,12 +8,12 @@ import pytest
 from scipy.optimize import least_squares
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation.locate import Options, locate
 from canonloc_ros.estimation.static import solve
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import make_scene
 from canonloc_ros.solver.geometry import Reason, Status, assess
 from canonloc_ros.solver.geometry.covariance import Information
-from canonloc_ros.estimation.locate import Options, locate
 from canonloc_ros.solver.problem import Problem
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}

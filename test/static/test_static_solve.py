@@ -12,16 +12,16 @@ from hypothesis import strategies as st
 from benchmark.honesty import maximum_likelihood, scored, solve_scene
 from benchmark.real_static import RUNS, measure
 from canonloc_ros.errors import InputError
+from canonloc_ros.estimation import cold_fit as cold_fit_module
+from canonloc_ros.estimation import locate as locate_module
+from canonloc_ros.estimation.link_fit import Options
+from canonloc_ros.estimation.locate import locate
 from canonloc_ros.estimation.static import solve
 from canonloc_ros.estimation.static_site import MAX_NODES
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import make_scene
-from canonloc_ros.estimation import cold_fit as cold_fit_module
-from canonloc_ros.estimation import locate as locate_module
 from canonloc_ros.solver import robust
-from canonloc_ros.estimation.link_fit import Options
-from canonloc_ros.estimation.locate import locate
 
 ROOM = {"A": (0, 0), "B": (10, 0), "C": (10, 8), "D": (0, 8)}
 ROWS = [("T", name, math.dist((3, 4), place)) for name, place in ROOM.items()]
