@@ -21,7 +21,7 @@ def change(ros, label):
 
 
 def test_parameters_for_other_nodes_are_named_and_ignored(ros, tmp_path):
-    shared = {"base_frame_id": "base_link", "publish_rate": 50.0, "max_acceleration": 2.0}
+    shared = {"robot_base_frame": "base_link", "publish_rate": 50.0, "max_acceleration": 2.0}
     shared |= {"offset": 0.3, "qos_overrides": {"/tf": {"publisher": {"depth": 1}}}}
     robot = tmp_path / "robot.yaml"
     robot.write_text(yaml.safe_dump({"/**": {"ros__parameters": shared}}))
@@ -29,7 +29,7 @@ def test_parameters_for_other_nodes_are_named_and_ignored(ros, tmp_path):
     site = Site(ros)
     process = ros.start(NODE, {"anchors": ANCHORS, "offset": "none"}, arguments=arguments)
     site.connect().locate()
-    for name in ("robot_name", "base_frame_id", "publish_rate", "max_acceleration"):
+    for name in ("robot_name", "robot_base_frame", "publish_rate", "max_acceleration"):
         assert f"{name} is not a setting of canonloc and is ignored" in process.output
     assert "qos_overrides are ignored (qos_overrides./tf.publisher.depth)" in process.output
 
