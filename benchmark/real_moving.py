@@ -23,15 +23,27 @@ from canonloc_ros.sources.tables import read_truth
 SETS = Path(__file__).resolve().parents[2] / "shared" / "data" / "sets"
 # The facts of each site that are given, and the most RMSE that is accepted, m.
 CASES: dict[str, tuple[dict[str, Any], float]] = {
-    "tiers_swarm": ({"offset": "device", "side": (2.0, 3.0)}, 0.20),
+    "labyrinth": ({}, 0.20),
+    "plaza2": ({}, 1.2),
+    "lias_fast": ({}, 0.10),
+    "starloc_s1": ({}, 0.25),
+    "isas_walk1": ({}, 0.26),
     "ntu_drone": ({}, 0.18),
+    "tiers_test1": ({}, 0.25),
+    "tiers_swarm": ({"offset": "device", "side": (2.0, 3.0)}, 0.20),
+    "murp_13": ({"height": 0.5}, 0.55),
+    "hanyang_los_b3": ({}, 0.40),
     "hanyang_nlos": ({}, 1.15),
+    "rtt_carpark5": ({}, 1.25),
+    "intel_office1": ({"height": 1.4}, 2.2),
 }
 
 
 def replay(folder: Path, settings: Mapping[str, Any]) -> Summary:
+    """Scored on the antennas, where a set has several on one body."""
     config = Config().override(settings, folder / "anchors.csv")
-    with evaluate(folder / "ranges.csv", config, read_truth(folder / "truth.csv")) as run:
+    truth = next(f for f in (folder / "truth_antennas.csv", folder / "truth.csv") if f.exists())
+    with evaluate(folder / "ranges.csv", config, read_truth(truth)) as run:
         return run.summary
 
 

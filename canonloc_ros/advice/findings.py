@@ -59,7 +59,7 @@ def _fault(evidence: Evidence, fault: Fault) -> str:
         )
     return (
         "The ranges fit no place among these anchors. Check the unit of the ranges and of the "
-        "coordinates, that each id has its own coordinates, and that the columns are the right ones."
+        "coordinates, that each id has its own coordinates, and the order of the columns."
     )
 
 
@@ -96,8 +96,9 @@ def _terms(found: Calibration) -> str:
         )
     if found.height:
         terms.append(
-            f"The nodes are {found.height:.2g} m above or below the anchors' plane; if so, give that "
-            f"height difference (--height {-found.height:.2g} for nodes below anchors at z = 0)."
+            f"The nodes are {found.height:.2g} m above or below the anchors' plane; if so, give "
+            f"that height difference "
+            f"(--height {-found.height:.2g} for nodes below anchors at z = 0)."
         )
     return " ".join(terms)
 

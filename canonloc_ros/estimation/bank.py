@@ -103,7 +103,7 @@ class Bank:
         self.hypotheses.append(rival)
 
     def reflect(self, origin: Floats, normal: Floats) -> None:
-        """The mirror image of the whole track, which is as likely when it has come near the plane."""
+        """The mirror image of the whole track, which is as likely once it nears the plane."""
         best, (n, d) = self.best, self.best.window.shares.shape
         mirror = np.eye(d) - 2.0 * np.outer(normal, normal)
         matrix, shift = np.eye(len(best.prior.mean)), np.zeros(len(best.prior.mean))

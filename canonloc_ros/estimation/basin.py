@@ -1,4 +1,4 @@
-"""Better places for a large network's nodes: a seat among neighbours, or a search beside the steps."""
+"""Better places for a large network's nodes: a seat among neighbours, or a search."""
 
 from __future__ import annotations
 

@@ -28,6 +28,7 @@ ROUNDS = 30  # most solves of one settling
 RESEATS = 5  # most rounds of moving sensors that trust the wrong links
 SMALL = 30  # sensors up to which one wrong link or an offset can bend the whole network
 REVIEWED = 2000  # and up to which a second cold start is worth its time
+NOISY = 4.0  # times the expected variance, from which a fit is worth a second opinion
 FEW = 4  # more outliers than this are simply what these radios give
 
 
@@ -63,13 +64,9 @@ def _rivals(fit: LinkFit, searching: bool) -> Iterator[tuple[LinkFit, Weights]]:
     """Other explanations of a fit that rejects links, or needs more noise than was expected."""
     problem, options = fit.raw, fit.options
     rejected = fit.trust < robust.TRUSTED
-    if problem.n <= SMALL and (rejected.any() or fit.level > 1.0):
-        shifts = (
-            OFFSETS * problem.ranges.min()
-            if (options.offset != "none" and fit.level > 4.0) or rejected.any()
-            else []
-        )
-        for shift in [0.0, *(shifts if options.offset != "none" else [])]:
+    if problem.n <= SMALL and (rejected.any() or fit.level > NOISY):
+        shifts = OFFSETS * problem.ranges.min() if options.offset != "none" else []
+        for shift in [0.0, *shifts]:
             yield _trusting(problem, options, shift)
     elif 0 < rejected.sum() <= FEW and problem.n <= REVIEWED:
         # A node that has swung off a link in the search may never be predicted to fit it again.

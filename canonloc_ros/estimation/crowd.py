@@ -44,7 +44,8 @@ class Crowd:
         self._searcher, self._time = Searcher(background), -math.inf
         self._fit: LinkFit | None = None
         self._workspace: Workspace | None = None
-        self._calibration, self._calibrated = Calibration(), {}  # and its points by name
+        self._calibration = Calibration()
+        self._calibrated: dict[str, int] = {}  # its points by name
         self._keys, self._errors, self._rejected = (
             np.zeros(0, np.int64),
             np.zeros(0),

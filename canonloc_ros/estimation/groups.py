@@ -11,6 +11,7 @@ from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.crowd import Crowd
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.estimation.track import READINGS, Track
+from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 
@@ -31,6 +32,7 @@ class Groups:
         self._loose = np.zeros(0, int)  # (n,) a Reason against each node, or 0
         self._owners = np.zeros(0, np.intp)  # (n,) index into _small; -1 for the others
         self._small: list[Ints] = []
+        self._stuck = np.zeros(0, np.int64)  # keys
         self._proposal: Finding | None = None
 
     def update(self, scene: Scene) -> Belief:
@@ -72,6 +74,10 @@ class Groups:
         self._tracks = {key: track for key, track in self._tracks.items() if gone.isdisjoint(key)}
 
     def _regroup(self, scene: Scene) -> None:
+        # A link has misled its track for a while before it is seen to be stuck.
+        if len(scene.stuck):
+            self.restart(np.concatenate(link_ends(np.setdiff1d(scene.stuck, self._stuck))))
+        self._stuck = scene.stuck
         if len(scene.gone):
             self.restart(scene.gone)
             self.crowd.drop(scene.gone)

@@ -1,4 +1,4 @@
-"""One explanation of a window's readings: a path, which readings are wrong, and how noisy all is."""
+"""One explanation of a window's readings: a path, the wrong readings, and the noise levels."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ class Hypothesis:
             self.prior, self._tight = self.prior.extended(variances), None
 
     def settle(self, rounds: int, review: bool) -> None:
-        """Solve until the path and the trust agree. With `review`, then choose the link prior again."""
+        """Solve until the path and the trust agree. `review` then renews the link prior."""
         if self.links is None or len(self.links.trust) < len(self.window.keys):
             self._review_links()
         self._step = None
@@ -251,8 +251,9 @@ class Hypothesis:
         window = self.window
         variance = self.levels.white * window.noise + self.levels.wander
         variance += self.links.variance if self.links else 0.0
+        scale, rise = self.constants[:2].clip(-0.5)  # a wild start must not turn the slopes round
         blur = np.full(len(window.keys), variance)
-        linear = Linearised.of(window, self.path, *self.constants[:2].clip(-0.5), blur)
+        linear = Linearised.of(window, self.path, scale, rise, blur)
         self.flatness = Flatness.of(window, self.path[-1], self.trust / variance)
         stresses = self._stresses
         pulls = np.zeros(window.n) if stresses is None else self._pulls(stresses)
@@ -283,7 +284,12 @@ def blank(window: Window, positions: Floats) -> Gaussian:
     """The prior of nodes that are somewhere about these positions, flat in the constants."""
     shares, wide = window.shares.ravel(), window.length**2
     links = np.tile([wide, Levels.of(window).wander], len(window.keys))
-    variances = [wide * (shares > 0.0), window.motion.speed**2 * shares, [0.25, wide**2], links]
+    variances = [
+        wide * (shares > 0.0),
+        window.motion.speed**2 * shares,
+        np.array([0.25, wide**2]),
+        links,
+    ]
     size = window.first_link + len(links)
     mean = np.append(positions.ravel(), np.zeros(size - positions.size))
     return Gaussian(mean, np.diag(np.concatenate(variances)))

@@ -51,8 +51,8 @@ def inquire(
 ) -> list[Fault]:
     """The likeliest faults of the raw `problem`, which was fitted at `y`; none if it is sound.
 
-    `places` (k, 3) are the anchors in the user's frame. If the problem holds the same nodes at several
-    `instants`, they share their lasting errors, and so count as one. A fault that is
+    `places` (k, 3) are the anchors in the user's frame. If the problem holds the same nodes at
+    several `instants`, they share their lasting errors, and so count as fewer. A fault that is
     `standing` from earlier instants needs no prior.
     """
     if len(problem.anchors) < 2 or not is_suspect(problem, y):
@@ -72,7 +72,7 @@ def inquire(
     for fault, rival, start in _rivals(problem, y, units):
         # Ranges in another unit have another density.
         fit, other = best_fit(rival, options, start)
-        odds = (other - spare * np.log(fault.factor) - evidence) / instants - MISTAKE * (
+        odds = (other - spare * np.log(fault.factor) - evidence) / np.sqrt(instants) - MISTAKE * (
             fault not in standing
         )
         sound = fault.kind is Kind.UNIT or fit.level == 1.0
@@ -90,7 +90,7 @@ def inquire(
 
 
 def refuted(problem: Problem, trust: Floats, faults: Sequence[Fault]) -> Bools:
-    """(n,) the sensors whose places rest on a fault. Swapped anchors that are rejected do no harm."""
+    """(n,) the sensors that rest on a fault. Swapped anchors do no harm once they are rejected."""
     if not faults or faults[0].kind is not Kind.SWAP:
         return np.full(problem.n, bool(faults))
     named = problem.n + np.array([fault.anchors for fault in faults])
@@ -137,8 +137,8 @@ def _rivals(
     problem: Problem, y: Floats, units: list[Fault]
 ) -> Iterator[tuple[Fault, Problem, Floats | None]]:
     for fault in units:
-        columns = {"ranges": problem.ranges / fault.factor, "sigmas": problem.sigmas / fault.factor}
-        yield fault, replace(problem, **columns), None
+        ranges, sigmas = problem.ranges / fault.factor, problem.sigmas / fault.factor
+        yield fault, replace(problem, ranges=ranges, sigmas=sigmas).weighted(), None
     misfits = _anchor_misfits(problem, y)
     suspects = np.sort(
         np.argsort(-misfits, kind="stable")[

@@ -39,14 +39,8 @@ class Levels:
     @classmethod
     def of(cls, window: Window) -> Levels:
         priors = _priors(window, 1.0, np.full(window.n, 0.1 * window.motion.speed**2))
-        return cls(
-            priors,
-            *np.zeros((2, 2, len(priors))),
-            priors,
-            window.stated,
-            np.zeros((2, 4)),
-            np.zeros((2, 2, 0)),
-        )
+        sums, gross, links = np.zeros((2, len(priors))), np.zeros((2, 4)), np.zeros((2, 2, 0))
+        return cls(priors, sums, sums, priors, window.stated, gross, links)
 
     @property
     def white(self) -> float:
@@ -82,7 +76,7 @@ class Levels:
         return self.variances[PROCESS:].reshape(-1, 2)[:, axes] * window.shares
 
     def plausible(self, window: Window) -> float:
-        """The prior variance of a lasting error. It lies between the white noise's and its prior."""
+        """The prior variance of a lasting error. It follows the white noise, but only in part."""
         return (LASTING_SHARE if window.stated else 1.0) * window.noise * self.white ** (1 / 3)
 
     def tail(self, window: Window) -> Tail:

@@ -20,7 +20,7 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.update import CALM, Weights
 from canonloc_ros.model import calibration, noise
-from canonloc_ros.model.calibration import NO_BASELINES, Baselines, Calibration
+from canonloc_ros.model.calibration import NO_BASELINES, Baselines, Calibration, Choice
 from canonloc_ros.model.noise import ASSUMED, PLAUSIBLE, Noise
 from canonloc_ros.model.tail import Held, Tail, surplus
 from canonloc_ros.solver import robust
@@ -165,7 +165,7 @@ class LinkFit:
             self.assume(float(levels[choice.levels.argmax()]))
         return changed
 
-    def _choose(self) -> tuple[calibration.Choice, Floats]:
+    def _choose(self) -> tuple[Choice, Floats]:
         """With the levels of noise that it is over."""
         self._weigh(self.y)
         information = self._information(self.y)

@@ -147,7 +147,7 @@ class LinkPrior:
             float(calibration.gains(memory[None], used[None])[0, 0]) if memory.any() else 0.0
         )
         if before is not None and window.offset in ("common", "device"):
-            # Offsets that the user vouches for are constant, so each fresh lasting error tells more.
+            # Offsets that the user vouches for are constant, so fresh lasting errors tell more.
             renewed = min(drift * (window.start - before.start) / variance, 1.0)
             present = normals[choice.levels.argmax()] - memory
             memory = (1.0 - renewed / RENEWALS) * memory + renewed * present
@@ -179,7 +179,7 @@ def _with_links(covariance: Floats, variances: Floats) -> Floats:
 def _best_judged(
     window: Window, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
 ) -> tuple[Floats, Floats]:
-    """`_judged`, from the last review's trust or from that of the shortest fit, whichever is better.
+    """`_judged`, from the last review's trust or from the shortest fit's, whichever is better.
 
     Where many links are blocked they hide each other. A fit that doubts every long link does not
     depend on where it starts.
@@ -239,7 +239,7 @@ def _design(window: Window) -> Floats:
     devices = calibration.device_count(window.offset, points, window.n)
     design = np.zeros((EARLIER + links, calibration.COMMON + devices))
     design[EARLIER:] = calibration.design(
-        np.ones(links), np.ones(links), *window.ends, window.n, devices
+        np.ones(links), np.ones(links), window.ends[0], window.ends[1], window.n, devices
     )
     design[:, [SCALE, RISE]] = np.eye(EARLIER + links, 2)
     return design

@@ -69,7 +69,7 @@ class Linearised:
         return cls(design, observed, every, every, np.zeros(len(rows)))
 
     def damped(self, window: Window, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
-        """With the term |slopes (k, c) times the change of the path|^2 / 2 at each of these knots."""
+        """With the term |slopes (k, c) times the path's change|^2 / 2 at each of these knots."""
         c, count = window.coordinates, len(slopes)
         slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, count)
         design = np.zeros((len(knots), self.design.shape[1]))

@@ -105,7 +105,7 @@ class Reporter:
         )
 
     def _saddle(self, problem: Problem, y: Floats, rho: Floats) -> DualResult:
-        """Test the newest knot. What the rest of the window pulls on it is the linear perturbation."""
+        """Test the newest knot. The pull of the rest of the window is the linear perturbation."""
         delta = Iterate(problem, Perturbation(y), y).gradient
         dual = solve_perturbed(
             problem, y, rho, delta=delta, workspace=self._workspace, max_iterations=0, anchored=True
@@ -198,14 +198,14 @@ def _calibrations(belief: Belief, count: int) -> tuple[Floats, Calibration, Cali
             offsets[points[(points >= 0) & ~anchors]] += (
                 applied.offsets(len(points)) - offsets[points]
             )[anchors].mean()
-    typical = []
-    for column in (1, 2):
-        found = sorted(
-            (entry[column] for entry in belief.calibrations), key=lambda c: (bool(c), c.offset)
-        )
-        typical.append(found[len(found) // 2] if found else Calibration())
-    applied = replace(typical[0], offset=0.0, devices=offsets if offsets.any() else offsets[:0])
-    return offsets, applied, typical[1]
+    applied = _typical([applied for _, applied, _ in belief.calibrations])
+    applied = replace(applied, offset=0.0, devices=offsets if offsets.any() else offsets[:0])
+    return offsets, applied, _typical([supported for _, _, supported in belief.calibrations])
+
+
+def _typical(calibrations: list[Calibration]) -> Calibration:
+    ranked = sorted(calibrations, key=lambda found: (bool(found), found.offset))
+    return ranked[len(ranked) // 2] if ranked else Calibration()
 
 
 def _evidence(

@@ -35,7 +35,8 @@ class Ranges:
         if len(parts) == 1:
             return parts[0]
         if not parts:
-            return cls(np.zeros(0, np.int64), *np.zeros((3, 0)), np.zeros(0, np.intp))
+            empty = np.zeros(0)
+            return cls(np.zeros(0, np.int64), empty, empty, empty, np.zeros(0, np.intp))
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def __len__(self) -> int:

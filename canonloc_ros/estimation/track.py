@@ -51,9 +51,8 @@ class Track:
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
         length = median(history.ranges)
         shares = freedoms(scene.problem.pinned[nodes], scene.problem.dim)
-        none = Rows(
-            *np.zeros((3, 0)), np.zeros(0, np.intp), np.zeros((0, shares.shape[1])), np.zeros(0)
-        )
+        empty = np.zeros(0)
+        none = Rows(empty, empty, empty, np.zeros(0, np.intp), shares[:0], empty)
         self._unit = length
         self.window = Window(
             start=float(history.times.min()),
@@ -224,7 +223,7 @@ class Track:
             and self._settled
             and max(h.evidence for h in self.bank.hypotheses) > known[0].evidence
         ):
-            # A newcomer may only owe its lead to being rid of the past. Then the old place must be too.
+            # A newcomer may lead only for being rid of the past, so rid the old place of it too.
             self.bank.start(window, known[0].positions, known[0].trust, settled=True)
         if self.bank.hypotheses:
             self._prune(scene)
@@ -317,7 +316,7 @@ class Track:
         window = self.window
         rows = window.latest[window.latest >= 0]
         places = -window.rows.anchors[rows[window.to_anchor[rows]]]
-        free = window.shares.all(axis=0)
+        free = window.shares.min(axis=0) > 0.0
         origin = places.mean(axis=0) if len(places) else np.zeros(len(free))
         normal, spokes = np.zeros(len(free)), (places - origin)[:, free]
         normal[free] = np.linalg.eigh(spokes.T @ spokes)[1][:, 0]
@@ -445,10 +444,8 @@ class Track:
                 applied,
                 devices=np.pad(applied.devices, (0, len(self._devices) - len(applied.devices))),
             )
-        lengths = window.differences(best.path)[1][rows]
-        errors = (
-            applied.corrected(window.rows.ranges[rows], *window.ends[:, known], window.n) - lengths
-        )
+        lengths, (first, second) = window.differences(best.path)[1][rows], window.ends[:, known]
+        errors = applied.corrected(window.rows.ranges[rows], first, second, window.n) - lengths
         places = np.minimum(
             np.searchsorted(scene.links.keys, window.keys[known]), len(scene.links) - 1
         )

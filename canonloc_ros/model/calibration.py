@@ -35,11 +35,11 @@ SUPPORTED = 0.98  # the probability at which a term is reported
 # a speed of sound is off by some percent. Anchors hang about a third of a range above the tags.
 _MODELS = np.array(
     [
-        [0.58, 0.0, 0.0, 0.0, 0.0],
+        [0.55, 0.0, 0.0, 0.0, 0.0],
         [0.12, 0.03, 0.0, 0.0, 0.0],
         [0.10, 0.1, 0.0, 0.0, 0.0],
         [0.02, 0.3, 0.0, 0.0, 0.0],
-        [0.04, 0.0, 0.05, 0.0, 0.0],
+        [0.07, 0.0, 0.05, 0.0, 0.0],
         [0.03, 0.03, 0.05, 0.0, 0.0],
         [0.04, 0.0, 0.0, 0.1, 0.0],
         [0.02, 0.03, 0.0, 0.1, 0.0],

@@ -29,7 +29,7 @@ class Gaussian:
         return Gaussian(np.append(self.mean, np.zeros(len(variances))), covariance)
 
     def times(self, entries: Ints, covariance: Floats, mean: Floats) -> tuple[Gaussian, float]:
-        """The product with N(mean, covariance) on these entries, and the logarithm of its integral."""
+        """The product with N(mean, covariance) on these entries, and the log of its integral."""
         cross = self.covariance[entries]
         solved = Innovation(mean - self.mean[entries], cross[:, entries] + covariance)
         return solved.posterior(self, cross), solved.log_density

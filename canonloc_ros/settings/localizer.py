@@ -78,7 +78,8 @@ class Settings(Group):
     rate: float = setting(10.0, "Solves per second.", unit="Hz", bounds=(0.01, 1000.0))
     link_timeout: float = setting(
         0.0,
-        "A link expires this long after its last reading. 0 takes four polling cycles, and at least 2 s.",
+        "A link expires this long after its last reading. "
+        "0 takes four polling cycles, and at least 2 s.",
         unit="s",
         bounds=(0.0, 86400.0),
     )

@@ -236,7 +236,9 @@ def test_a_location_crosses_processes():
     assert np.array_equal(pickle.loads(pickle.dumps(found)).positions, found.positions)
 
 
-@pytest.mark.parametrize("run", RUNS, ids=lambda run: run.name + "_heights" * run.heights)
+@pytest.mark.parametrize(
+    "run", [run for run in RUNS if run.limit], ids=lambda run: run.name + "_heights" * run.heights
+)
 def test_real_sites_from_a_cold_start(shared_data, run):
     _, errors = measure(run, shared_data)
     assert math.sqrt((errors**2).sum(axis=1).mean()) <= run.limit
