@@ -70,7 +70,7 @@ class Linearised:
         return cls(design, observed, every, every, np.zeros(len(rows)))
 
     def damped(self, course: Course, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
-        """With the term |slopes (k, c) times the change of the path|^2 / 2 at each of these knots."""
+        """With the term |slopes (k, c) times the path's change|^2 / 2 at each of these knots."""
         slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, len(slopes))
         design, moved = np.zeros((len(knots), self.design.shape[1])), course.design(slopes, knots)
         design[:, : moved.shape[1]] = moved

@@ -1,4 +1,4 @@
-"""Other layouts that a search has met. Where one fits as well, the nodes that differ are ambiguous."""
+"""Other layouts that a search has met. The nodes that differ in one that fits are ambiguous."""
 
 from __future__ import annotations
 
