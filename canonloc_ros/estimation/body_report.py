@@ -150,7 +150,7 @@ class Bodies:
                 second=points[estimate.links.second],
             ),
             solved=rigs.owners[estimate.solved],
-            bodies=tuple(np.flatnonzero(rigs.any(rigs.arms.any(axis=1))).tolist()),
+            bodies=tuple(np.flatnonzero(rigs.any(np.abs(rigs.arms).sum(axis=1) > 0.0)).tolist()),
             antennas=tuple(scene.ids[k] for k in estimate.solved),
             ages=ages,
             fresh=localized & (rigs.any(estimate.fresh) | (driven & tracked)),
