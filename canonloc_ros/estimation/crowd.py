@@ -264,7 +264,10 @@ class Crowd:
                 freedom=fit.freedom + 2.0,
             )
             fit.trust = fit.tail.judge(held)[0]
+            # The other links alone cannot outvote a node's blocked ones where those are many.
+            fit.credit = fit.trust if self._fit else 1.0
         update(fit, ROUNDS if self._fit else 4 * ROUNDS)
+        fit.trust = np.minimum(fit.trust, fit.credit)
         self._fit = fit
         return fit
 

@@ -21,6 +21,7 @@ from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.fault import UNITS, Fault, Kind
 from canonloc_ros.model.noise import ASSUMED
 from canonloc_ros.solver.coldstart import cold_start
+from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
@@ -133,6 +134,13 @@ def _chain_ratio(problem: Problem) -> float:
     )
 
 
+def _plain_fit(problem: Problem, y: Floats) -> Floats:
+    """Quick and rough. A large network's robust fit is not bent by two anchors, so it stays."""
+    if (problem.j >= problem.n).all():
+        return cold_start(problem)
+    return minimize(problem, y, tolerance=1e-2, verify=False).positions if problem.n <= SMALL else y
+
+
 def _rivals(
     problem: Problem, y: Floats, units: list[Fault]
 ) -> Iterator[tuple[Fault, Problem, Floats | None]]:
@@ -150,13 +158,13 @@ def _rivals(
         anchors = problem.anchors.copy()
         anchors[list(pair)] = anchors[list(pair[::-1])]
         rival = replace(problem, anchors=anchors)
-        start = cold_start(rival) if problem.n <= SMALL else y
+        start = _plain_fit(rival, y)
         swaps.append(
             (np.abs(rival.misfits(start)).mean(), Fault(Kind.SWAP, anchors=pair), rival, start)
         )
     # Only those that mend most of the misfit are worth a whole fit; a room's symmetry gives two.
     swaps.sort(key=lambda swap: swap[0])
-    given = np.abs(problem.misfits(cold_start(problem) if problem.n <= SMALL else y)).mean()
+    given = np.abs(problem.misfits(_plain_fit(problem, y))).mean()
     yield from (
         swap[1:] for swap in swaps[:2] if swap[0] < (0.5 if problem.n <= SMALL else 1.0) * given
     )

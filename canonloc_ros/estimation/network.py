@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +30,7 @@ class Network:
         self.settings, self.heights = settings, heights
         self.dropped: Counter[str] = Counter()
         self.anchors: dict[str, Anchor] = {}
+        self._movers: set[str] = set()  # anchors that have moved; their ranges show no node to move
         self.clear()
 
     def clear(self) -> None:
@@ -53,7 +54,10 @@ class Network:
             limit = self.settings.max_nodes
             raise InputError(f"anchor {name} would be device {limit + 1}, and max_nodes is {limit}")
         new = self.anchors[name] = Anchor.after(old, point, time)
-        return old is not None and time is None and bool((new.position != old.position).any())
+        moved = old is not None and bool((new.position != old.position).any())
+        if moved:
+            self._movers.add(name)
+        return moved and time is None
 
     def add(self, readings: Readings) -> None:
         if not np.isfinite(readings.times).all():
@@ -112,7 +116,11 @@ class Network:
         sigmas = np.where(
             stated, sigmas, ASSUMED * np.median(readings.ranges) if len(keys) else 0.0
         )
-        instants, news, anchored = np.floor((time - times) / INSTANT), [], self._anchored()
+        instants, news, anchored = (
+            np.floor((time - times) / INSTANT),
+            [],
+            self._anchored(self._movers),
+        )
         for instant in np.unique(instants)[::-1]:
             rows = np.flatnonzero(instants == instant)
             expected = self.graph.latest(keys[rows])
@@ -133,9 +141,9 @@ class Network:
             news.append(Ranges(fused.keys, fused.ranges, fused.times, variances, fused.counts))
         return Ranges.join(news)
 
-    def _anchored(self) -> Bools:
+    def _anchored(self, but: Collection[str] = ()) -> Bools:
         anchored = np.zeros(self.roster.size, bool)
-        anchored[[self.roster.find(name) for name in self.anchors]] = True
+        anchored[[self.roster.find(name) for name in self.anchors if name not in but]] = True
         return anchored
 
     def _scene(self, time: float, news: Ranges, gone: Ints) -> Scene:

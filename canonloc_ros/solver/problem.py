@@ -189,7 +189,7 @@ def _ends(n: int, anchors: int, i: Ints, j: Ints, links: int) -> tuple[Ints, Int
     first, second = np.minimum(*given).astype(np.intp), np.maximum(*given).astype(np.intp)
     if links and (first.min() < 0 or second.max() >= n + anchors):
         raise InputError(f"i and j must lie between 0 and {n + anchors - 1}")
-    faulty = (first >= n) | (first == second)
+    faulty = first >= n
     if faulty.any():
-        raise InputError(f"link {faulty.argmax()} must join a sensor to another point")
+        raise InputError(f"link {faulty.argmax()} must have a sensor at one end")
     return first, second

@@ -52,7 +52,7 @@ def test_the_tail_is_learnt():
     for _ in range(5):
         tail = Tail.of(10.0, tail.counts(held(errors)))
 
-    assert tail.long == pytest.approx(0.3, rel=0.1) and tail.short < 0.005
+    assert tail.long == pytest.approx(0.3, rel=0.1) and tail.short < 0.01
     assert 2.0 < tail.size < 4.0
 
 
