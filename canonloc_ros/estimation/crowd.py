@@ -22,7 +22,7 @@ from canonloc_ros.estimation.update import update
 from canonloc_ros.model.calibration import MAX_DEVICES, Calibration
 from canonloc_ros.model.motion import Motion, drift, freedoms
 from canonloc_ros.model.noise import Noise
-from canonloc_ros.model.tail import Held
+from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
@@ -33,6 +33,8 @@ from canonloc_ros.solver.robust import TRUSTED
 ROUNDS = 2  # solves in a step; the prediction has already judged the new ranges once
 TROUBLED = 0.3  # share of a node's links that, rejected twice, put its place in doubt
 LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to average out
+RECENT = 0.2  # weight of the newest range in a link's running mean: half a second at 10 Hz
+SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
 MEMORY = 0.1  # weight of the newest step in that share
 
 
@@ -51,6 +53,7 @@ class Crowd:
             np.zeros(0),
             np.zeros(0, bool),
         )
+        self._means = np.zeros(0)  # of each link's errors, m
         self._troubled = np.zeros(0, np.intp)  # slots
         self._lasting, self._placed = 1.0, np.zeros(0)  # by slot, when it was last placed
         self.proposal: Finding | None = None
@@ -210,9 +213,8 @@ class Crowd:
         problem = replace(problem, sigmas=np.where(stale, whole.ranges, whole.sigmas)[links])
         if not len(links):
             return
-        fit = self._fitted(scene, problem)
         keys, ages = scene.links.keys[links], scene.time - scene.links.times[links]
-        new = np.isin(keys, scene.news.keys, assume_unique=False)
+        fit, new = self._fitted(scene, problem, keys), np.isin(keys, scene.news.keys)
         self._learn(fit, keys, new)
 
         weights = fit.trust / fit.sigmas**2
@@ -243,7 +245,7 @@ class Crowd:
         points = np.append(nodes, np.arange(scene.n, len(scene.slots)))
         belief.calibrations.append((points, applied.of_points(points), applied.of_points(points)))
 
-    def _fitted(self, scene: Scene, problem: Problem) -> LinkFit:
+    def _fitted(self, scene: Scene, problem: Problem, keys: Ints) -> LinkFit:
         """The static update, from the prediction and with the noise of the last step."""
         self._workspace = self._workspace or Workspace(problem)
         fit, tracked = LinkFit(problem, self._options(scene), self._workspace), self._filter
@@ -264,20 +266,34 @@ class Crowd:
                 freedom=fit.freedom + 2.0,
             )
             fit.trust = fit.tail.judge(held)[0]
-            # The other links alone cannot outvote a node's blocked ones where those are many.
-            fit.credit = fit.trust if self._fit else 1.0
+            fit.credit = self._credit(fit, keys)
         update(fit, ROUNDS if self._fit else 4 * ROUNDS)
         fit.trust = np.minimum(fit.trust, fit.credit)
         self._fit = fit
         return fit
 
+    def _earlier(self, keys: Ints) -> tuple[Ints, Bools]:
+        """These links' rows in the last step's arrays, and which of them were there."""
+        rows = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return rows, self._keys[rows] == keys
+
+    def _credit(self, fit: LinkFit, keys: Ints) -> Floats | float:
+        """The trust that its lasting error leaves each link. A running mean estimates that."""
+        if not len(self._keys):
+            return 1.0
+        rows, known = self._earlier(keys)
+        lasting = max(self._lasting, LEAST_LASTING)
+        variances = fit.sigmas**2 * (lasting + (1.0 - lasting) * RECENT / (2.0 - RECENT))
+        held = Held(known * self._means[rows], 0.0 * variances, variances)
+        return Tail(DELAY * fit.length, BLOCKED).judge(held)[0]
+
     def _learn(self, fit: LinkFit, keys: Ints, new: Bools) -> None:
         """From each link's last two errors: the share that lasts, and who is in trouble."""
         errors, rejected = fit.problem.misfits(fit.y) / fit.sigmas, fit.trust < TRUSTED
-        twice = np.zeros(len(keys), bool)
+        twice, means = np.zeros(len(keys), bool), np.zeros(len(keys))
         if len(self._keys):
-            rows = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-            known = self._keys[rows] == keys
+            rows, known = self._earlier(keys)
+            means = known * self._means[rows]
             twice = known & rejected & self._rejected[rows]
             pairs = known & new & ~rejected & ~self._rejected[rows]
             now, then = errors[pairs], self._errors[rows[pairs]]
@@ -288,6 +304,7 @@ class Crowd:
                 )
                 self._lasting += (MEMORY if self._lasting < 1.0 else 0.9) * (share - self._lasting)
         self._keys, self._errors, self._rejected = keys, errors, rejected
+        self._means = means + RECENT * new * (-errors.clip(-SPIKE, SPIKE) * fit.sigmas - means)
         struck = fit.problem.at_nodes(twice)
         self._troubled = self.slots[
             (struck > 0) & (struck >= TROUBLED * fit.problem.at_nodes(np.ones(len(keys))))

@@ -83,7 +83,7 @@ class LinkFit:
             None  # of each link's prediction by the others, over its noise
         )
         self._counted = self.trust, self.trust  # the trust and the weights that they are for
-        self.credit: Floats | float = 1.0  # the most trust that a prediction leaves each link
+        self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
 

@@ -68,7 +68,7 @@ def test_the_share_within_the_ellipse_counts_every_node(tmp_path):
 
 def test_text_keeps_the_four_claims_apart(tmp_path):
     biased = room(tmp_path, errors=dict.fromkeys(CORNERS, 0.75))
-    out = canonloc(*biased, "--sigma", 0.05, "--loss", "none").out
+    out = canonloc(*biased, "--sigma", 0.05, "--loss", "none", "--offset", "none").out
     lines = [" ".join(line.split()) for line in out.splitlines()]
     for start in ("Step optimal", "Ranges alone certified", "Fit poor", "Geometry 1 ", "covers"):
         assert any(line.startswith(start) for line in lines), start
