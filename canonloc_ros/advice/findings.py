@@ -152,8 +152,9 @@ def _rejected(evidence: Evidence, misfits: Floats) -> list[str]:
 
 
 def _noise(evidence: Evidence, fit: Fit) -> list[str]:
+    guessed = fit.estimated and evidence.white is None  # no repeats have shown the noise
     if fit.redundancy < LEAST_FREEDOM:
-        assumed = f" A noise of {fit.sigma:.3g} m was assumed: give sigma." if fit.estimated else ""
+        assumed = f" A noise of {fit.sigma:.3g} m was assumed: give sigma." if guessed else ""
         return [f"There is no redundancy, so a wrong range would not show.{assumed}"]
     if not fit.estimated and fit.chi_square > chdtri(fit.redundancy, POOR):
         return [
@@ -167,7 +168,7 @@ def _noise(evidence: Evidence, fit: Fit) -> list[str]:
         and evidence.trust.min() >= TRUSTED
     ):
         return [f"Poor fit: the ranges disagree by {np.median(evidence.problem.sigmas):.3g} m."]
-    if fit.estimated and fit.redundancy < 4.5:
+    if guessed and fit.redundancy < 4.5:
         return [
             "Too few links are redundant to estimate the noise well, so the covariances were "
             "widened and outliers may pass. Give sigma."

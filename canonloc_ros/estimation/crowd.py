@@ -35,6 +35,7 @@ TROUBLED = 0.3  # share of a node's links that, rejected twice, put its place in
 LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to average out
 RECENT = 0.2  # weight of the newest range in a link's running mean: half a second at 10 Hz
 SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
+AVERAGED = 10  # searches over which the calibration is averaged
 MEMORY = 0.1  # weight of the newest step in that share
 
 
@@ -46,7 +47,7 @@ class Crowd:
         self._searcher, self._time = Searcher(background), -math.inf
         self._fit: LinkFit | None = None
         self._workspace: Workspace | None = None
-        self._calibration = Calibration()
+        self._calibration, self._findings = Calibration(), 0
         self._calibrated: dict[str, int] = {}  # its points by name
         self._keys, self._errors, self._rejected = (
             np.zeros(0, np.int64),
@@ -197,7 +198,11 @@ class Crowd:
         moved = (nodes >= 0) & np.isfinite(found[:, 0])
         y[nodes[moved]] = found[moved]
         if finding.calibration is not None:
-            self._calibration = finding.calibration
+            # Each search sees the same offsets through other noise, so the findings are averaged.
+            points = np.array([self._calibrated.get(name, -1) for name in finding.names])
+            self._findings = min(self._findings + 1, AVERAGED) if points.min() >= 0 else 1
+            earlier = self._calibration.of_points(points)
+            self._calibration = earlier.towards(finding.calibration, 1.0 / self._findings)
             self._calibrated = {name: k for k, name in enumerate(finding.names)}
 
     def _solve(self, scene: Scene, belief: Belief) -> None:
@@ -231,6 +236,8 @@ class Crowd:
         covariances = fit.marginals * (
             shrink[:, :, None] * shrink[:, None] + max(self._lasting, LEAST_LASTING)
         )
+        if applied:  # its error, unseen in the misfits, is about that of one fix per finding
+            covariances += fit.marginals / self._findings
         radii = np.full(len(nodes), fit.length**2)
         belief.positions[nodes], belief.velocities[nodes] = tracked.positions, tracked.velocities
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)

@@ -91,12 +91,19 @@ def inquire(
 
 
 def refuted(problem: Problem, trust: Floats, faults: Sequence[Fault]) -> Bools:
-    """(n,) the sensors that rest on a fault. Swapped anchors do no harm once they are rejected."""
+    """(n,) the sensors that rest on a fault.
+
+    Swapped anchors do no harm to those that reject them and still have links to spare.
+    """
     if not faults or faults[0].kind is not Kind.SWAP:
         return np.full(problem.n, bool(faults))
     named = problem.n + np.array([fault.anchors for fault in faults])
-    parts = problem.parts()
-    return np.isin(parts, parts[problem.i[np.isin(problem.j, named) & (trust >= TRUSTED)]])
+    trusted, parts = trust >= TRUSTED, problem.parts()
+    leaning = problem.at_nodes(np.isin(problem.j, named) & trusted) > 0
+    bare = (problem.at_nodes(trusted) <= problem.dim + 1) & (
+        problem.at_nodes(np.isin(problem.j, named)) > 0
+    )
+    return np.isin(parts, parts[leaning | bare])
 
 
 def supported(problem: Problem, y: Floats, options: Options) -> Calibration:

@@ -89,6 +89,7 @@ class Reporter:
             fit=judge_fit(evidence),
             offsets={names[k]: float(offsets[k]) for k in points} if shown else {},
             scale=1.0 + applied.scale,
+            refuted=bool(faults),
             rise=applied.height,
             advice=self._advise(scene, belief, evidence),
             dropped=dict(dropped),

@@ -176,6 +176,7 @@ def _report(
         fit=fit,
         offsets=dict(zip(evidence.names, offsets, strict=True)) if shown else {},
         scale=1.0 + calibration.scale,
+        refuted=bool(faults),
         rise=calibration.height,
         advice=advice + site.notes,
         dropped=dict(site.dropped),

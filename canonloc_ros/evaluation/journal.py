@@ -105,6 +105,7 @@ class Journal:
         if len(estimate.links.sigmas):
             self.sigmas.add(np.median(estimate.links.sigmas, keepdims=True))
         new = self._renewed(epoch.readings, estimate.links) & np.isfinite(estimate.links.residuals)
+        new &= not estimate.refuted  # a fault of the site is no link's
         self.links.add(self._numbers, estimate.links, new)
         self.residuals.add(estimate.links.residuals[new])
         ages = np.zeros(len(estimate.ids)) if estimate.ages is None else estimate.ages

@@ -35,11 +35,11 @@ SUPPORTED = 0.98  # the probability at which a term is reported
 # a speed of sound is off by some percent. Anchors hang about a third of a range above the tags.
 _MODELS = np.array(
     [
-        [0.55, 0.0, 0.0, 0.0, 0.0],
+        [0.58, 0.0, 0.0, 0.0, 0.0],
         [0.12, 0.03, 0.0, 0.0, 0.0],
         [0.10, 0.1, 0.0, 0.0, 0.0],
         [0.02, 0.3, 0.0, 0.0, 0.0],
-        [0.07, 0.0, 0.05, 0.0, 0.0],
+        [0.04, 0.0, 0.05, 0.0, 0.0],
         [0.03, 0.03, 0.05, 0.0, 0.0],
         [0.04, 0.0, 0.0, 0.1, 0.0],
         [0.02, 0.03, 0.0, 0.1, 0.0],
@@ -47,10 +47,11 @@ _MODELS = np.array(
         [0.01, 0.3, 0.0, 0.0, 0.04],
     ]
 )
+# Blocked links mimic widely spread device offsets, so those need far more evidence.
 _FORCED = {
     "none": _MODELS[:1],
     "common": np.array([[1.0, 0.3, 0.0, 0.0, 0.0]]),
-    "device": np.array([[1.0, 0.3, 0.0, 0.0, 0.004]]),
+    "device": np.array([[1.0, 0.3, 0.0, 0.0, 0.004], [1e-4, 0.3, 0.0, 0.0, 0.03]]),
 }
 
 
@@ -88,6 +89,13 @@ class Calibration:
             if len(self.devices)
             else self
         )
+
+    def towards(self, other: Calibration, share: float) -> Calibration:
+        """The weighted mean of two estimates of the same terms; else the other."""
+        mine, theirs = (np.append([c.offset, c.scale, c.rise], c.devices) for c in (self, other))
+        if not np.array_equal(mine != 0.0, theirs != 0.0):
+            return other
+        return Calibration.of(mine + share * (theirs - mine), other.rival)
 
     def corrected(self, ranges: Floats, i: Ints, j: Ints, n: int) -> Floats:
         """The lengths that these readings stand for. Points from n on are anchors."""

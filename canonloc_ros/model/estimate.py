@@ -81,6 +81,7 @@ class Estimate:
     fresh: Bools | None = None  # (n,) localized, and no reading overdue: publish these
     link_timeout: float = 0.0  # s; the longest that is in effect
     # Set by both.
+    refuted: bool = False  # the ranges contradict the site as it was given; see `advice`
     scale: float = 1.0  # ranges were found to read this many times their length
     rise: float = 0.0  # m between the nodes and the anchors' plane, as found on a 2-D site
 
