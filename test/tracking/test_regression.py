@@ -11,6 +11,7 @@ from canonloc_ros.estimation.window import Rows, Window
 
 ANCHORS = np.array([[0.0, 0.0], [10.0, 0.0], [10.0, 8.0]])
 COUNT, WANDER = 18, 0.003
+DENSITIES = np.random.default_rng(1).uniform(0.1, 1.0, (COUNT, 1)) * [1.0, 0.4]
 
 
 @pytest.fixture
@@ -36,20 +37,26 @@ def case():
         offset="none",
         planar=True,
     )
-    noises = Noises(rows.variances, np.full(3, WANDER), random.uniform(0.1, 1.0, (COUNT, 2)))
+    noises = Noises(rows.variances, np.full(3, WANDER), course(window))
     prior = blank(window, path[:1]).times(window.constants, 0.01 * np.eye(5), np.zeros(5))[0]
     return window, path, prior, noises
 
 
+def course(window):
+    """The window's readings are the last ones."""
+    agility = DENSITIES[-len(window.rows) :, :1]
+    return window.kinematics.course(np.array([[1.0, 0.4]]), agility, (), None, 0.0)
+
+
 def linearised(window, path):
-    return Linearised.of(window, path, 0.0, 0.0, np.zeros(3))
+    return Linearised.of(window, course(window), path, 0.0, 0.0, np.zeros(3))
 
 
 def batch(window, path, prior, noises):
     """The joint Gaussian of the states at all readings, and of the readings, from transitions."""
     size, linear = len(prior.mean), linearised(window, path)
     mean, covariance, wandering = prior.mean, prior.covariance, np.arange(7, size, 2)
-    for dt, densities in zip(np.diff(window.elapsed, prepend=0.0), noises.densities, strict=True):
+    for dt, densities in zip(np.diff(window.elapsed, prepend=0.0), DENSITIES, strict=True):
         transition, noise = np.eye(size), np.zeros((size, size))
         transition[:2, 2:4] = dt * np.eye(2)
         transition[wandering, wandering] = np.exp(-dt / window.fade)
@@ -97,7 +104,7 @@ def test_readings_that_slide_out_lose_nothing(case, count):
     oldest = Regression(window, linear.oldest(count), prior, noises)
     filtered = oldest.tilted(np.zeros((count, size)))[0]
     later = replace(window.slid(count, np.arange(3)), fade=window.fade)
-    rest = Noises(noises.white[count:], noises.wander, noises.densities[count:])
+    rest = Noises(noises.white[count:], noises.wander, course(later))
     state = Regression(later, linearised(later, path[count:]), filtered, rest).end()[1]
 
     assert state.mean == pytest.approx(means[-1, :4], abs=1e-8)
