@@ -201,7 +201,8 @@ def _calibrations(belief: Belief, count: int) -> tuple[Floats, Calibration, Cali
             )[anchors].mean()
     applied = _typical([applied for _, applied, _ in belief.calibrations])
     applied = replace(applied, offset=0.0, devices=offsets if offsets.any() else offsets[:0])
-    return offsets, applied, _typical([supported for _, _, supported in belief.calibrations])
+    supported = _typical([supported for _, _, supported in belief.calibrations])
+    return offsets, applied, supported or belief.suggested
 
 
 def _typical(calibrations: list[Calibration]) -> Calibration:

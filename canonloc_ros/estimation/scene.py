@@ -149,6 +149,7 @@ class Belief:
     blocked: Floats  # (m,) the factor of that which is for the link's lasting error
     # The points that a calibration is about, what is applied, and what the evidence supports.
     calibrations: list[tuple[Ints, Calibration, Calibration]] = field(default_factory=list)
+    suggested: Calibration = field(default_factory=Calibration)  # by a fit of the newest ranges
     whites: list[float] = field(default_factory=list)  # each group's white noise, m
     failures: list[str] = field(default_factory=list)
 

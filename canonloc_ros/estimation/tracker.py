@@ -103,6 +103,7 @@ class Tracker:
         preferred = self._standing.judge(scene, belief)  # which nodes do the links determine?
         self._groups.move(scene, preferred)
         self._watch.check(scene, belief)  # do the ranges refute the site?
+        belief.suggested = self._watch.supported
         return self._reporter.report(scene, belief, self._watch.faults, self.dropped)
 
     def propose(self, estimate: Estimate, certificate: Certificate) -> None:

@@ -10,9 +10,10 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.cold_fit import SMALL
-from canonloc_ros.estimation.inquiry import inquire, is_suspect
+from canonloc_ros.estimation.inquiry import inquire, is_suspect, supported
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.scene import Belief, Scene
+from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.fault import Fault, Kind
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -26,6 +27,7 @@ class Watch:
     def __init__(self) -> None:
         self.faults: list[Fault] = []
         self._instants: deque[tuple[Problem, Floats]] = deque(maxlen=INSTANTS)
+        self.supported = Calibration()  # what the setting leaves out, and would explain the misfits
         self._anchor_ids: tuple[str, ...] = ()
         self._kept, self._due, self._pause = -math.inf, -math.inf, 0.0
 
@@ -51,13 +53,15 @@ class Watch:
         if keeping and len(problem.i) > y.size:
             self._instants.append((problem, y))
             self._kept = scene.time
-        if due and (self.faults or is_suspect(problem, y)):
+        if due and (self.faults or self.supported or is_suspect(problem, y)):
             earlier = [instant for instant in self._instants if instant[0] is not problem]
             whole, start = _stacked([(problem, y), *reversed(earlier)])
             options = Options(planar=scene.layout.planar)
             self.faults = inquire(
                 whole, start, options, scene.layout.places, whole.n // problem.n, self.faults
             )
+            if scene.settings.offset == "none":
+                self.supported = supported(problem, y, options)
             settled = len(problem.i) >= min(len(scene.anchor_ids), y.size + 2)
             self._pause = min(max(2.0 * self._pause, cycle), LONGEST_PAUSE) if settled else 0.0
             if (

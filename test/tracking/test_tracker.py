@@ -266,6 +266,9 @@ def test_an_offset_shows_as_a_poor_fit_and_is_estimated_on_request():
 
     assert plain.fit.verdict == "poor" and "offset" in " ".join(plain.advice)
     assert at(mended) == pytest.approx((3, 4), abs=0.1)
+    assert at(Site(sigma=0.05).run(30, {"tag": (3, 4)}, errors)[-1]) == pytest.approx(
+        (3, 4), abs=0.15
+    )
     assert mended.offsets["tag"] + mended.offsets["A"] == pytest.approx(0.75, abs=0.03)
 
 
