@@ -34,6 +34,9 @@ SLIDE = 0.25  # share of the window that leaves it at a time
 UNSEEN = (
     10.0  # variances that a gross error adds which is too small to be caught, as of three sigmas
 )
+SUDDEN = 0.3  # sigma of a sudden start, over how far it would go: it lies within about three
+TURN = 0.6  # of that for a node at speed, whose process noise already covers most of a turn
+WATCHED = 11.0  # polling cycles at rest after which a node that has never moved counts as parked
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
 
@@ -45,7 +48,7 @@ class Track:
         self._devices: list[int] = self.slots.tolist()  # slots of the nodes, then of the anchors
         self._heard = self._reviewed = self._searched = self._carried = 0  # counts of readings
         self._pause, self._settled, self._by_side = 1, False, False
-        self._errors: dict[int, tuple[float, float]] = {}
+        self._born, self._fastest = scene.time, np.zeros(len(nodes))  # squared speeds seen so far
         rows = scene.rows[self._own(scene)]
         history = scene.history(rows)
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
@@ -414,14 +417,28 @@ class Track:
             hypothesis.densities[:, :, None] * np.eye(d),
         )
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
-        # A turn within the last half cycle has not shown in the readings yet.
-        covariances += drift(0.0 * densities, densities, ahead + 0.5 * self.window.cycle)
+        covariances += drift(0.0 * densities, densities, ahead)
+        covariances += self._sudden_changes(time, velocities, blocks[1, 1])[:, :, None] * np.eye(d)
         return (
             hypothesis.positions + ahead * velocities,
             covariances,
             velocities,
             blocks[1, 1] + ahead * densities,
         )
+
+    def _sudden_changes(self, time: float, velocities: Floats, doubts: Floats) -> Floats:
+        """(n, d) the variance of a start, a stop or a reversal that no reading has shown yet.
+
+        Process noise that was learnt in steady motion knows nothing of it. The change may be as
+        large as the node's top speed, or for one that is new as large as its polling allows.
+        """
+        window, speeds = self.window, (velocities**2).sum(axis=1)
+        self._fastest = np.maximum(self._fastest, speeds - APART * np.einsum("naa->n", doubts))
+        watched = (time - self._born) / (WATCHED * max(window.cycle, INSTANT))
+        possible = np.maximum(self._fastest, window.motion.speed**2 * (1.0 - watched**4))
+        unseen = time - float(window.rows.times[window.latest[window.latest >= 0]].mean())
+        reach = np.sqrt(np.maximum(possible - 2.0 * speeds, TURN**2 * speeds)) * unseen
+        return (SUDDEN * reach[:, None]) ** 2 * window.shares
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for unseen gross errors."""
