@@ -108,6 +108,14 @@ class Graph:
         first, second = link_ends(self.keys)
         return unlikely & (strides[first] + strides[second] - self.strides >= STRIDES)
 
+    def skipped(self, starts: Floats) -> Bools:
+        """The links heard only once, and before their node's newest cycle began (by slot).
+
+        Nothing shows that they are polled at that pace: the cycle may have been an outage.
+        """
+        first, second = link_ends(self.keys)
+        return np.isnan(self.gaps) & (self.times[:, 0] <= np.fmax(starts[first], starts[second]))
+
     def cycles(self, heard: Floats) -> Floats:
         """By slot, the time in which a device's links are all polled once; NaN if not known yet.
 

@@ -292,6 +292,15 @@ def test_the_covariance_is_true_and_the_noise_is_found(site):
     )
 
 
+def test_one_range_after_an_outage_does_not_revive_a_single_old_round():
+    site = Site(sigma=0.05)
+    site.run(1, {"tag": (3, 4)})
+    site.time += 10.0
+    estimate = site.step(site.rows({"tag": (4, 3)})[:1])  # as far from that anchor as before
+
+    assert not estimate.fresh.any()
+
+
 def test_a_large_network_with_slow_links_does_not_drift_into_lag():
     simulation, tracker = simulated({"sensors": 80, "anchors": 10})
     for count in range(250):
