@@ -215,10 +215,14 @@ def test_a_deep_verdict_names_its_solve(ros):
     }
 
     def send():
+        """A round at a time, so that on a busy machine the clock does not outrun the node."""
+        total = site.number("ranges", "received") + len(links)
         for link, distance in links.items():
             site.send(link, distance)
+        ros.until(lambda: site.number("ranges", "received") == total)
         site.tick()
 
+    ros.until(lambda: site.status("ranges"))
     site.locate(nodes, send, within=0.1)
 
     ros.until(lambda: site.optimality, send)
