@@ -19,7 +19,7 @@ from canonloc_ros.solver.geometry.rigidity import plainly_loose
 
 MOST_LINKS = READINGS[1]  # of a track: its window must hold one reading of each
 DENSE_LINKS = 48  # of a track that is polled fast; a step then takes up to 10 ms
-LEEWAY = 1.25  # by which a track may outgrow that, lest it change back and forth
+LEEWAY = 1.1  # by which a track may outgrow that, lest it flap; more, and it falls behind 10 Hz
 MOST_TRACKS = 32  # at 1 to 2 ms each, they leave a node half of its time at 10 Hz
 DENSE_CYCLE = 0.25  # s; among more tracks than that, nodes polled this fast join the crowd
 
