@@ -15,6 +15,10 @@
     # In degrees instead, which also gives each node a NavSatFix. The table may be id,lat,lon[,alt].
     # geodetic_anchors: {A1: [60.45180, 22.26660]}
     # datum: [60.45180, 22.26660]  # the origin; by default the first such anchor
+    # Without a tape measure; see docs/survey.md.
+    still: ""  # patterns such as "B*" of radios that stand still; they are surveyed
+    anchor_sigma: 0.0  # how far each anchor may be off; above 0 they are refined
+    # anchor_sigmas: {A1: 0.3}  # or a column sigma in the table
     dim: 0  # 2 or 3; 0 takes 3 if an anchor or a known height has a z
     # Anchors that lie in one plane leave a mirror image. Any one of these settles it:
     # side: [5.0, 4.0, 0.0]  # a point on the side where the nodes are

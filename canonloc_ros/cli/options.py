@@ -64,6 +64,8 @@ def _number(text: str) -> Any:
 def _placeholder(spec: Spec) -> str:
     if spec.choices:
         return "|".join(map(str, spec.choices))
+    if spec.listed:
+        return "PATTERN[,PATTERN]"
     if isinstance(spec.default, tuple):
         return "X,Y[,Z]"
     return _PLACEHOLDERS.get(spec.unit, "N" if isinstance(spec.default, int) else "F")

@@ -57,6 +57,8 @@ groups as ROS parameters; see [simulation.md](simulation.md).
 _FAMILIES = {
     "anchors.ID": "Position of one anchor, `[x, y]` or `[x, y, z]` in metres.",
     "geodetic_anchors.ID": "One anchor as `[latitude, longitude]` or with an altitude in metres.",
+    "anchor_sigmas.ID": "Error of one anchor along each axis, in metres; see "
+    "[survey.md](survey.md).",
     "heights.ID": "Known z of one node, in metres.",
     "bodies.BODY.ID": "One antenna on a body: `[x, y]` or `[x, y, z]` in the body's frame, or the "
     "name of its TF frame; see [poses.md](poses.md).",

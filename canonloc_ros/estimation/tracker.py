@@ -63,8 +63,13 @@ class Tracker:
         """The longest that is in effect, s: the setting, or what the polling calls for."""
         return self._network.timeout
 
-    def set_anchor(self, id: object, position: Any, time: float | None = None) -> None:
-        """Fix a device at 2 or 3 coordinates. Give the `time` if the anchor moves."""
+    def set_anchor(
+        self, id: object, position: Any, time: float | None = None, sigma: float | None = None
+    ) -> None:
+        """Fix a device at 2 or 3 coordinates. Give the `time` if the anchor moves.
+
+        `sigma` is its error along each axis; by default that of the settings.
+        """
         if self._network.set_anchor(str(id), position, time):
             self._restart()
 

@@ -42,7 +42,7 @@ def replay(batches: Iterable[Batch], tracker: Tracker, settings: Settings) -> It
             yield from timer.run_before(batch.time)
         for anchor in batch.anchors:
             stamp = anchor.time if math.isfinite(anchor.time) else None
-            tracker.set_anchor(anchor.id, anchor.position, stamp)
+            tracker.set_anchor(anchor.id, anchor.position, stamp, anchor.sigma)
         if heard and batch.readings is not None:
             timer.receive(batch.time, batch.readings)
         if batch.odometry:

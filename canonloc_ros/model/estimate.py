@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.model.site_map import SiteMap
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.dual import DualResult
 from canonloc_ros.solver.problem import Problem
@@ -93,6 +94,7 @@ class Estimate:
     odometry_frames: Mapping[str, tuple[float, float, float, float]] | None = None
     bodies: tuple[int, ...] = ()  # index into ids of those with an antenna off their origin
     antennas: tuple[str, ...] = ()  # with bodies: the device that each of the problem's sensors is
+    site_map: SiteMap | None = None  # None unless a device is still or an anchor uncertain
 
     @property
     def calibrated(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 from canonloc_ros.settings.spec import Group, setting
 
@@ -101,3 +102,23 @@ class Settings(Group):
         bounds=(2, 200_000),
         live=False,
     )
+    still: str = setting(
+        "",
+        "Ids or patterns, such as B*,7, of the devices that stand still at unknown places.",
+        live=False,
+        static=True,
+        listed=True,
+    )
+    anchor_sigma: float = setting(
+        0.0,
+        "Error along each axis of the anchors that state none. 0 takes them as exact.",
+        unit="m",
+        bounds=(0.0, 1e6),
+        live=False,
+        static=True,
+    )
+
+    def is_still(self, name: str) -> bool:
+        """Whether `still` names this device."""
+        patterns = self.still.split(",") if self.still else ()
+        return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)

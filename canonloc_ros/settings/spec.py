@@ -16,7 +16,8 @@ class Spec:
     """One setting. Its type is that of its default; a tuple is a point.
 
     A NaN default means "not given". `live` settings can change while a node runs.
-    `static` settings also apply to a network that is solved once.
+    `static` settings also apply to a network that is solved once. A `listed` setting is text
+    with commas, and may be given as a list.
     """
 
     name: str
@@ -27,11 +28,14 @@ class Spec:
     choices: tuple[Any, ...] = ()
     live: bool = True
     static: bool = False
+    listed: bool = False
 
     def parse(self, value: Any) -> Any:
         """Return `value` as this setting's type, or raise InputError."""
         if isinstance(self.default, tuple):
             return self._point(value)
+        if self.listed:
+            return self._list(value)
         if isinstance(self.default, bool | str):
             if not isinstance(value, type(self.default)):
                 wanted = "true or false" if isinstance(self.default, bool) else "text"
@@ -65,6 +69,13 @@ class Spec:
         if len(point) not in (0, 2, 3) or not all(map(math.isfinite, point)):
             raise self._refuse("a point X,Y or X,Y,Z", value)
         return point
+
+    def _list(self, value: Any) -> str:
+        parts = value if isinstance(value, list | tuple) else [value]
+        if any(isinstance(part, bool) or not isinstance(part, str | Integral) for part in parts):
+            raise self._refuse("text, or a list of texts", value)
+        items = (item.strip() for part in parts for item in str(part).split(","))
+        return ",".join(filter(None, items))
 
     def _refuse(self, wanted: str, value: Any) -> InputError:
         return InputError(f"{self.name} must be {wanted}, not {value!r}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -51,6 +52,13 @@ class Config:
     truth_columns: str = ""
     bodies: Bodies = field(default_factory=dict)
     odometry: dict[str, Track] = field(default_factory=dict)  # from a table
+    anchor_sigmas: dict[str, float] = field(default_factory=dict)  # those that are stated
+
+    def sigma_of(self, anchor: str) -> float:
+        """Its error along each axis, m. An anchor that moves is taken as exact."""
+        if anchor in self.anchor_tracks:
+            return 0.0
+        return self.anchor_sigmas.get(anchor, self.settings.anchor_sigma)
 
     @classmethod
     def from_parameters(cls, values: Mapping[str, Any]) -> Config:
@@ -84,7 +92,10 @@ class Config:
             body, antenna = dotted.split(".", 1)
             bodies.setdefault(body, {})[antenna] = mount
         check_bodies(bodies, config.anchors)
-        return dataclasses.replace(config, anchors_pinned=False, heights=heights, bodies=bodies)
+        sigmas = config.anchor_sigmas | entries(values, "anchor_sigmas")
+        return dataclasses.replace(
+            config, anchors_pinned=False, heights=heights, bodies=bodies, anchor_sigmas=sigmas
+        )
 
     def override(
         self,
@@ -103,6 +114,9 @@ class Config:
             changes.update(datum=datum, datum_derived=datum != given)
             changes["anchors"] = {k: tuple(t.positions[0].tolist()) for k, t in tracks.items()}
             changes["anchors_pinned"] = True
+            changes["anchor_sigmas"] = {
+                k: t.sigma for k, t in tracks.items() if not math.isnan(t.sigma)
+            }
             changes["anchor_tracks"] = {
                 k: t for k, t in tracks.items() if (t.positions != t.positions[0]).any()
             }
@@ -131,6 +145,7 @@ class Config:
             self,
             anchors=_flat_if_all_zero(self.anchors | inline),
             anchor_tracks={k: v for k, v in self.anchor_tracks.items() if k not in inline},
+            anchor_sigmas={k: v for k, v in self.anchor_sigmas.items() if k not in inline},
             datum=datum,
             datum_derived=derived,
         )

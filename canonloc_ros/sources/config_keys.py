@@ -23,7 +23,7 @@ COLUMNS = {
 }
 KEYS = {
     "config_version": f"Version of the config format, {VERSION}.",
-    "anchors_file": "Table of anchors, [time,]id,x,y[,z] or id,lat,lon[,alt], "
+    "anchors_file": "Table of anchors, [time,]id,x,y[,z][,sigma] or id,lat,lon[,alt][,sigma], "
     "relative to the config file.",
     "heights_file": "Table of known heights, id,z, relative to the config file.",
     "bodies_file": "Table of antennas on bodies, body,id,x,y[,z], relative to the config file.",
@@ -35,6 +35,7 @@ KEYS = {
 FAMILIES = {
     "anchors": "lines like 'A1: [0.0, 0.0, 2.5]'; name a table with anchors_file",
     "geodetic_anchors": "lines like 'A1: [60.4518, 22.2666]'; name a table with anchors_file",
+    "anchor_sigmas": "lines like 'A1: 0.3'; set anchor_sigma for all",
     "heights": "lines like 'tag: 0.3'; name a table with heights_file, or set height for all",
     "bodies": "lines like 'robot: {T1: [0.2, 0.1], T2: its_tf_frame}'; "
     "name a table with bodies_file",
@@ -130,6 +131,12 @@ def _height(key: str, value: Any) -> float:
     return float(value)
 
 
+def _sigma(key: str, value: Any) -> float:
+    if _height(key, value) < 0.0:
+        raise InputError(f"{key} must be 0 or more, not {value!r}")
+    return float(value)
+
+
 def _mount(key: str, value: Any) -> Position | str:
     """A lever arm, or the name of a TF frame."""
     body, _, antenna = key.removeprefix("bodies.").partition(".")
@@ -143,6 +150,7 @@ def _mount(key: str, value: Any) -> Position | str:
 _ENTRIES: dict[str, Callable[[str, Any], Any]] = {
     "anchors": _position,
     "geodetic_anchors": lambda key, value: parse_geodetic(value, key),
+    "anchor_sigmas": _sigma,
     "heights": _height,
     "bodies": _mount,
 }

@@ -36,7 +36,7 @@ _BOOLEANS = {
     for spelling in (word, word.capitalize(), word.upper())
 }
 _SOURCE_TEXT = re.compile(rf"sources\.[^.]+\.({'|'.join(TEXT_KEYS)})(\..*)?", re.DOTALL)
-_OTHER_TEXT = re.compile(r"(\w+_)?columns")
+_OTHER_TEXT = re.compile(r"(\w+_)?columns|still")
 _PATH = re.compile(r"\w+_file|sources\.[^.]+\.definition")
 # The names that launch_ros and Nav2's RewrittenYaml give their temporary files.
 _GENERATED = re.compile(r"(launch_params_|tmp)\w{8}")

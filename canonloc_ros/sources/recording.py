@@ -71,7 +71,8 @@ class Recording:
             return
         anchors = self.config.anchors
         if anchors:
-            yield Batch(first.time, None, tuple(Place(k, anchors[k], first.time) for k in anchors))
+            places = tuple(Place(k, anchors[k], first.time) for k in anchors)
+            yield self._with_sigmas(Batch(first.time, None, places))
         frames: set[str] = set()
         streams = [_moves(device, track, first.time) for device, track in moving.items()]
         streams += [_drives(robot, track, first.time) for robot, track in self._odometry().items()]
@@ -88,7 +89,13 @@ class Recording:
             self.anchor_frame = next(iter(frames), "")
             self.truth_frame = batch.truth[0].frame if batch.truth else self.truth_frame
             latest = max(latest, batch.time) if self.timed else batch.time
+            batch = self._with_sigmas(batch) if batch.anchors else batch
             yield batch if batch.time == latest else batch._replace(time=latest)
+
+    def _with_sigmas(self, batch: Batch) -> Batch:
+        places = (place._replace(sigma=self.config.sigma_of(place.id)) for place in batch.anchors)
+        stated = self.config.anchor_sigmas or self.config.settings.anchor_sigma
+        return batch._replace(anchors=tuple(places)) if stated else batch
 
     def bodies(self) -> dict[str, dict[str, Position]]:
         """The lever arms of the config's bodies. Frames are looked up in the recorded TF."""

@@ -29,6 +29,7 @@ class Place(NamedTuple):
     time: float  # s
     frame: str = ""
     yaw: float = math.nan  # rad, where a truth states it
+    sigma: float = math.nan  # m along each axis, where an anchor states it
 
 
 class OdometryPose(NamedTuple):
@@ -64,6 +65,7 @@ class Track:
     times: Floats  # (k,) s; a single NaN for a position that holds at all times
     positions: Floats  # (k, d)
     yaws: Floats | None = None  # (k,) rad; NaN where one is not known
+    sigma: float = math.nan  # m along each axis, where an anchor states it
 
     @property
     def static(self) -> bool:

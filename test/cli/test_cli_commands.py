@@ -22,7 +22,7 @@ def test_the_settings_page_is_current():
 def test_every_setting_is_an_option_that_is_absent_unless_given():
     assert Settings.pick(vars(parse(["eval", "run"]))) == {}
     for spec in Settings.specs():
-        value = (spec.choices or spec.bounds or [(-1.0, 2.0)])[0]
+        value = (spec.choices or spec.bounds or ["B*,7" if spec.listed else (-1.0, 2.0)])[0]
         text = "-1,2" if isinstance(value, tuple) else str(value)
         arguments = parse(["solve" if spec.static else "eval", "run", flag(spec.name), text])
         assert Settings.pick(vars(arguments)) == {spec.name: value}

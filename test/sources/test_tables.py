@@ -224,7 +224,7 @@ def test_positions(save):
         ("id,x,y,z\nA,0,0,1\nB,1,0,\n", "line 3: column 'z': a coordinate is needed"),
         ("time,id,x,y\n0,A,0,0\n1,A,0,1\n", "anchor 'A' moves"),
         ("id,u,v\nA,48.1,11.5\n", "line 1: expected a header like id,x,y"),
-        ("# canonloc anchors, version 2\nid,x,y\nA,0,0\n", "version 2 needs a newer"),
+        ("# canonloc anchors, version 3\nid,x,y\nA,0,0\n", "version 3 needs a newer"),
     ],
 )
 def test_bad_anchors(save, content, message):

@@ -38,7 +38,7 @@ class Anchors:
         self._limit = config.settings.max_nodes
         self._foreign: dict[str, Place] = {}
         self._tracks = dict(config.anchor_tracks)
-        self._frames = frames
+        self._frames, self._sigma_of = frames, config.sigma_of
         self._pass_fixed(config.anchors)
 
     def add(self, place: Place) -> None:
@@ -90,7 +90,7 @@ class Anchors:
         if last and (place == last or 0 < last.time - place.time <= LONGEST_GAP):
             return
         self.known[place.id] = place
-        self._accept(place)
+        self._accept(place._replace(sigma=self._sigma_of(place.id)))
 
     def _transform(self, place: Place, now: float) -> Place:
         tree = self._frames.tree()

@@ -26,6 +26,7 @@ from canonloc_ros.sources.records import Position
 FAMILIES = {
     "anchors": "Position of this anchor, [x, y] or [x, y, z]. [m]",
     "geodetic_anchors": "Latitude, longitude and optionally altitude of this anchor. [deg, m]",
+    "anchor_sigmas": "Error of this anchor along each axis. [m]",
     "heights": "Known z of this node. [m]",
     "bodies": "Place of this antenna in its body's frame, or the name of its TF frame. [m]",
     "sources": "Part of the description of a driver's messages.",

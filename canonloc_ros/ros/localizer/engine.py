@@ -77,7 +77,7 @@ def _prepare(tracker: Tracker, job: Job, settings: Settings, failures: list[str]
     for place in job.anchors.values():
         try:
             stamp = None if math.isnan(place.time) else place.time
-            tracker.set_anchor(place.id, place.position, stamp)
+            tracker.set_anchor(place.id, place.position, stamp, place.sigma)
         except InputError as error:
             failures.append(str(error))
     for body, arms in job.bodies.items():

@@ -3,7 +3,12 @@
 from canonloc_ros.sources.tables.bodies import read_bodies
 from canonloc_ros.sources.tables.places import read_anchors, read_heights, read_odometry, read_truth
 from canonloc_ros.sources.tables.ranges import read_ranges
-from canonloc_ros.sources.tables.writer import TableWriter, write_anchors, write_table
+from canonloc_ros.sources.tables.writer import (
+    TableWriter,
+    write_anchors,
+    write_site_map,
+    write_table,
+)
 
 __all__ = [
     "TableWriter",
@@ -14,5 +19,6 @@ __all__ = [
     "read_ranges",
     "read_truth",
     "write_anchors",
+    "write_site_map",
     "write_table",
 ]

@@ -99,7 +99,8 @@ def read_anchor_table(
         grid.warn("these anchors look like degrees, not metres; if so, name the columns lat, lon")
     if (known[:, 2:] == (datum.altitude if datum and table.is_geodetic else 0.0)).all():
         table.points = table.points[:, :2]
-    return table.tracks(datum), datum
+    sigmas = table.sigmas()
+    return {k: replace(t, sigma=sigmas[k]) for k, t in table.tracks(datum).items()}, datum
 
 
 def read_anchors(
@@ -180,6 +181,30 @@ class _Places:
                 turns = None if yaws is None else yaws[rows]
                 tracks[str(device)] = Track(self._times[rows], positions[rows], turns)
         return tracks
+
+    def sigmas(self) -> dict[str, float]:
+        """The largest that each device states, or NaN."""
+        columns, values = self.columns, np.full(len(self._ids), np.nan)
+        try:
+            # Beside a column of ranges, a sigma is theirs.
+            if not any(heading.role == "range" for heading in columns.headings):
+                values = self._stated_sigmas(values)
+        except InputError as error:
+            if any(squeeze(heading.name) == "sigma" for heading in columns.headings):
+                raise
+            columns.grid.document.warn(f"{error}. It is not taken as the anchors' sigma")
+        return {
+            str(k): float(np.fmax.reduce(values[rows])) for k, rows in _group(self._ids).items()
+        }
+
+    def _stated_sigmas(self, default: Floats) -> Floats:
+        columns = self.columns
+        column = columns.find("sigma", hints=False)
+        if column is None:
+            return default
+        values = columns.sigmas(column, False, of=column if self.is_geodetic else self._axes[0])
+        columns.require(~(values > LONGEST), column, "a length is needed")
+        return values
 
     def _points(self) -> Floats:
         columns, axes = self.columns, self._axes

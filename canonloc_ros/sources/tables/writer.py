@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from canonloc_ros.errors import InputError
+from canonloc_ros.model.site_map import SiteMap
 from canonloc_ros.sources.files import PathLike, replacing
 from canonloc_ros.sources.geodetic import Datum
 from canonloc_ros.sources.records import is_position
@@ -60,6 +61,7 @@ def write_anchors(
     anchors: Mapping[str, Sequence[float]],
     frame: str = "",
     datum: Datum | None = None,
+    sigmas: Mapping[str, float] | None = None,
 ) -> None:
     """Save a survey. `frame` is the sentence that defines its axes, unless `datum` does."""
     if not anchors:
@@ -68,12 +70,22 @@ def write_anchors(
         if not is_position(position):
             raise InputError(f"{path}: not written, because {device!r} has no valid position")
     dim = max(map(len, anchors.values()))
-    comments = [f"canonloc anchors, version {FORMAT_VERSION}", *([frame] if frame else [])]
+    version = FORMAT_VERSION if sigmas else 1  # the oldest reader that loses nothing
+    comments = [f"canonloc anchors, version {version}", *([frame] if frame else [])]
     if datum:
         comments.append(f"datum: {datum.latitude!r} {datum.longitude!r} {datum.altitude!r}")
-    with TableWriter(path, ("id", "x", "y", "z")[: dim + 1], comments) as table:
+    header = ["id", *"xyz"[:dim], *(["sigma"] if sigmas else [])]
+    with TableWriter(path, header, comments) as table:
         for device, position in anchors.items():
-            table.write([str(device), *map(float, [*position, 0.0][:dim])])
+            sigma = [sigmas.get(device)] if sigmas else []
+            table.write([str(device), *map(float, [*position, 0.0][:dim]), *sigma])
+
+
+def write_site_map(path: PathLike, site: SiteMap, datum: Datum | None = None) -> None:
+    """Save it as anchors with a sigma. A survey's own axes are not east and north."""
+    positions = dict(zip(site.ids, site.positions.tolist(), strict=True))
+    sigmas = dict(zip(site.ids, site.sigmas().tolist(), strict=True)) if site.ids else None
+    write_anchors(path, positions, site.frame, None if site.frame else datum, sigmas)
 
 
 def _cell(value: Any) -> str:
