@@ -15,7 +15,7 @@ from canonloc_ros.estimation.bank import RULED_OUT
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
 from canonloc_ros.model.calibration import Calibration
-from canonloc_ros.model.tail import Held, Tail
+from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.dual import minimize
@@ -80,14 +80,14 @@ def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
     if not len(problem.i):
         return moves
     problem = problem.weighted()
-    tail = Tail.of(median(problem.ranges)) if bounded else Tail(1.0, 1e-300, 1e-300)
+    tail = Tail(DELAY * median(problem.ranges), BLOCKED) if bounded else Tail(1.0, 1e-300, 1e-300)
     (y, before), (other, after) = (_refitted(problem, points, tail) for points in (y, other))
     apart = np.linalg.norm(other - y, axis=1) > 3.0 * median(problem.sigmas)
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))
     groups = problem.with_links(inner[problem.i] & inner[problem.j]).parts()
     owners = np.where(inner[problem.j], problem.j, problem.i)
     moves[both] = (
-        apart & (np.bincount(groups[owners], after - before, problem.n) > 0.5 * RULED_OUT)[groups]
+        apart & (np.bincount(groups[owners], after - before, problem.n) > RULED_OUT)[groups]
     )
     return moves
 
@@ -104,12 +104,15 @@ def _refitted(problem: Problem, y: Floats, tail: Tail) -> tuple[Floats, Floats]:
 
 
 class Searcher:
-    """Runs one search at a time: soon after new trouble, and ever more rarely without any."""
+    """Runs one search at a time: soon after new trouble, and ever more rarely without any.
+
+    Blocked links look like trouble too, so each search for it that finds nothing slows the next.
+    """
 
     def __init__(self, background: Executor | None) -> None:
         self._background = background
         self._running: Future[Finding] | None = None
-        self.started, self._pause = -np.inf, PAUSES[0]
+        self.started, self._pause, self._haste = -np.inf, PAUSES[0], PAUSES[0]
         self.failure = ""  # why the last search failed, if it did
         self._excused: frozenset[int] = frozenset()  # troubled nodes that a search has seen
         self._links = self._latest = 0  # at the last search, and at the last step
@@ -125,7 +128,7 @@ class Searcher:
             return False
         waited = time - self.started
         grown = len(troubled) > 0 and links > 1.1 * self._links
-        if grown or (waited >= PAUSES[0] and not self._excused.issuperset(troubled.tolist())):
+        if grown or (waited >= self._haste and not self._excused.issuperset(troubled.tolist())):
             return True
         return waited >= self._pause
 
@@ -133,6 +136,7 @@ class Searcher:
         self, time: float, troubled: Ints, problem: Problem, job: Callable[[], Finding]
     ) -> None:
         self.started, self._pause = time, min(4.0 * self._pause, PAUSES[1])
+        self._haste = min(2.0 * self._haste, PAUSES[1]) if len(troubled) else PAUSES[0]
         self._excused, self._links = frozenset(troubled.tolist()), len(problem.i)
         if self._background is not None:
             with suppress(RuntimeError):  # an executor that is broken or shut down
@@ -149,9 +153,9 @@ class Searcher:
         self._running, self.failure = None, ""
         if running.cancelled() or running.exception() is not None:
             error = "it was cancelled" if running.cancelled() else repr(running.exception())
-            self._excused, self.failure = frozenset(), error
+            self._excused, self.failure, self._haste = frozenset(), error, PAUSES[0]
             return None
         finding = running.result()
         if np.isfinite(finding.after).any():
-            self._pause = PAUSES[0]
+            self._pause = self._haste = PAUSES[0]
         return finding

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.model.fusion import Fused, link_ends
+from canonloc_ros.solver.lookup import look_up
 
 DEPTH = 4  # ranges kept per link: enough to start a track with a velocity and spot an outlier
+DEEP = ("ranges", "times", "variances", "counts")  # the columns that keep so many
 MEMORY = 0.25  # the weight of the newest gap in a link's usual one
 PAUSE = 4.0  # usual gaps; a longer one is an outage, and counts as no longer than this
 CHANCE = 1e-6  # a run of equal readings that is less likely than this is no coincidence
 STRIDE = 0.03  # a change of range by this share is motion, at three times the usual noise
+GAPS = 3  # that a cycle rests on; fewer may be an outage, and would revive links too old to use
 STRIDES = 2  # which a node must make during such a run; one may be an outlier
 
 
@@ -43,25 +46,27 @@ class Graph:
     def __getitem__(self, rows: Ints | Bools) -> Graph:
         return Graph(*(getattr(self, column.name)[rows] for column in fields(self)))
 
-    def find(self, keys: Ints) -> tuple[Ints, Bools]:
-        """The rows of these keys, and which of them exist."""
-        if not len(self):
-            return np.zeros(len(keys), np.intp), np.zeros(len(keys), bool)
-        rows = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
-        return rows, self.keys[rows] == keys
-
     def latest(self, keys: Ints) -> Floats:
         """The newest range of each; NaN for a link that is not known."""
-        rows, known = self.find(keys)
+        rows, known = look_up(self.keys, keys)
         return np.where(known, self.ranges[rows, 0], np.nan) if len(self) else np.nan * rows
 
     def including(self, keys: Ints) -> Graph:
-        new = Graph.new(keys[~self.find(keys)[1]])
+        new = Graph.new(keys[~look_up(self.keys, keys)[1]])
         if not len(new):
             return self
         both = (np.concatenate([getattr(g, f.name) for g in (self, new)]) for f in fields(self))
         joined = Graph(*both)
         return joined[np.argsort(joined.keys, kind="stable")]
+
+    def until(self, time: float) -> Graph:
+        """With the ranges that it had at that time, as far as it keeps them."""
+        depths = np.arange(DEPTH) + (self.times > time).sum(axis=1, keepdims=True)
+        older, blank = {}, Graph.new(self.keys)
+        for name in DEEP:
+            padded = np.hstack([getattr(self, name), getattr(blank, name)])
+            older[name] = np.take_along_axis(padded, depths, axis=1)
+        return replace(self, **older)
 
     def record(self, fused: Fused, stated: Floats, strides: Ints, anchored: Bools) -> None:
         """Take one new range for each of these known links. Late ones are left out.
@@ -69,7 +74,7 @@ class Graph:
         `strides` counts by slot how often a node's ranges to anchors have shown it to move, and
         `anchored` marks the anchors' slots.
         """
-        rows = np.searchsorted(self.keys, fused.keys)
+        rows = look_up(self.keys, fused.keys)[0]
         gaps = fused.times - self.times[rows, 0]
         timely = gaps >= 0.0
         rows, gaps, ranges = rows[timely], gaps[timely], fused.ranges[timely]
@@ -78,11 +83,7 @@ class Graph:
         counted = (gaps > 0.0) & (gaps < math.inf)
         self.gaps[rows] = np.where(counted, np.where(np.isnan(usual), gaps, blended), usual)
         self._watch(rows, ranges, strides, anchored)
-        for name, new in zip(
-            ("ranges", "times", "variances", "counts"),
-            (fused.ranges, fused.times, stated, fused.counts),
-            strict=True,
-        ):
+        for name, new in zip(DEEP, (fused.ranges, fused.times, stated, fused.counts), strict=True):
             column = getattr(self, name)
             column[rows] = np.column_stack([new[timely], column[rows, :-1]])
 
@@ -108,23 +109,26 @@ class Graph:
         first, second = link_ends(self.keys)
         return unlikely & (strides[first] + strides[second] - self.strides >= STRIDES)
 
-    def skipped(self, starts: Floats) -> Bools:
-        """The links heard only once, and before their node's newest cycle began (by slot).
-
-        Nothing shows that they are polled at that pace: the cycle may have been an outage.
-        """
-        first, second = link_ends(self.keys)
-        return np.isnan(self.gaps) & (self.times[:, 0] <= np.fmax(starts[first], starts[second]))
-
     def cycles(self, heard: Floats) -> Floats:
-        """By slot, the time in which a device's links are all polled once; NaN if not known yet.
+        """By slot, the time in which a device's links are all polled once.
 
-        It is a harmonic mean, so links that are rarely or no longer heard hardly count.
+        It is a harmonic mean, so links that are rarely or no longer heard hardly count. Until
+        there are a few gaps, it is the time that it took to hear each link once.
         """
-        rates, counts = np.zeros((2, len(heard)))
-        for end in link_ends(self.keys):
-            gaps = np.maximum(self.gaps, heard[end] - self.times[:, 0])
-            shares = np.nan_to_num(self.gaps / gaps)
-            rates += np.bincount(end, np.nan_to_num(shares / gaps), len(heard))
-            counts += np.bincount(end, shares, len(heard))
-        return counts / np.where(rates > 0.0, rates, np.nan)
+        ends, size, newest = link_ends(self.keys), len(heard), self.times[:, 0]
+        usual, (rates, shares) = np.where(np.isnan(self.gaps), 0.0, self.gaps), np.zeros((2, size))
+        for end in ends:
+            rate = 1.0 / np.maximum(np.maximum(usual, heard.take(end) - newest), 1e-9)
+            rates += np.bincount(end, usual * rate * rate, size)
+            shares += np.bincount(end, usual * rate, size)
+        cycles = shares / np.maximum(rates, 1e-300)
+        if (self.counts[:, 1] > 0).all():
+            return cycles
+        both, gaps = np.concatenate(ends), (self.counts[:, 1:] > 0).sum(axis=1)
+        links = np.bincount(both, minlength=size)
+        young = np.bincount(both, np.tile(gaps, 2), size) < np.minimum(links, GAPS)
+        met, chosen = np.tile(self.times[np.arange(len(gaps)), gaps], 2), young[both]
+        first, last = np.full(size, np.inf), np.full(size, -np.inf)
+        np.minimum.at(first, both[chosen], met[chosen])
+        np.maximum.at(last, both[chosen], met[chosen])
+        return np.where(young, last - first, cycles)

@@ -11,6 +11,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.body_track import BodyTrack
 from canonloc_ros.estimation.crowd import Crowd
+from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.estimation.track import READINGS, Track
 from canonloc_ros.model.fusion import link_ends
@@ -18,10 +19,10 @@ from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 
 MOST_LINKS = READINGS[1]  # of a track: its window must hold one reading of each
-DENSE_LINKS = 48  # of a track that is polled fast; a step then takes up to 10 ms
-LEEWAY = 1.1  # by which a track may outgrow that, lest it flap; more, and it falls behind 10 Hz
-MOST_TRACKS = 32  # at 1 to 2 ms each, they leave a node half of its time at 10 Hz
-DENSE_CYCLE = 0.25  # s; among more tracks than that, nodes polled this fast join the crowd
+DOUBLING = 16  # links at which a window costs twice a lone tag's; from there it grows as their cube
+BUDGET = 320.0  # rounds of a lone tag a second: 32 tags at 10 Hz, or one group of 50 links
+RETURN = 4.0  # times cheaper that a window must be to take nodes from the crowd: it starts afresh
+SLOW = 0.25  # s; the crowd does as well as windows with tags whose cycle is shorter
 
 
 class Groups:
@@ -87,11 +88,10 @@ class Groups:
         if len(scene.gone):
             self.restart(scene.gone)
             self.crowd.drop(scene.gone)
-        dense = (scene.cycles <= DENSE_CYCLE) & (scene.n > 1)
-        coasting = self._coasting(scene)
-        if scene.rigs:
-            dense &= ~scene.rigs.posed[scene.rigs.owners]
-        columns = scene.links.keys, scene.slots, dense, np.array(scene.n), coasting
+        coasting, octaves = self._coasting(scene), np.log2(scene.cycles / INSTANT).clip(0.0).round()
+        if scene.rigs:  # the crowd cannot take a body, whatever its window costs
+            octaves[scene.rigs.posed[scene.rigs.owners]] = np.inf
+        columns = scene.links.keys, scene.slots, octaves, np.array(scene.n), coasting
         signature = tuple(a.tobytes() for a in columns)
         if signature == self._signature:
             return
@@ -100,14 +100,14 @@ class Groups:
         self._signature = signature
         self._loose = plainly_loose(scene.problem) if scene.n else np.zeros(0, int)
         fixed = _fixed(scene, self._loose == Reason.NONE)
-        self._divide(scene, fixed | coasting, dense)
+        self._divide(scene, fixed | coasting, INSTANT * 2.0**octaves)
         # Only the track that a body is in can carry it on. A new one would have no start for it.
         new = [
             nodes for nodes in self._small if tuple(scene.slots[nodes].tolist()) not in self._tracks
         ]
         if new and not fixed[np.concatenate(new)].all():
             coasting[np.concatenate(new)] = False
-            self._divide(scene, fixed | coasting, dense)
+            self._divide(scene, fixed | coasting, INSTANT * 2.0**octaves)
 
     def _coasting(self, scene: Scene) -> Bools:
         """(n,) the nodes that a track can carry on by odometry alone."""
@@ -117,22 +117,22 @@ class Groups:
         driven = scene.rigs.driven(scene.time)[scene.rigs.owners]
         return driven & np.isin(scene.slots[: scene.n], slots)
 
-    def _divide(self, scene: Scene, chosen: Bools, dense: Bools) -> None:
-        """Share the chosen nodes (n,) out between tracks and the crowd."""
+    def _divide(self, scene: Scene, chosen: Bools, cycles: Floats) -> None:
+        """Share the chosen nodes (n,) out between tracks and the crowd, by the windows' cost."""
         members = np.flatnonzero(chosen)
         self._owners, self._small = np.full(scene.n, -1), []
         if not len(members):
             return
         problem = scene.problem.with_sensors(chosen)[0]
         parts = self._parts(scene, members, problem.parts())
-        tracked = np.isin(scene.slots[members], [slot for key in self._tracks for slot in key])
-        slow = np.bincount(parts, ~dense[members]) > 0
-        limits = np.where(slow, MOST_LINKS, DENSE_LINKS)
-        limits = limits * np.where(np.bincount(parts, tracked) > 0, LEEWAY, 1.0)
-        links = np.bincount(parts[problem.i], minlength=len(limits))
-        small = (links <= limits) & (np.bincount(parts) > 0)
-        if small.sum() > MOST_TRACKS:
-            small &= slow
+        sizes = np.bincount(parts)
+        links, cycle = np.bincount(parts[problem.i], minlength=len(sizes)), np.zeros(len(sizes))
+        np.maximum.at(cycle, parts, cycles[members])
+        crowded = np.bincount(parts, np.isin(scene.slots[members], self.crowd.slots)) > 0
+        costs = (1.0 + (links / DOUBLING) ** 3) / cycle.clip(INSTANT) * RETURN**crowded
+        small = (sizes > 0) & (links <= MOST_LINKS) & ((costs <= BUDGET) | (sizes == 1))
+        if costs[small].sum() > BUDGET and scene.n > 1:
+            small &= cycle > SLOW
         for part in np.flatnonzero(small):
             self._owners[members[parts == part]] = len(self._small)
             self._small.append(members[parts == part])

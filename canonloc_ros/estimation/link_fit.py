@@ -34,6 +34,7 @@ from canonloc_ros.solver.weights import likelihood_weights
 STALE = 0.02  # share of the trust that may change before the leverages are worked out again
 LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its misfit is rounding
 TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
+RECALL = 0.75  # weight of the earlier instants in the noise and the tail of a network that moves
 MISSTATED = 4.0  # log odds against a stated noise being too small
 
 
@@ -84,6 +85,9 @@ class LinkFit:
         )
         self._counted = self.trust, self.trust  # the trust and the weights that they are for
         self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
+        self.expected: Held | None = None  # what the motion prior says of each range
+        self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
+        self._recalled: Floats | None = None  # the same of earlier instants
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
 
@@ -108,6 +112,11 @@ class LinkFit:
         self.y, self._spreads = self.raw.pin(y), None
         self._weigh(self.y)
 
+    def apply(self, given: Calibration) -> None:
+        """Correct the ranges by these terms, and leave them as they are."""
+        terms = np.append([given.offset, given.scale, given.rise], given.devices)
+        self.coefficients[: len(terms)] = terms[: len(self.coefficients)]
+
     def assume(self, level: float) -> None:
         """Take the noise to be this many times its prior variance."""
         self.level = level
@@ -122,6 +131,12 @@ class LinkFit:
         self.assume(
             earlier.level * (earlier.length / self.length) ** (2 * self.options.estimate_noise)
         )
+
+    def follow(self, earlier: LinkFit) -> None:
+        """Resume a fit of an earlier instant, and pool the evidence on the errors with it."""
+        self.resume(earlier)
+        self._recalled = earlier._sums.copy()
+        self._recalled[0] *= self.level / earlier.level
 
     def solve(self) -> Weights:
         self.trust = np.minimum(self.trust, self.credit)
@@ -141,7 +156,11 @@ class LinkFit:
         self._weigh(y)
         variances, stated = self.sigmas**2, not self.options.estimate_noise
         held = Held.of(errors, self._spreads * variances, variances, self.trust, self.level, stated)
-        self.tail = Tail.of(self.length, self.tail.counts(held))
+        if self.expected is not None:  # two independent predictions, weighed by their variances
+            share = held.spreads / (held.spreads + self.expected.spreads + 1e-300)
+            errors = errors + share * (self.expected.errors - errors)
+            held = replace(held, errors=errors, spreads=(1.0 - share) * held.spreads)
+        self.tail = Tail.of(self.length, self._pooled(slice(2, None), self.tail.counts(held)))
         return Weights(held, self.tail if self.options.robust else None, self.trust)
 
     def move(self) -> bool:
@@ -244,10 +263,14 @@ class LinkFit:
         if self._slabs.any():
             normal, follow, _ = self._normal(information)
             follow = follow.reshape(*self.y.shape, -1)
-            blocks = blocks + follow @ calibration.estimate(normal, self._doubts)[
-                1
-            ] @ follow.transpose(0, 2, 1)
+            doubt = calibration.estimate(normal, self._doubts)[1]
+            blocks = blocks + follow @ doubt @ follow.transpose(0, 2, 1)
         return information.covariances(self.inflation * blocks)
+
+    def normal(self) -> tuple[Floats, Floats]:
+        """The calibration's normal equations, and (n, d, k) how the positions follow each term."""
+        normal, follow, _ = self._normal(self._information(self.y))
+        return normal, follow.reshape(*self.y.shape, -1)
 
     def _weigh(self, y: Floats) -> None:
         raw = self.raw
@@ -323,4 +346,11 @@ class LinkFit:
                 self._share + (1.0 - self._share) * growth
             )
         squares = float(self.trust @ ((errors * redundancy) ** 2 / shapes))
-        self.assume(float(noise.level(squares, self.freedom, not self.options.estimate_noise)))
+        squares, freedom = self._pooled(slice(2), np.array([squares, self.freedom]))
+        self.assume(float(noise.level(squares, freedom, not self.options.estimate_noise)))
+
+    def _pooled(self, which: slice, sums: Floats) -> Floats:
+        if self._recalled is not None:
+            sums = sums + RECALL * (self._recalled[which] - sums)
+        self._sums[which] = sums
+        return sums

@@ -173,17 +173,12 @@ class Network:
 
         heard = roster.heard[: roster.size]
         cycles = graph.cycles(heard)
-        skipped = graph.skipped(np.where(anchored, np.nan, heard - cycles + INSTANT))
-        cycles = np.nan_to_num(
-            np.where(np.isnan(cycles), heard - roster.met[: roster.size], cycles)
-        ).clip(0.0)
         timeouts = np.maximum(MISSED * cycles, LINK_TIMEOUT) * ~anchored
         if self.settings.link_timeout:
             timeouts[:] = self.settings.link_timeout
         self.timeout = self.settings.link_timeout or float(timeouts.max(initial=LINK_TIMEOUT))
         first, second = link_ends(graph.keys)
         lives = np.maximum(timeouts[first], timeouts[second])
-        lives[skipped] = self.settings.link_timeout or LINK_TIMEOUT
         live = time - graph.times[:, 0] <= np.where(lives > 0.0, lives, self.timeout)
         stuck = live & graph.stuck(roster.strides, self._repeats[0] / self._repeats[1])
         if stuck.any():

@@ -17,7 +17,6 @@ class Roster:
     def __init__(self, capacity: int) -> None:
         self.names = np.full(capacity, None, object)
         self.heard = np.full(capacity, -np.inf)  # time of each device's last reading
-        self.met = np.full(capacity, np.inf)  # and of its first
         self.strides = np.zeros(capacity, np.intp)  # how often its ranges have shown it to move
         self.size = 0  # every slot in use is below this
         self._slots: dict[str, int] = {}
@@ -56,13 +55,12 @@ class Roster:
         order = np.argsort(times, kind="stable")  # of a repeated slot, the last is written
         slots, times = slots[order], times[order]
         self.heard[slots] = np.maximum(self.heard[slots], times)
-        self.met[slots[::-1]] = np.minimum(self.met[slots], times)[::-1]
 
     def forget(self, slots: Ints) -> None:
         for slot in slots.tolist():
             del self._slots[self.names[slot]]
             heapq.heappush(self._free, slot)
-        self.names[slots], self.heard[slots], self.met[slots] = None, -np.inf, np.inf
+        self.names[slots], self.heard[slots] = None, -np.inf
         self._direct.fill(-1)
 
     def in_use(self) -> Ints:

@@ -48,10 +48,15 @@ class Ranges:
         columns = self.keys, self.ranges, self.times, self.variances, self.counts
         return Ranges(*(column[rows] for column in columns))
 
+    @property
+    def stated(self) -> bool:
+        """Whether most have a variance. A few say little about the rest."""
+        return 2 * int(np.isnan(self.variances).sum()) < len(self)
+
     def filled(self, length: float) -> Floats:
         """The variances, with the prior's where none is stated."""
         missing = np.isnan(self.variances)
-        usual = (ASSUMED * length) ** 2 if missing.all() else median(self.variances[~missing])
+        usual = median(self.variances[~missing]) if self.stated else (ASSUMED * length) ** 2
         return np.where(missing, usual / self.counts, self.variances)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.expansion import squares
+from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.problem import Problem
 
 MOST_MEMBERS = 16  # the work grows as the square, and overlapping cliques of this size do as well
@@ -78,9 +79,9 @@ class _Graph:
         keys = a * self._size + b
         if self._table is not None:
             return self._table.take(keys)
-        places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        places, listed = look_up(self._keys, keys)
         unlisted = np.where(self._anchors(a, b), self._m, NO_LINK)
-        return np.where(self._keys[places] == keys, self._links[places], unlisted)
+        return np.where(listed, self._links[places], unlisted)
 
     def _anchors(self, a: Ints, b: Ints) -> Bools:
         return (a >= self._n) & (b >= self._n) & (a != b)

@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from canonloc_ros.arrays import Ints
 from canonloc_ros.solver.linear.pairs import Pairs
 from canonloc_ros.solver.linear.sparse import Cholmod
+from canonloc_ros.solver.lookup import look_up
 
 LONG = 0.99  # the quantile of the links' lengths that stands for the radio range
 REACH = 1.15  # in radio ranges; further room costs more in each factor than it saves in analyses
@@ -32,10 +33,8 @@ class Reserve:
         keys = pairs.keys
         if len(self._keys) - len(keys) > ROOMIEST * len(keys):
             return None
-        slots = self._keys.searchsorted(keys)
-        if not np.array_equal(self._keys.take(slots, mode="clip"), keys):
-            return None
-        return self._whole.part(self._pairs.entries_of(slots))
+        slots, known = look_up(self._keys, keys)
+        return self._whole.part(self._pairs.entries_of(slots)) if known.all() else None
 
 
 def _near(pairs: Pairs) -> Ints:

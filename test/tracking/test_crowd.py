@@ -1,0 +1,88 @@
+"""Networks that are too costly for a window."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from canonloc_ros import Readings, Settings, Tracker
+from canonloc_ros.estimation import groups
+from canonloc_ros.simulation.floorplan import load_floorplan
+from canonloc_ros.simulation.radio import Radio
+from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.timed import Simulation
+
+WAREHOUSE = load_floorplan(Path(__file__).parents[2] / "worlds" / "warehouse.yaml")
+
+
+def warehouse(times):
+    """Eight robots among walls: each round with its truth."""
+    radio = Radio(RadioSettings(radio_range=18.0, dropout=0.05), WAREHOUSE.walls)
+    ids = np.r_[101:109, 1:7]
+    for time in times:
+        truth = np.array([lap.at(time) for lap in WAREHOUSE.robots.values()])
+        points = np.concatenate([truth, list(WAREHOUSE.anchors.values())])
+        yield time, radio.measure(ids, points, 8, time), truth
+
+
+def follow(tracker, anchors, rounds, every=1):
+    """The RMSE and the NEES per axis from the third second on."""
+    for name, place in anchors:
+        tracker.set_anchor(name, place)
+    squares, nees = [], []
+    for count, (time, readings, truth) in enumerate(rounds):
+        tracker.add(readings)
+        if count % every == 0 and (estimate := tracker.step(time)).time >= 3.0:
+            errors = (estimate.positions[:, :2] - truth[:, :2])[estimate.fresh]
+            inverses = np.linalg.inv(estimate.covariances[estimate.fresh, :2, :2])
+            squares.extend((errors**2).sum(axis=1))
+            nees.extend(np.einsum("na,nab,nb->n", errors, inverses, errors) / 2)
+    return np.sqrt(np.mean(squares)), np.mean(nees)
+
+
+@pytest.mark.parametrize("every", [1, 10])
+def test_blocked_links_move_no_node_however_seldom_it_solves(every):
+    anchors, rounds = enumerate(WAREHOUSE.anchors.values(), 1), warehouse(np.arange(121) / 10)
+    rmse, nees = follow(Tracker(Settings(height=0.3)), anchors, rounds, every)
+
+    assert rmse < 0.08 and nees < 1.5
+
+
+def test_a_group_stays_out_of_a_costly_window_when_its_readings_slow_down(monkeypatch):
+    made = []
+    monkeypatch.setattr(groups, "Track", lambda *arguments: made.append(arguments))
+    times = np.r_[np.arange(10) / 10, np.arange(1.0, 6.0, 0.4)]
+    anchors = enumerate(WAREHOUSE.anchors.values(), 1)
+    rmse, _ = follow(Tracker(Settings(height=0.3)), anchors, warehouse(times))
+
+    assert not made and rmse < 0.25
+
+
+@pytest.mark.parametrize("offset", ["auto", "device"])
+def test_device_offsets_settle_within_seconds_and_widen_the_covariance_until_then(offset):
+    simulation = Simulation(SiteSettings(), RadioSettings(device_offset=0.2))
+    rounds = ((each.time, each.readings, each.truth) for each in simulation.rounds(10.0))
+    rmse, nees = follow(Tracker(Settings(offset=offset)), simulation.anchors.items(), rounds)
+
+    assert rmse < 0.095 and nees < 1.4
+
+
+def test_one_stated_sigma_is_not_taken_for_all():
+    simulation = Simulation(SiteSettings())
+    stray = [("stray", 101, 3.0, 500.0)]
+    rounds = (
+        (
+            each.time,
+            Readings.join([each.readings, Readings.from_rows(stray, each.time)]),
+            each.truth,
+        )
+        for each in simulation.rounds(1.0)
+    )
+    tracker = Tracker()
+    for name, place in simulation.anchors.items():
+        tracker.set_anchor(name, place)
+    for time, readings, _ in rounds:
+        tracker.add(readings)
+        estimate = tracker.step(time)
+
+    assert estimate.fresh.sum() == 12
