@@ -8,41 +8,28 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import MANOEUVRE, WARM
-from canonloc_ros.estimation.heading import Pose, pose_of
+from canonloc_ros.estimation.heading import Pose, tracked_poses
 from canonloc_ros.estimation.hypothesis import Hypothesis
-from canonloc_ros.estimation.rigid import (
-    JERK,
-    LEARNT,
-    SLIP,
-    VZ,
-    Drive,
-    G,
-    K,
-    Rigid,
-    V,
-    W,
-    matrix,
-    own_blocks,
-)
+from canonloc_ros.estimation.rigid import G, K, Rigid, own_blocks
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
 from canonloc_ros.estimation.track import READINGS, Track
 from canonloc_ros.model import reckoning as log
-from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.solver.geometry import Reason
-from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
 
 VOTES = 4  # least readings that vote on a body; with fewer, one blocked link of two would win
-STRIDE = 0.1  # s of odometry that give a velocity
 SLIPPING = 7.0  # log odds against slip within a given window: one in a thousand
 HINT = 3.0  # log odds by which a rival may trail, and still be worth a solve
 SURE = 0.1  # the variance of g below which the past has told a path from its mirror image
 
 
 class BodyTrack(Track):
+    _followed: Rigs | None = None
+
     @property
     def _rigid(self) -> Rigid:
         assert isinstance(self.window.kinematics, Rigid)
@@ -62,7 +49,9 @@ class BodyTrack(Track):
     def _follow(self, scene: Scene) -> None:
         """Take the newest odometry."""
         assert scene.rigs is not None
-        self.window = replace(self.window, rigs=scene.rigs.part(scene.point[self.slots]))
+        if scene.rigs is not self._followed:
+            self.window = replace(self.window, rigs=scene.rigs.part(scene.point[self.slots]))
+            self._followed = scene.rigs
 
     def _starts(self, scene: Scene, problem: Problem) -> list[Start]:
         """From each body as one point. Where that is not enough, from its antennas one by one."""
@@ -161,39 +150,39 @@ class BodyTrack(Track):
 
     # The result.
 
-    def _onward(self, hypothesis: Hypothesis, time: float) -> tuple[Drive, Gaussian]:
+    def _onward(self, hypothesis: Hypothesis, time: float) -> tuple[Rigid, Floats, Floats]:
+        """The bodies up to `time`, their states (b, K) then, and the covariance of each."""
         if hypothesis not in self._ahead:
-            state, densities = hypothesis.state, hypothesis.levels.densities(self.window)
-            course = self._rigid.onward(state, hypothesis.instant, np.array([time]), densities)
-            self._ahead[hypothesis] = course, course.advanced(state)
+            rigid, state = self._rigid, hypothesis.state
+            if time > hypothesis.instant:
+                rigid = rigid.onward(hypothesis.instant, np.array([time]))
+                state = rigid.drive(state, hypothesis.levels.densities(self.window)).advanced(state)
+            self._ahead[hypothesis] = rigid, state.mean.reshape(-1, K), own_blocks(state.covariance)
         return self._ahead[hypothesis]
 
     def _forecast(
         self, hypothesis: Hypothesis, time: float
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        (course, state), (n, d) = self._onward(hypothesis, time), self.window.shares.shape
-        covariances = np.einsum("nanb->nab", course.spread(state).reshape(n, d, n, d))
-        owners, entries = self._rigid.rigs.owners, slice(V.start, V.start + d)
-        velocities = state.mean.reshape(-1, K)[owners, entries]
-        doubts = own_blocks(state.covariance)[owners, entries, entries]
-        return (course.antennas @ state.mean).reshape(n, d), covariances, velocities, doubts
+        rigid, means, blocks = self._onward(hypothesis, time)
+        return rigid.at_antennas(means, blocks)
 
     def tell(self, scene: Scene, belief: Belief) -> None:
         """Its antennas as far as their own links fix them, and its bodies."""
         self._follow(scene)
-        self._ahead: dict[Hypothesis, tuple[Drive, Gaussian]] = {}
+        self._ahead: dict[Hypothesis, tuple[Rigid, Floats, Floats]] = {}
         window, best, rigs = self.window, self.bank.best, self._rigid.rigs
         nodes = scene.point[self.slots]
         counted = belief.reasons[nodes]
         super().tell(scene, belief)
         settled = len(rigs.names) == 1 or bool(rigs.driven(scene.time).all())
-        for body, name in enumerate(rigs.names):
+        poses = self._poses(best, scene.time)
+        for rival in self.bank.hypotheses[1:]:
+            odds = float(np.exp(0.5 * (rival.evidence - best.evidence)))
+            pairs = zip(poses, self._poses(rival, scene.time), strict=True)
+            poses = [pose.beside(other, odds / (1.0 + odds)) for pose, other in pairs]
+        for body, (name, pose) in enumerate(zip(rigs.names, poses, strict=True)):
             antennas = nodes[rigs.owners == body]
             worst = antennas[belief.reasons[antennas].argmax()]
-            pose = self._pose(best, body, scene.time)
-            for rival in self.bank.hypotheses[1:]:
-                odds = float(np.exp(0.5 * (rival.evidence - best.evidence)))
-                pose = pose.beside(self._pose(rival, body, scene.time), odds / (1.0 + odds))
             alternative = pose.position + belief.alternatives[worst] - belief.positions[worst]
             belief.bodies[name] = Body(pose, int(belief.reasons[worst]), alternative, window.length)
         loose = counted != Reason.SEARCHING
@@ -201,34 +190,12 @@ class BodyTrack(Track):
         belief.reasons[nodes[loose]] = counted[loose]
         belief.positions[nodes[loose]] = belief.alternatives[nodes[loose]] = np.nan
 
-    def _pose(self, hypothesis: Hypothesis, body: int, time: float) -> Pose:
-        rigid, d = self._rigid, self.window.shares.shape[1]
-        state = self._onward(hypothesis, time)[1].part(K * body + np.arange(K))
-        spread = state.covariance * self._inflation(hypothesis)
-        centre, reckoning = rigid.rigs.centres[body], rigid.rigs.reckonings[body]
-        # Rows for the middle, the heading, and the velocity of the origin.
-        rows, doubt = np.zeros((8, K)), np.zeros(3)
-        attitude, free = np.array(1.0 + 0.0j), 1.0
-        if reckoning is not None:
-            before, now = reckoning.at(time - np.array([STRIDE, 0.0]))
-            rates, attitude = (now - before) / STRIDE, np.exp(1j * now[log.YAW])
-            free, lag = rates[log.BLIND], np.exp(0.5j * STRIDE * rates[log.YAW])
-            rows[5:7, G], rows[7, -1] = (
-                matrix((rates[log.X] + 1j * rates[log.Y]) * lag),
-                rates[log.Z],
-            )
-            slip = hypothesis.levels.densities(self.window)[LEARNT * body + SLIP, 0]
-            age = max(time - reckoning.time, 0.0) + STRIDE / 3.0
-            doubt[:2] = slip * rates[log.SLIP] / STRIDE + (1.0 - free) * JERK[0] * age
-        rows[:3, :3], rows[3:5, G], rows[7, VZ] = np.eye(3), matrix(attitude), 1.0
-        rows[5:7, V] = free * np.eye(2)
-        rows[5:7, W] = -free * matrix(complex(centre[0], centre[1]) * attitude)
-        rows[7] *= rigid.vertical[body] > 0.0
-        whole = Gaussian(rows @ state.mean, rows @ spread @ rows.T + np.diag(np.pad(doubt, (5, 0))))
-        pose = pose_of(whole.part(np.r_[:d, 3, 4]), centre, whole.part(5 + np.arange(d)))
-        covariance, pinned = pose.covariance.copy(), np.array([d == 3 and not rigid.vertical[body]])
-        covariance[:d, :d] += self._dragged(hypothesis)[rigid.rigs.owners == body].mean(axis=0)
-        covariance[:d, :d] = with_arcs(
-            covariance[None, :d, :d], np.array([self.window.length**2]), pinned
-        )[0]
-        return replace(pose, covariance=covariance)
+    def _poses(self, hypothesis: Hypothesis, time: float) -> list[Pose]:
+        (rigid, means, blocks), window = self._onward(hypothesis, time), self.window
+        dragged = self._dragged(hypothesis)
+        doubts = rigid.rigs.means(dragged.reshape(window.n, -1)).reshape(-1, *dragged.shape[1:])
+        blocks, densities = (
+            blocks * self._inflation(hypothesis),
+            hypothesis.levels.densities(window),
+        )
+        return tracked_poses(rigid, means, blocks, densities, window.length, doubts)

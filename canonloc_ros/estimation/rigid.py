@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.kinematics import Course, Rows, Slips
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
@@ -43,9 +43,8 @@ P, PZ, V, VZ, G, W, B, ONE = (
     13,
 )
 K = 14
-# A body's process noises. The vertical one is learnt together with ACCELERATION.
-ACCELERATION, TURNING, SLIP, DRIFT, VERTICAL, FIXED = range(6)
-SHADOW, LEARNT = 4, 5  # the last level that is learnt is no motion: see `Rigid.shadows`
+# A body's levels that are learnt. The last is no motion: see `Rigid.shadows`.
+ACCELERATION, TURNING, SLIP, DRIFT, SHADOW, LEARNT = range(6)
 
 TURN = 1.0  # rad/s, the spread of an unknown turn rate: a robot turns about in three seconds
 STEADY = 2.0  # s, or cycles, in which a turn rate changes by its own size
@@ -56,7 +55,8 @@ JERK = (0.5, 1.0)  # m^2/s^3 and rad^2/s^3: the doubt on a twist that is extrapo
 SHADED = 0.05  # prior variance of a shared error over the noise's, as for a link's own wander
 STIFFNESS = 0.2  # degrees of freedom of the odometry's priors; a window of driving has a few
 LOST = 2.0  # the mean square of the difference between two unrelated headings
-GRID = np.linspace(0.0, 1.0, 17)  # least instants of a stretch at which noise is added
+GRID = (0.25, 16)  # noise is added every so many s, or at this many instants of a longer stretch
+_IDENTITY = np.eye(K)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +66,10 @@ class Rigid:
     motion: Motion
     start: float
     times: Floats  # (m,) of the readings
-    ends: Ints  # (2, m) their devices
-    noise: float  # the variance of a typical one
-    fading: float  # s in which a multipath error changes
+    ends: Ints | None = None  # (2, m) their devices
+    noise: float = 0.0  # the variance of a typical one
+    fading: float = 1.0  # s in which a multipath error changes
+    begun: Floats | None = None  # (b, columns) the reckoning that the start's state was made with
 
     @property
     def count(self) -> int:
@@ -95,7 +96,9 @@ class Rigid:
 
     @cached_property
     def grid(self) -> Floats:
-        even = self.start + GRID[:-1] * (self.times[-1] - self.start)
+        span = self.times[-1] - self.start
+        count = min(int(span / GRID[0]) + 1, GRID[1])
+        even = self.start + np.arange(count) * (span / count)
         return np.unique(np.append(even, self.times))
 
     @cached_property
@@ -106,7 +109,57 @@ class Rigid:
     @cached_property
     def reckoned(self) -> Floats:
         """(b, grid, columns)."""
-        return self._reckoned(self.grid)
+        reckoned = self.rigs.reckoned(self.grid)
+        if self.begun is not None:
+            reckoned[:, 0] = self.begun
+        return reckoned
+
+    @cached_property
+    def steps(self) -> Floats:
+        """(b, grid, columns) up to each instant from the one before."""
+        return _steps(self.reckoned)
+
+    @cached_property
+    def attitudes(self) -> Any:
+        """(b, grid) exp(i psi)."""
+        return np.exp(1j * self.reckoned[..., log.YAW])
+
+    @cached_property
+    def middles(self) -> Any:
+        """(b, grid) the dead-reckoned path of the middle."""
+        return (
+            _plane(self.reckoned[..., log.X :])
+            + _plane(self.rigs.centres)[:, None] * self.attitudes
+        )
+
+    @cached_property
+    def antennas(self) -> Floats:
+        """(n, grid, d, K) each antenna's position by its body's state at the same instant."""
+        rigs = self.rigs
+        spokes = _plane(rigs.spokes)[:, None] * self.attitudes[rigs.owners]
+        rows = np.zeros((*spokes.shape, 3, K))
+        rows[..., :3], rows[..., P, G] = _IDENTITY[:3, :3], matrix(spokes)
+        rows[..., PZ, ONE] = rigs.spokes[:, 2:]
+        return rows[..., : self.freedoms.shape[1], :]
+
+    def at_antennas(self, means: Floats, blocks: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """From the states (b, K) at the last time and their own covariances: the positions (n, d)
+        and their covariances, and the same of the velocities."""
+        rows, means, blocks = (
+            self.antennas[:, -1],
+            means[self.rigs.owners],
+            blocks[self.rigs.owners],
+        )
+        v = slice(V.start, V.start + self.freedoms.shape[1])
+        covariances = rows @ blocks @ rows.swapaxes(1, 2)
+        return (rows @ means[..., None])[..., 0], covariances, means[:, v], blocks[:, v, v]
+
+    def by_state(self, rows: Floats) -> Floats:
+        """(r, c, k) from (n, r, d, K)."""
+        n, r, d, _ = rows.shape
+        if self.count > 1:
+            rows = rows[:, :, :, None] * self.rigs.members.T[:, None, None, :, None]
+        return rows.swapaxes(0, 1).reshape(r, n * d, -1)
 
     @cached_property
     def shadows(self) -> Floats:
@@ -115,6 +168,7 @@ class Rigid:
         A body shades each antenna on many links at once, and its antennas all hear a far device
         along one path. Taken as independent, such errors would seem to average out.
         """
+        assert self.ends is not None
         owners = np.append(self.rigs.owners, -1)[np.minimum(self.ends, len(self.rigs.owners))]
         fading, shadows = np.exp(np.abs(self.times[:, None] - self.times) / -self.fading), []
         for body, antennas in enumerate(self.rigs.members.sum(axis=1)):
@@ -123,11 +177,6 @@ class Rigid:
             shared = 1.0 * (near[:, None] == near) + (far[:, None] == far)
             shadows.append(shared * fading * (own[:, None] & own))
         return np.array(shadows)
-
-    def _reckoned(self, times: Floats) -> Floats:
-        blind = np.zeros((len(times), log.GAPS + 1))
-        blind[:, log.TIME] = blind[:, log.BLIND] = times
-        return np.array([blind if r is None else r.at(times) for r in self.rigs.reckonings])
 
     def density(self, speeds: Floats) -> Floats:
         speeds, priors = speeds.reshape(-1, LEARNT), np.ones((self.count, LEARNT))
@@ -165,32 +214,48 @@ class Rigid:
     ) -> Course:
         return Drive(self, densities, agility, slips, state, instant)
 
-    def onward(self, state: Gaussian, instant: float, times: Floats, densities: Floats) -> Drive:
-        """The course from the state at `instant` to these rising times."""
-        later = replace(self, start=instant, times=np.maximum(times, instant))
-        return Drive(
-            later, densities, np.ones((len(times), len(self.freedoms))), (), state, instant
-        )
+    def onward(self, instant: float, times: Floats) -> Rigid:
+        """The same bodies from `instant` to these rising times."""
+        return replace(self, start=instant, times=np.maximum(times, instant), ends=None)
+
+    def drive(self, state: Gaussian, densities: Floats) -> Drive:
+        """The course from this state at the start, without manoeuvres."""
+        agility = np.ones((len(self.times), len(self.freedoms)))
+        return Drive(self, densities, agility, (), state, self.start)
 
     def predict(self, state: Gaussian, here: Floats, instant: float, times: Floats) -> Floats:
-        course = self.onward(state, instant, np.append(instant, times), self.shares)
-        path = course.readout @ state.mean
-        return here + path[1:] - path[0]
+        """Without the biases: this is only the path to linearise about."""
+        rigs, mean = self.rigs, state.mean.reshape(-1, K)[self.rigs.owners, :, None]
+        reckoned = rigs.reckoned(np.maximum(np.append(instant, times), instant))[rigs.owners]
+        since, arms = reckoned - reckoned[:, :1], _plane(rigs.arms)[:, None]
+        v, g, w = (mean[:, x.start] + 1j * mean[:, x.start + 1] for x in (V, G, W))
+        turned, blind = np.exp(1j * reckoned[..., log.YAW]), since[..., log.BLIND]
+        moves = g * (_plane(since[..., log.X :]) + arms * (turned - turned[:, :1]))
+        moves += blind * (v + w * _plane(rigs.spokes)[:, None] * turned)
+        climbs = since[..., log.Z] + mean[:, VZ] * since[..., log.TIME]
+        path = np.array([moves.real, moves.imag, climbs * (self.vertical > 0.0)[rigs.owners, None]])
+        return here + path[: self.freedoms.shape[1], :, 1:].T.reshape(len(times), -1)
 
     def renewed(self, prior: Gaussian, instant: float) -> Gaussian:
         """Velocities mean nothing beside odometry, and a heading is never worse than unknown."""
-        mean, covariance = prior.mean.copy(), prior.covariance.copy()
-        blind = (
-            np.diff(self._reckoned(instant + np.array([0.0, 1e-3]))[:, :, log.BLIND])[:, 0] > 0.0
+        blind = _steps(self.rigs.reckoned(instant + np.array([0.0, 1e-3])))[:, 1, log.BLIND] > 0.0
+        return self.cleared(prior, blind)
+
+    def cleared(self, state: Gaussian, blind: Bools) -> Gaussian:
+        """`renewed`, given the bodies (b,) that have no odometry then."""
+        variances = state.covariance.diagonal()[: self.size].reshape(-1, K)
+        lost, stale = blind & (variances[:, G].sum(axis=1) > LOST), np.zeros((self.count, K), bool)
+        stale[:, V], stale[:, G], stale[:, W] = (
+            ~blind[:, None],
+            lost[:, None],
+            (lost | ~blind)[:, None],
         )
-        for body, entries in enumerate(np.arange(self.size).reshape(-1, K)):
-            stale, variances = np.r_[entries[V], entries[W]], np.zeros(4)
-            if blind[body]:
-                if covariance.diagonal()[entries[G]].sum() <= LOST:
-                    continue
-                stale, variances = np.r_[entries[G], entries[W]], np.repeat([0.5, 0.5 * TURN**2], 2)
-            mean[stale] = covariance[stale] = covariance[:, stale] = 0.0
-            covariance[stale, stale] = variances
+        entries = np.flatnonzero(stale)
+        mean, covariance = state.mean.copy(), state.covariance.copy()
+        mean[entries] = covariance[entries] = covariance[:, entries] = 0.0
+        unknown = np.zeros((self.count, K))
+        unknown[lost, G], unknown[lost, W] = 0.5, 0.5 * TURN**2
+        covariance[entries, entries] = unknown[stale]
         return Gaussian(mean, covariance)
 
     def mirror(self, origin: Floats, normal: Floats) -> tuple[Floats, Floats]:
@@ -229,78 +294,45 @@ class Drive:
         state: Gaussian,
         instant: float,
     ) -> None:
-        self._rigid, self._agility, reckoned = rigid, agility, rigid.reckoned
-        self._slips, self._densities = slips, densities.reshape(rigid.count, LEARNT, -1)
-        mean = state.mean[: rigid.size].reshape(-1, K)
-        self._steps = np.diff(reckoned, axis=1, prepend=reckoned[:, :1])
-        since = self._steps.cumsum(axis=1)
-        blind = since[..., log.BLIND]
-        causes = np.stack(
-            [since[..., log.TIME] - blind, since[..., log.AHEAD], since[..., log.YAW]], 2
-        )
+        self._rigid, self._agility, self._slips = rigid, agility, slips
+        self._densities = densities.reshape(rigid.count, LEARNT, -1)
+        mean, since = state.mean[: rigid.size].reshape(-1, K), rigid.steps.cumsum(axis=1)
+        blind, causes = since[..., log.BLIND], since[..., [log.TIME, log.AHEAD, log.YAW]]
+        causes[..., 0] -= blind
         # The known part of the biases turns the path itself. Only their error is linearised.
         veer = (causes * mean[:, None, B]).sum(axis=2)
-        self._turns = matrix(np.exp(1j * veer))
-        then = min(int(np.searchsorted(rigid.grid, instant)), len(rigid.grid) - 1)
-        back, spread = (
-            self._turns[:, then].transpose(0, 2, 1),
-            state.covariance[: rigid.size, : rigid.size],
-        )
-        g = (back @ mean[:, G, None])[..., 0]
-        self._square = (
-            g[:, :, None] * g[:, None] + back @ own_blocks(spread)[:, G, G] @ self._turns[:, then]
-        )
+        turns = matrix(np.exp(1j * veer))
+        then = turns[:, min(int(rigid.grid.searchsorted(instant)), len(rigid.grid) - 1)]
+        g = mean[:, None, G] @ then
+        spread = own_blocks(state.covariance[: rigid.size, : rigid.size])[:, G, G]
+        self._square = g.swapaxes(1, 2) * g + then.swapaxes(1, 2) @ spread @ then
 
-        centres = _plane(rigid.rigs.centres)[:, None]
-        self._attitudes = np.exp(1j * reckoned[..., log.YAW])
-        middles = _plane(reckoned[..., log.X :]) + centres * self._attitudes
-        self._moves = moves = np.diff(middles, axis=1, prepend=middles[:, :1]) * np.exp(
-            1j * _midway(veer)
-        )
-        sideways = 1j * _plane(g)[:, None, None]
+        self._moves = moves = _steps(rigid.middles) * np.exp(1j * _midway(veer))
+        sideways = 1j * _plane(g)[..., None]
         growth = np.zeros((*blind.shape, K, K))
-        growth[..., P, V] = growth[..., G, W] = blind[..., None, None] * np.eye(2)
         growth[..., P, G] = matrix(moves.cumsum(axis=1))
-        growth[..., P, W] = matrix((moves * _midway(blind)).cumsum(axis=1))
-        growth[..., P, B] = _columns(sideways * (moves[..., None] * _midway(causes)).cumsum(axis=1))
-        growth[..., G, B] = _columns(sideways * causes)
+        _put(growth, P, sideways * (moves[..., None] * _midway(causes)).cumsum(axis=1))
+        _put(growth, G, sideways * causes)
         growth[..., ONE] = -(growth[..., B] @ mean[:, None, B, None])[..., 0]
+        if blind.any():
+            growth[..., P, V] = growth[..., G, W] = blind[..., None, None] * _IDENTITY[P, P]
+            growth[..., P, W] = matrix((moves * _midway(blind)).cumsum(axis=1))
         growth[..., PZ, VZ] = since[..., log.TIME]
         growth[..., PZ, ONE] = since[..., log.Z] * (rigid.vertical > 0.0)[:, None]
-        self._growth, self.transitions = growth, growth + np.eye(K)
+        self._growth, self.transitions = growth, growth + _IDENTITY
         for entries in (G, W):
-            self.transitions[..., entries, :] = self._turns @ self.transitions[..., entries, :]
-
-    @cached_property
-    def _antennas(self) -> Floats:
-        """(n, grid, d, K) each antenna's position by its body's state at the same instant."""
-        rigs, d = self._rigid.rigs, self._rigid.freedoms.shape[1]
-        spokes = _plane(rigs.spokes)[:, None] * self._attitudes[rigs.owners]
-        rows = np.zeros((*spokes.shape, 3, K))
-        rows[..., :3], rows[..., P, G], rows[..., PZ, ONE] = (
-            np.eye(3),
-            matrix(spokes),
-            rigs.spokes[:, 2:],
-        )
-        return rows[..., :d, :]
-
-    def _by_state(self, rows: Floats) -> Floats:
-        """(r, c, k) from (n, r, d, K)."""
-        n, r, d, _ = rows.shape
-        whole = np.zeros((n, r, d, self._rigid.count, K))
-        whole[np.arange(n), :, :, self._rigid.rigs.owners] = rows
-        return whole.transpose(1, 0, 2, 3, 4).reshape(r, n * d, -1)
+            self.transitions[..., entries, :] = turns @ self.transitions[..., entries, :]
 
     @cached_property
     def readout(self) -> Floats:
         """(m, c, k) the positions at each reading by the state at the start."""
         rigid = self._rigid
-        return self._by_state(self._antennas @ self.transitions[rigid.rigs.owners])[rigid.knots]
+        return rigid.by_state(rigid.antennas @ self.transitions[rigid.rigs.owners])[rigid.knots]
 
     @cached_property
     def _back(self) -> Floats:
         """The inverse of the identity plus the growth, whose cube is 0."""
-        return np.eye(K) - self._growth + self._growth @ self._growth
+        return _IDENTITY - self._growth + self._growth @ self._growth
 
     @cached_property
     def shared_errors(self) -> Floats | None:
@@ -309,70 +341,83 @@ class Drive:
         return np.tensordot(self._densities[:, SHADOW, 0], self._rigid.shadows, 1)
 
     def jumps(self) -> Floats:
-        driven = self._steps[..., log.SLIP, None, None] > 0.0
+        driven = self._rigid.steps[..., log.SLIP, None, None] > 0.0
         return np.sqrt(0.5 * LOST) * (driven * self._back[..., G])[:, self._rigid.knots]
 
     @cached_property
-    def _moments(self) -> Floats:
-        """(noises, b, grid, K, K) the pulled-back noise up to each instant."""
-        back = self._back
-        return (back @ self._noises() @ back.transpose(0, 1, 3, 2)).cumsum(axis=2)
+    def total(self) -> Floats:
+        """(b, grid, K, K) the pulled-back noise up to each instant."""
+        noises = sum(self._learnt.values(), self._fixed())
+        return (self._back @ noises @ self._back.swapaxes(2, 3).copy()).cumsum(axis=1)
 
     @cached_property
-    def _total(self) -> Floats:
-        return self._moments.sum(axis=0)
+    def _turning(self) -> tuple[Floats, Floats]:
+        """(b, grid, K, K) a unit noise along g and across it. It acts on half of its step."""
+        lever = np.zeros((*self._moves.shape, K, 2))
+        lever[..., P, :], lever[..., G, :] = matrix(0.5 * self._moves), _IDENTITY[P, P]
+        along, back = self._square[:, None], lever.swapaxes(2, 3).copy()
+        across = along[..., ::-1, ::-1] * (2.0 * _IDENTITY[P, P] - 1.0)
+        return lever @ along @ back, lever @ across @ back
 
-    def _noises(self) -> Floats:
-        """(noises, b, grid, K, K) what each step adds."""
-        rigid, steps, levels = self._rigid, self._steps, self._densities[:, :, 0, None]
-        speed, spans, blind = (
-            rigid.motion.speed,
-            steps[..., log.TIME],
-            steps[..., log.BLIND].clip(0.0),
+    @cached_property
+    def _factors(self) -> Floats:
+        """(b, grid) by which a manoeuvre multiplies the acceleration."""
+        rigid = self._rigid
+        agility = self._agility[rigid.times.searchsorted(rigid.grid)]
+        return (rigid.rigs.members[:, None] * agility).max(axis=2)
+
+    @cached_property
+    def _learnt(self) -> dict[tuple[int, int], Floats]:
+        """(b, grid, K, K) what each step adds, by the level and its axis. Some add nothing."""
+        steps, levels = self._rigid.steps.clip(0.0), self._densities[:, :, 0, None]
+        spans, blind, shape = steps[..., log.TIME], steps[..., log.BLIND], self._growth.shape
+        noises = {(SLIP, 0): np.zeros(shape)}
+        noises[SLIP, 0][..., 0, 0] = noises[SLIP, 0][..., 1, 1] = (
+            levels[:, SLIP] * steps[..., log.SLIP]
         )
-        noises = np.zeros((FIXED + 1, *spans.shape, K, K))
-        # A manoeuvre multiplies the acceleration. Beside odometry, it is slip of the same size.
-        rows = np.searchsorted(rigid.times, rigid.grid)
-        factors = (rigid.rigs.members[:, None] * self._agility[rows]).max(axis=2)
-        accelerations = factors * levels[:, ACCELERATION]
-        wild = accelerations - levels[:, ACCELERATION]
-        lasting = np.maximum(spans, 2.0 * rigid.motion.cycle)
-        slid = wild * (spans - blind).clip(0.0) * lasting**2 / 3.0
+        noises[DRIFT, 0] = (levels[:, DRIFT] * steps[..., log.DRIFT])[
+            ..., None, None
+        ] * self._turning[1]
+        if blind.any():
+            speed, accelerations = self._rigid.motion.speed, self._factors * levels[:, ACCELERATION]
+            wild = (accelerations - levels[:, ACCELERATION]) / speed**2
+            turning = levels[:, TURNING] + np.minimum(wild, 1.0 / self._lasting) * TURN**2
+            noises[ACCELERATION, 0] = _accelerated(P, V, accelerations * blind, blind, 1 / 3, 1 / 2)
+            noises[TURNING, 0] = _accelerated(G, W, turning * blind, blind, 1 / 3, 1 / 2)
+        if self._rigid.vertical.any():
+            variances = self._factors * self._densities[:, ACCELERATION, 2:] * spans
+            z, rate = slice(PZ, PZ + 1), slice(VZ, VZ + 1)
+            noises[ACCELERATION, 2] = _accelerated(z, rate, variances, spans, 1 / 3, 1 / 2)
+        return noises
+
+    @property
+    def _lasting(self) -> Floats:
+        """(b, grid) s for which a manoeuvre goes on."""
+        return np.maximum(self._rigid.steps[..., log.TIME], 2.0 * self._rigid.motion.cycle)
+
+    def _fixed(self) -> Floats:
+        """(b, grid, K, K) what each step adds besides."""
+        rigid, levels = self._rigid, self._densities[:, :, 0, None]
+        steps, speed, (along, across) = rigid.steps.clip(0.0), rigid.motion.speed, self._turning
+        blind, drift, guess = steps[..., log.BLIND], steps[..., log.DRIFT], steps[..., log.GUESS]
+        driven = (steps[..., log.TIME] - blind).clip(0.0)
+        # Beside odometry, a manoeuvre is slip of the same size.
+        wild = (self._factors - 1.0) * levels[:, ACCELERATION]
+        slid = wild * driven * self._lasting**2 / 3.0
         spun = np.minimum((slid + wild * blind**3 / 3.0) * (TURN / speed) ** 2, LOST)
-        turning = levels[:, TURNING] + np.minimum(wild / speed**2, 1.0 / lasting) * TURN**2
-        vertical = factors * self._densities[:, ACCELERATION, 2:].sum(axis=1, keepdims=True)
-        kicks = steps[..., log.GAPS]
-        for axis in range(2):
-            p, v, g, w = (entries.start + axis for entries in (P, V, G, W))
-            _accelerate(noises[ACCELERATION], p, v, accelerations * blind, blind, 1.0 / 3.0, 0.5)
-            _accelerate(noises[TURNING], g, w, turning * blind, blind, 1.0 / 3.0, 0.5)
-            _accelerate(noises[FIXED], p, v, kicks * speed**2, blind, 1.0, 1.0)
-            _accelerate(noises[FIXED], g, w, kicks * TURN**2, blind, 1.0, 1.0)
-            noises[SLIP, ..., p, p] = levels[:, SLIP] * steps[..., log.SLIP]
-            noises[FIXED, ..., p, p] += slid + JERK[0] * steps[..., log.GUESS]
-            # Only a large error of the heading has a part along g.
-            noises[FIXED, ..., g, g] += 0.5 * spun**2 / LOST
-        _accelerate(noises[VERTICAL], PZ, VZ, vertical * spans, spans, 1.0 / 3.0, 0.5)
-
-        # Noise on g acts on the half of the step that follows it, on average.
-        lever = np.zeros((*spans.shape, K, 2))
-        lever[..., P, :], lever[..., G, :] = matrix(0.5 * self._moves), np.eye(2)
-        quarter = matrix(np.array(1j))
-        along, across = (
-            lever @ square[:, None] @ lever.transpose(0, 1, 3, 2)
-            for square in (self._square, quarter @ self._square @ quarter.T)
-        )
-        drift = steps[..., log.DRIFT, None, None]
-        noises[DRIFT] = levels[:, DRIFT, None, None] * drift * across
         # Wheels that slide do not keep their heading either, whether or not that has shown yet.
-        noises[FIXED] += (
-            (levels[:, SLIP] - levels[:, DRIFT]).clip(0.0)[..., None, None] * drift * across
-        )
-        unsure = JERK[1] * steps[..., log.GUESS] + spun * (1.0 - spun / LOST)
-        noises[FIXED] += WEAR * drift * along + unsure[..., None, None] * across
-        noises[FIXED, ..., B, B] += ((spans - blind) / AGEING)[..., None, None] * np.diag(BIASES**2)
+        unsure = (levels[:, SLIP] - levels[:, DRIFT]).clip(0.0) * drift
+        unsure += JERK[1] * guess + spun * (1.0 - spun / LOST)
+        noises = (WEAR * drift)[..., None, None] * along + unsure[..., None, None] * across
+        diagonal = np.einsum("bgkk->bgk", noises)
+        diagonal[..., P] += (slid + JERK[0] * guess)[..., None]
+        diagonal[..., G] += (0.5 * spun**2 / LOST)[..., None]  # only a large error lies along g
+        diagonal[..., B] += driven[..., None] * (BIASES**2 / AGEING)
         for body, time in self._slips:
-            noises[FIXED, body, np.searchsorted(rigid.grid, time), G, G] += 0.5 * LOST * np.eye(2)
+            diagonal[body, rigid.grid.searchsorted(time), G] += 0.5 * LOST
+        if (kicks := steps[..., log.GAPS]).any():
+            noises += _accelerated(P, V, kicks * speed**2, blind, 1.0, 1.0)
+            noises += _accelerated(G, W, kicks * TURN**2, blind, 1.0, 1.0)
         return noises
 
     def design(self, slopes: Floats, knots: Rows) -> Floats:
@@ -382,18 +427,20 @@ class Drive:
         return (self.readout[: len(states)] @ states[:, :, None])[..., 0]
 
     def times_noise(self, rows: Floats, knots: Ints) -> Floats:
-        moments = self._total[:, self._rigid.knots[knots]].transpose(1, 0, 2, 3)
+        moments = self.total[:, self._rigid.knots[knots]].swapaxes(0, 1)
         return (rows.reshape(len(rows), -1, 1, K) @ moments).reshape(rows.shape)
 
     def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
         rigid, shape = self._rigid, (len(rows), self._rigid.count, K)
-        pulls = (matrices.transpose(0, 2, 1) @ rows).reshape(2, *shape, 1)
-        moments = self._moments[:FIXED, :, rigid.knots[knots]].transpose(0, 2, 1, 3, 4)
-        own = (moments @ rows.reshape(*shape, 1))[..., 0]
-        terms = np.einsum("srbk,lrbk->sbl", pulls[..., 0], own)
+        pulls = (matrices.swapaxes(1, 2) @ rows).reshape(2, *shape).swapaxes(1, 2)
+        # The noise of a step reaches every row from its instant on.
+        reached = 1.0 * (rigid.knots[knots] >= np.arange(len(rigid.grid))[:, None])
+        outer = pulls[..., None] * rows.reshape(shape).swapaxes(0, 1)[:, :, None]
+        later = (reached @ outer.reshape(*outer.shape[:3], -1)).reshape(2, *self._back.shape)
+        weights = self._back.swapaxes(2, 3).copy() @ later @ self._back
         sums = np.zeros((2, rigid.count, LEARNT, rigid.freedoms.shape[1]))
-        sums[:, :, :SHADOW, 0] = terms[..., :VERTICAL]
-        sums[:, :, ACCELERATION, 2:] = terms[..., VERTICAL, None]
+        for (level, axis), noises in self._learnt.items():
+            sums[:, :, level, axis] = np.einsum("sbgij,bgij->sb", weights, noises)
         # A parked robot says nothing of its wheels, so their priors count as a little data.
         wheels = slice(SLIP, DRIFT + 1)
         sums[0, :, wheels, 0] += STIFFNESS / self._densities[:, wheels, 0]
@@ -407,21 +454,21 @@ class Drive:
 
     def step(self, knot: int) -> tuple[Floats, Floats]:
         at = self._rigid.knots[knot]
-        return _diagonal(self.transitions[:, at]), _diagonal(self._total[:, at])
+        return _diagonal(self.transitions[:, at]), _diagonal(self.total[:, at])
 
     def spread(self, state: Gaussian) -> Floats:
-        rows = self.antennas
+        rows = self._rigid.by_state(self._rigid.antennas[:, -1:])[0]
         return rows @ state.covariance @ rows.T
 
-    @cached_property
-    def antennas(self) -> Floats:
-        """(c, k) the positions by the state, both at the last reading."""
-        return self._by_state(self._antennas[:, -1:])[0]
-
     def advanced(self, state: Gaussian) -> Gaussian:
-        """The state at the last reading, from that at the start."""
-        transition, noise = self.step(-1)
-        return Gaussian(state.mean, state.covariance + noise).mapped(transition)
+        """The state at the last reading, from that at the start. Further entries stay."""
+        rigid, transitions = self._rigid, self.transitions[:, -1]
+        mean, covariance = state.mean.copy(), state.covariance.copy()
+        own_blocks(covariance[: rigid.size, : rigid.size])[:] += self.total[:, -1]
+        for rows in (mean[:, None], covariance, covariance.T):
+            moved = transitions @ rows[: rigid.size].reshape(rigid.count, K, -1)
+            rows[: rigid.size] = moved.reshape(rigid.size, -1)
+        return Gaussian(mean, covariance)
 
 
 def matrix(numbers: Any) -> Floats:
@@ -433,7 +480,7 @@ def matrix(numbers: Any) -> Floats:
 
 
 def own_blocks(covariance: Floats) -> Floats:
-    """(b, K, K) of each body alone."""
+    """(b, K, K) of each body alone, as a view."""
     count = len(covariance) // K
     return np.einsum("bibj->bij", covariance.reshape(count, K, count, K))
 
@@ -446,21 +493,29 @@ def _plane(vectors: Floats) -> Any:
     return vectors[..., 0] + 1j * vectors[..., 1]
 
 
-def _columns(numbers: Any) -> Floats:
-    """(..., 2, k) from complex (..., k)."""
-    return np.stack([numbers.real, numbers.imag], axis=-2)
+def _put(growth: Floats, entries: slice, numbers: Any) -> None:
+    """What the biases add to this pair of entries, from complex (..., 3)."""
+    growth[..., entries.start, B], growth[..., entries.start + 1, B] = numbers.real, numbers.imag
+
+
+def _steps(totals: Any) -> Any:
+    """Of running totals (b, grid, ...). The first is 0."""
+    steps = np.zeros(totals.shape, totals.dtype)
+    steps[:, 1:] = totals[:, 1:] - totals[:, :-1]
+    return steps
 
 
 def _midway(totals: Floats) -> Floats:
-    """The mean of running totals (b, grid, ...) over each step."""
-    return totals - 0.5 * np.diff(totals, axis=1, prepend=totals[:, :1])
+    """The mean of running totals over each step."""
+    return totals - 0.5 * _steps(totals)
 
 
-def _accelerate(
-    noise: Floats, at: int, rate: int, variances: Floats, spans: Floats, own: float, both: float
-) -> None:
-    """Add a change of a rate with these variances, and what it moves within the spans."""
-    noise[..., at, at] += own * variances * spans**2
-    noise[..., at, rate] += both * variances * spans
-    noise[..., rate, at] += both * variances * spans
-    noise[..., rate, rate] += variances
+def _accelerated(
+    at: slice, rate: slice, variances: Floats, spans: Floats, own: float, both: float
+) -> Floats:
+    """(..., K, K) a change of a rate with these variances, and what it moves within the spans."""
+    noise, unit = np.zeros((*spans.shape, K, K)), _IDENTITY[at, at]
+    variances, spans = variances[..., None, None] * unit, spans[..., None, None]
+    noise[..., at, at], noise[..., rate, rate] = own * variances * spans**2, variances
+    noise[..., at, rate] = noise[..., rate, at] = both * variances * spans
+    return noise

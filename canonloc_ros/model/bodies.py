@@ -13,7 +13,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.fusion import link_ends, link_keys
 from canonloc_ros.model.layout import checked_anchors
-from canonloc_ros.model.reckoning import Reckoning
+from canonloc_ros.model.reckoning import BLIND, GAPS, TIME, Reckoning
 from canonloc_ros.solver.problem import Problem
 
 
@@ -82,6 +82,12 @@ class Rigs:
     def driven(self, time: float) -> Bools:
         """(b,) the bodies whose odometry is live."""
         return np.array([r is not None and r.is_live(time) for r in self.reckonings], bool)
+
+    def reckoned(self, times: Floats) -> Floats:
+        """(b, m, columns) at rising times. A body without odometry is always blind."""
+        blind = np.zeros((len(times), GAPS + 1))
+        blind[:, TIME] = blind[:, BLIND] = times
+        return np.array([blind if r is None else r.at(times) for r in self.reckonings])
 
     def part(self, antennas: Ints) -> Rigs:
         """These antennas alone, and their bodies."""

@@ -32,6 +32,10 @@ class Circuit:
         angle = self.start + self.turn_rate * time
         return self.centre + self.radius * np.array([math.cos(angle), math.sin(angle), 0.0])
 
+    def yaw(self, time: float) -> float:
+        """Of a robot that faces the way it goes."""
+        return self.start + self.turn_rate * time + math.copysign(math.pi / 2, self.turn_rate)
+
 
 @dataclass(frozen=True, eq=False)
 class Floorplan:

@@ -9,8 +9,7 @@ from drives import ROOM, TRIANGLE, Drive, Errors, Robot, parked
 
 from canonloc_ros import InputError, Readings, Settings, Tracker, within_ellipse
 from canonloc_ros.estimation import groups, thinning
-from canonloc_ros.estimation.heading import pose_of
-from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.estimation.heading import poses_of
 
 PAIR = {"bow": (0.5, 0.1), "stern": (-0.1, 0.1)}
 
@@ -62,9 +61,9 @@ def test_one_antenna_gives_no_heading_and_its_arm_widens_the_position():
 
 
 def test_a_heading_with_two_candidates_is_not_known():
-    seen_along_x = Gaussian(np.array([0, 0, 0.5, 0.0]), np.diag([0.01, 0.01, 1e-4, 0.5]))
+    seen_along_x = np.array([[0, 0, 0.5, 0, 0, 0]]), np.diag([0.01, 0.01, 1e-4, 0.5, 1, 1])[None]
 
-    pose = pose_of(seen_along_x, np.zeros(3), seen_along_x)
+    (pose,) = poses_of(*seen_along_x, np.zeros((1, 3)))
 
     assert pose.fits
     assert not pose.known
