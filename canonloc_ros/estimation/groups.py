@@ -10,6 +10,7 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.body_track import BodyTrack
+from canonloc_ros.estimation.convoy import Convoy, needs_window
 from canonloc_ros.estimation.crowd import Crowd
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
@@ -29,7 +30,7 @@ class Groups:
     """The tracks, each with its own window, and the crowd of all other nodes."""
 
     def __init__(self, dim: int, background: Executor | None) -> None:
-        self.dim, self.crowd = dim, Crowd(dim, background)
+        self.dim, self.crowd = dim, Convoy(Crowd(dim, background))
         self._tracks: dict[tuple[int, ...], Track] = {}
         self._signature: tuple[bytes, ...] = ()
         self._loose = np.zeros(0, int)  # (n,) a Reason against each node, or 0
@@ -89,8 +90,8 @@ class Groups:
             self.restart(scene.gone)
             self.crowd.drop(scene.gone)
         coasting, octaves = self._coasting(scene), np.log2(scene.cycles / INSTANT).clip(0.0).round()
-        if scene.rigs:  # the crowd cannot take a body, whatever its window costs
-            octaves[scene.rigs.posed[scene.rigs.owners]] = np.inf
+        if scene.rigs:
+            octaves[needs_window(scene)] = np.inf
         columns = scene.links.keys, scene.slots, octaves, np.array(scene.n), coasting
         signature = tuple(a.tobytes() for a in columns)
         if signature == self._signature:
@@ -133,6 +134,7 @@ class Groups:
         small = (sizes > 0) & (links <= MOST_LINKS) & ((costs <= BUDGET) | (sizes == 1))
         if costs[small].sum() > BUDGET and scene.n > 1:
             small &= cycle > SLOW
+        small[parts[np.isin(scene.slots[members], self.crowd.held)]] = False
         for part in np.flatnonzero(small):
             self._owners[members[parts == part]] = len(self._small)
             self._small.append(members[parts == part])

@@ -18,7 +18,6 @@ from canonloc_ros.estimation.groups import Groups
 from canonloc_ros.estimation.network import Network
 from canonloc_ros.estimation.report import Reporter
 from canonloc_ros.estimation.standing import Standing
-from canonloc_ros.estimation.thinning import Thinning
 from canonloc_ros.estimation.watch import Watch
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.layout import checked_heights
@@ -115,7 +114,7 @@ class Tracker:
 
     def _estimate(self, time: float) -> Estimate:
         scene = self._network.advance(time, self._said)  # fuse the readings; expire old links
-        scene, self._said = self._thinning.apply(scene, self.dropped), scene.time
+        self._said = scene.time
         if self._groups.dim != scene.problem.dim:
             self._restart(scene.problem.dim)
         self._standing.forget(scene.gone)
@@ -158,4 +157,3 @@ class Tracker:
         capacity = self.settings.max_nodes
         self._groups, self._standing = Groups(dim, self._background), Standing(capacity)
         self._watch, self._reporter = Watch(), Reporter(capacity)
-        self._thinning = Thinning()

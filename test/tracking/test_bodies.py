@@ -8,7 +8,6 @@ import pytest
 from drives import ROOM, TRIANGLE, Drive, Errors, Robot, parked
 
 from canonloc_ros import InputError, Readings, Settings, Tracker, within_ellipse
-from canonloc_ros.estimation import groups, thinning
 from canonloc_ros.estimation.heading import poses_of
 
 PAIR = {"bow": (0.5, 0.1), "stern": (-0.1, 0.1)}
@@ -112,25 +111,6 @@ def test_antennas_above_the_body_give_the_height_of_its_origin(height):
     assert errors.yaw_rmse < 0.1
     assert drive.estimate.positions[0, 2] == pytest.approx(0.2, abs=0.1)
     assert drive.estimate.pose_covariances.shape == (1, 4, 4)
-
-
-def test_a_body_in_a_large_network_is_fitted_to_its_antennas(monkeypatch):
-    monkeypatch.setattr(groups, "MOST_LINKS", 2)
-    errors = Drive(body(yaw=1.0), noise=0.03).run(2.0)
-
-    assert len(errors.radians) > 0.8 * errors.steps
-    assert errors.rmse < 0.08
-    assert np.mean(errors.yaw_nees) < 3.0
-
-
-def test_bodies_with_too_many_links_between_them_keep_one_for_each_pair(monkeypatch):
-    monkeypatch.setattr(thinning, "MOST_LINKS", 22)
-    drive = Drive(body(name="scout", place=3 + 3j), body(antennas=PAIR, place=7 + 5j))
-    errors = drive.run(1.0)
-
-    assert len(drive.estimate.links.first) == 5 * len(ROOM) + 1
-    assert drive.estimate.dropped == {"between_bodies": 5 * errors.steps}
-    assert errors.rmse < 0.1
 
 
 def test_no_proof_about_free_antennas_is_claimed_for_their_body():
