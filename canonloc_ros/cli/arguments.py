@@ -119,6 +119,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--align", action="store_true", help=text)
     text = "the network stands still: solve it once, as a survey if it has too few anchors"
     parser.add_argument("--static", action="store_true", help=text)
+    text = "estimate each pose from the whole recording, not only from its past"
+    parser.add_argument("--smooth", action="store_true", help=text)
     _add_site(parser)
     _add_path(parser, "--bodies", "table of body,id,x,y[,z]: antennas in their body's frame")
     _add_path(parser, "--odometry", "table of time,id,x,y[,z],yaw in each robot's odom frame")
@@ -127,6 +129,8 @@ def _add_eval(parser: argparse.ArgumentParser) -> None:
     _add_path(outputs, "--csv", "write the poses as a table")
     _add_path(outputs, "--tum", "write a TUM trajectory for each node and its truth", "FOLDER")
     _add_path(outputs, "--bag", "write the poses and their truth as a new ROS 2 bag", "FOLDER")
+    text = "save anchors and localized still devices, each with its sigma, as an anchors table"
+    _add_path(outputs, "--save-anchors", text)
     _add_quiet(outputs)
     add_options(parser, "settings (these override --config)", EVAL_SETTINGS)
 

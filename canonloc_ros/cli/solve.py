@@ -9,17 +9,20 @@ from pathlib import Path
 from canonloc_ros.cli.arguments import PICTURES
 from canonloc_ros.cli.files import FILE, check_outputs, load_site, title_of
 from canonloc_ros.cli.geodetic import add_geodetic, print_geodetic
+from canonloc_ros.cli.saving import save_solved
 from canonloc_ros.cli.solve_json import solve_document
 from canonloc_ros.cli.solve_text import print_solution
 from canonloc_ros.cli.terminal import busy, print_json, say, warn
 from canonloc_ros.errors import InputError
+from canonloc_ros.evaluation.gathering import Gathering
+from canonloc_ros.evaluation.placed import needs_batch, solve_placed
 from canonloc_ros.evaluation.still import solve_still
 from canonloc_ros.evaluation.text import counted
-from canonloc_ros.model.estimate import LOCALIZED, Estimate
-from canonloc_ros.sources.geodetic import Datum
+from canonloc_ros.model.estimate import Estimate
+from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.names import listing
-from canonloc_ros.sources.recording import read_whole
-from canonloc_ros.sources.tables import write_anchors
+from canonloc_ros.sources.recording import UNTRACKED, check_site, open_recording, read_whole
+from canonloc_ros.sources.spelling import ids_in
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,15 +30,10 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"--plot {arguments.plot} must end in one of {', '.join(PICTURES)}")
     config = load_site(arguments)
     check_outputs(arguments, {"plot": FILE, "save_anchors": FILE})
-    readings, anchors, config = read_whole(arguments.ranges, config, warn)
-    with busy(f"solving {counted(len(readings), 'reading')}"):
-        estimate = solve_still(readings, anchors, config.settings, config.heights)
-    if not estimate.problem.n:  # an empty cost is at its optimum, but that proves nothing
-        proof = replace(estimate.certificate, verdict="unknown", reason="no node could be placed")
-        estimate = replace(estimate, certificate=proof)
+    estimate, config = _solve(arguments.ranges, config)
     datum = None if estimate.frame else config.datum  # a survey's axes are not east and north
     if arguments.save_anchors:
-        _save_anchors(estimate, arguments.save_anchors, datum)
+        save_solved(estimate, arguments.save_anchors, datum)
     if arguments.plot:
         from canonloc_ros.evaluation.plot import write_plot
 
@@ -54,16 +52,30 @@ def run(arguments: argparse.Namespace) -> None:
             print_geodetic(document)
 
 
-def _save_anchors(estimate: Estimate, path: Path, datum: Datum | None) -> None:
-    """A position that may be a mirror image must not become an anchor."""
-    nodes = zip(estimate.ids, estimate.positions.tolist(), estimate.statuses, strict=True)
-    placed = {name: position for name, position, status in nodes if status == LOCALIZED}
-    left = [name for name in estimate.ids if name not in placed]
-    if not placed:
-        reason = f" {left[0]}: {estimate.reasons[0]}" if left else ""
-        raise InputError(f"no node is localized, so {path} is not written.{reason}")
-    if left:
-        warn(f"not localized, so not in {path}: {listing(left)}")
-    anchors = {**dict(zip(estimate.anchor_ids, estimate.anchors.tolist(), strict=True)), **placed}
-    write_anchors(path, anchors, estimate.frame, datum)
-    say(f"wrote {counted(len(anchors), 'anchor')} to {path}")
+def _solve(path: Path, config: Config) -> tuple[Estimate, Config]:
+    """With the config as the recording completes it."""
+    if not needs_batch(config):
+        readings, anchors, config = read_whole(path, config, warn)
+        with busy(f"solving {counted(len(readings), 'reading')}"):
+            estimate = solve_still(readings, anchors, config.settings, config.heights)
+        if not estimate.problem.n:  # an empty cost is at its optimum, but that proves nothing
+            proof = replace(
+                estimate.certificate, verdict="unknown", reason="no node could be placed"
+            )
+            estimate = replace(estimate, certificate=proof)
+        return estimate, config
+    if config.bodies or config.odometry:
+        warn(UNTRACKED)
+    with open_recording(path, config, warn) as recording:
+        if config.anchor_tracks and not recording.timed:
+            moving = listing(config.anchor_tracks)
+            raise InputError(f"{path} has no times, and these anchors move: {moving}")
+        gathering = Gathering()
+        for batch in recording:
+            gathering.add(batch)
+    config, log = recording.config, gathering.log(recording.config, {})
+    if not log.readings:
+        raise InputError(f"{path}: holds no range; `canonloc inspect` says what it has")
+    check_site(ids_in(log.readings), {*log.anchors, *log.moving}, config, warn)
+    with busy(f"solving {counted(len(log.readings), 'reading')}"):
+        return solve_placed(log, config.settings), config

@@ -113,7 +113,7 @@ def _statements(document: Document) -> Iterator[tuple[str, str]]:
     yield "Step", _step(document["step"])
     optimality = document["optimality"]
     yield "Ranges alone", f"{optimality['verdict']}: {optimality['reason']}"
-    if document["links"]:
+    if document["links"] and math.isfinite(optimality["cost"]):
         yield from (("", line) for line in _evidence(document))
     yield (
         "Fit",
@@ -145,7 +145,7 @@ def _evidence(document: Document) -> Iterator[str]:
 
 def _step(step: Document | None) -> str:
     if step is None:
-        return "none: there was nothing to solve"
+        return "none: the perturbed dual had nothing to solve"
     claim = "optimal" if step["optimal"] else "not proved optimal"
     figures = f"rho {number(step['rho'])}, {counted(step['iterations'], 'iteration')}"
     return f"{claim} given the perturbation: a local claim ({figures}, {step['stop']})"

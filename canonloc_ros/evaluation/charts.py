@@ -23,6 +23,7 @@ _POINTS = 16_000  # on the map, for all tracks together
 _ELLIPSES = 80
 _BINS = 400  # along the time axis
 _BLUE = TRACK_COLOURS[0]
+_FILTERED = "#9aa3b0"  # the tracker's poses, behind the smoothed ones
 _VERDICT_COLOURS = (_BLUE, "#93b4f5", "#c9ced6")
 
 
@@ -40,7 +41,11 @@ def draw_map(axes: Axes, run: Run) -> None:
         return
     colours = drawing.draw_tracks(axes, tracks, truth)
     if names:
-        axes.plot([], [], color=_BLUE, lw=1.5, label="estimate")
+        axes.plot([], [], color=_BLUE, lw=1.5, label="smoothed" if run.tracked else "estimate")
+    for name in names:
+        if run.tracked and (node := run.tracked.summary.nodes.get(name)) and node.poses:
+            points = _digest(run.tracked, name, _POINTS // len(names))[:, :2]
+            axes.plot(*points.T, color=_FILTERED, lw=0.8, label="filtered", zorder=3.5)
     for name, rows in digests.items():
         rows = rows[np.isfinite(rows[:, 0])]
         count = min(max(min(_ELLIPSES // len(names), 30), 1), len(rows))
@@ -68,6 +73,10 @@ def draw_errors(axes: Axes, run: Run) -> None:
         times, values = _over_time(run, "max(error), avg(error * error) FROM scores")
         lines["worst node"] = _curve(axes, times, values[:, 0], _VERDICT_COLOURS[1])
         lines["RMS of all nodes"] = _curve(axes, times, np.sqrt(values[:, 1]), _BLUE)
+    if run.tracked and run.tracked.summary.scores.total.scored:
+        times, worst = _over_time(run.tracked, "max(error) FROM scores")
+        lines["filtered, worst node"] = _curve(axes, times, worst[:, 0], _FILTERED)
+        lines["filtered, worst node"].set(zorder=1.8, lw=0.8)
     axes.set(xlim=(0, run.summary.duration), ylim=(0, None))
     drawing.style_axes(axes, "time since the first reading (s)", "error (m)")
     drawing.add_legend(axes, lines)

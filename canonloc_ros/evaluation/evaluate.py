@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,14 +13,16 @@ from canonloc_ros.errors import InputError
 from canonloc_ros.estimation.static import solve
 from canonloc_ros.estimation.tracker import Tracker
 from canonloc_ros.evaluation.findings import findings
+from canonloc_ros.evaluation.gathering import Gathering
 from canonloc_ros.evaluation.journal import Journal
+from canonloc_ros.evaluation.placed import needs_batch, solve_placed
 from canonloc_ros.evaluation.replay import Epoch, replay
-from canonloc_ros.evaluation.scoring import Scorer
+from canonloc_ros.evaluation.scoring import Scorer, Scores
+from canonloc_ros.evaluation.smoothing import smooth_replay
 from canonloc_ros.evaluation.spool import Spool, open_spool
 from canonloc_ros.evaluation.still import solve_still
 from canonloc_ros.evaluation.summary import Summary, summarize
 from canonloc_ros.evaluation.truth import Truth
-from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
 from canonloc_ros.sources.bodies import carriers, check_antennas
@@ -34,6 +36,8 @@ from canonloc_ros.sources.recording import UNTRACKED, Recording, check_site, ope
 from canonloc_ros.sources.records import UNNAMED, Batch, Track, Warn, default_warn
 from canonloc_ros.sources.spelling import check_ids, ids_in, misspelt
 
+_REPLAYED = 0.75  # share of the time that the replay takes, where smoothing follows it
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -46,6 +50,8 @@ class Run:
     spool: Spool
     frame_id: str = "map"  # of the poses
     datum: Datum | None = None  # of the poses; None too if they are a survey, or were aligned
+    tracked: Run | None = None  # if these poses are smoothed: the tracker's run
+    site_datum: Datum | None = None  # of the anchors, which are never aligned
 
     @property
     def has_headings(self) -> bool:
@@ -60,72 +66,114 @@ def evaluate(
     *,
     align: bool = False,
     static: bool = False,
+    smooth: bool = False,
     warn: Warn = default_warn,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Iterator[Run]:
     """Replay and score. Without `truth`, that of the recording is used if it has any.
 
-    A table without time, and any recording if `static`, is solved once instead. A truth under
-    the key UNNAMED is that of the only node.
+    A table without time, and any recording if `static`, is solved once instead. With `smooth`,
+    the replay is followed by one fit of the whole recording. A truth under the key UNNAMED is that
+    of the only node.
     """
-    with open_spool() as spool:
+    share = _REPLAYED if smooth else 1.0
+
+    def later(done: float) -> None:
+        progress(share + (1.0 - share) * done)
+
+    with ExitStack() as stack:
+        spools = [stack.enter_context(open_spool()) for _ in range(1 + smooth)]
+        references = [Truth(spool) for spool in spools]
         with open_recording(path, config, warn) as recording:
             settings = recording.config.settings
-            journal, reference = Journal(spool, settings.rate), Truth(spool)
-            heard: set[str] = set()
+            journal, heard = Journal(spools[0], settings.rate), set[str]()
+            gathering = Gathering() if smooth else None
             if recording.timed and not static:
                 tracks = recording.align(dict(truth)) if truth else {}
-                own_truth = None if truth else reference
-                dropped = _track(recording, journal, own_truth, heard, warn, progress)
+                batches = _noted(recording, journal, [] if truth else references, gathering)
+                dropped = _track(recording, batches, journal, heard, warn, progress, share)
                 check_site(heard, journal.anchors, recording.config, warn)
+            elif smooth:
+                cause = "--static says that nothing moves" if static else f"{path} has no times"
+                raise InputError(f"there is no path to smooth: {cause}")
             else:
                 dropped, recorded = _solve_once(recording, journal, heard, static, warn)
                 tracks = _standing(truth or recorded, warn)
-        if not journal.readings:
-            raise InputError(f"{path} holds no range readings; `canonloc inspect` says what it has")
+            if not journal.readings:
+                raise InputError(
+                    f"{path} holds no range readings; `canonloc inspect` says what it has"
+                )
+            passes = [(journal, dropped)]
+            if gathering:
+                log = gathering.log(recording.config, recording.bodies())
+                passes.append(smooth_replay(log, settings, journal, spools[1], later, align))
         nodes = {journal.carriers.get(name, name) for name in heard}
         unscored = journal.anchors.keys() | (journal.carriers.keys() - nodes)
-        reference.add_tracks(_named(tracks, nodes, unscored) if truth else tracks)
-        spool.index("poses", "node")
-        truths = reference.close()
-        truths = {k: v for k, v in truths.items() if spool.names[k] not in unscored}
-        if not truths and (truth or align):
-            cause = "names only anchors" + " and antennas, not bodies" * bool(journal.carriers)
-            cause = cause if truth else "is needed for --align: give --truth FILE"
-            raise InputError(f"the truth {cause}")
-        scores = Scorer(spool, journal, truths, min(journal.dim, reference.dim)).run(align)
-        summary = summarize(spool, journal, scores, dropped)
-        advice = (*findings(summary, journal), *recording.feed.advice)
-        datum = None if align or summary.frame else recording.config.datum
-        aligned_frame = recording.truth_frame if align and not truth else ""
-        frame_id = aligned_frame or recording.anchor_frame or NodeSettings(**config.node).frame_id
-        yield Run(summary, advice, settings, journal, spool, frame_id, datum)
+        run = None
+        for (journal, dropped), reference in zip(passes, references, strict=True):
+            reference.add_tracks(_named(tracks, nodes, unscored) if truth else tracks)
+            scores = _scores(journal, reference, unscored, bool(truth), align)
+            summary = summarize(
+                journal.spool, journal, scores, Counter(recording.dropped) + dropped
+            )
+            advice = (*findings(summary, journal), *recording.feed.advice)
+            datum = None if summary.frame else recording.config.datum
+            frame = recording.truth_frame if align and not truth else ""
+            frame = frame or recording.anchor_frame or NodeSettings(**config.node).frame_id
+            run = Run(
+                summary,
+                advice,
+                settings,
+                journal,
+                journal.spool,
+                frame,
+                None if align else datum,
+                run,
+                datum,
+            )
+        assert run is not None
+        yield run
+
+
+def _scores(journal: Journal, truth: Truth, unscored: set[str], given: bool, align: bool) -> Scores:
+    spool = journal.spool
+    spool.index("poses", "node")
+    truths = {k: v for k, v in truth.close().items() if spool.names[k] not in unscored}
+    if not truths and (given or align):
+        cause = "names only anchors" + " and antennas, not bodies" * bool(journal.carriers)
+        cause = cause if given else "is needed for --align: give --truth FILE"
+        raise InputError(f"the truth {cause}")
+    return Scorer(spool, journal, truths, min(journal.dim, truth.dim)).run(align)
+
+
+def _noted(
+    recording: Recording, journal: Journal, truths: list[Truth], gathering: Gathering | None
+) -> Iterator[Batch]:
+    """The batches, with their truth, anchors and robots noted on the way."""
+    for batch in recording:
+        for truth in truths if batch.truth else ():
+            truth.add_places(batch.truth)
+        for anchor in batch.anchors:
+            journal.anchors[anchor.id] = anchor.position
+        journal.driven.update(pose.id for pose in batch.odometry)
+        if gathering:
+            gathering.add(batch)
+        yield batch
 
 
 def _track(
     recording: Recording,
+    batches: Iterator[Batch],
     journal: Journal,
-    truth: Truth | None,
     heard: set[str],
     warn: Warn,
     progress: Callable[[float], None],
+    share: float,
 ) -> Counter[str]:
-    """Replay into the journal, and return the readings that were dropped by reason.
+    """Replay into the journal, and return the readings that the tracker dropped by reason.
 
-    The ids in the readings are added to `heard`.
+    The ids in the readings are added to `heard`. The progress runs up to `share`.
     """
-
-    driven: set[str] = set()
-
-    def batches() -> Iterator[Batch]:
-        for batch in recording:
-            if truth and batch.truth:
-                truth.add_places(batch.truth)
-            for anchor in batch.anchors:
-                journal.anchors[anchor.id] = anchor.position
-            driven.update(pose.id for pose in batch.odometry)
-            yield batch
-
     config = recording.config
     if recording.feed.readings:  # a table need not be replayed to find its ids at fault
         _check_table(ids_in(recording.feed.readings), config)
@@ -133,14 +181,15 @@ def _track(
     journal.carriers = carriers(config.bodies)
     for body, arms in recording.bodies().items():
         tracker.set_body(body, arms)
-    for epoch in replay(batches(), tracker, config.settings):
+    for epoch in replay(batches, tracker, config.settings):
         journal.add(epoch)
         heard |= ids_in(epoch.readings)
-        progress(recording.progress)
-    journal.has_robots = bool(config.bodies or driven)
-    if doubt := stray_odometry(driven, nodes_of(heard, journal.anchors, config), config):
+        progress(share * recording.progress)
+    journal.has_robots = bool(config.bodies or journal.driven)
+    journal.mirrorable &= not journal.driven
+    if doubt := stray_odometry(journal.driven, nodes_of(heard, journal.anchors, config), config):
         warn(doubt)
-    return Counter(recording.dropped) + Counter(tracker.dropped)
+    return Counter(tracker.dropped)
 
 
 def _check_table(heard: set[str], config: Config) -> None:
@@ -158,29 +207,31 @@ def _solve_once(
 
     `static` is the user's word that nothing moves. The ids in the readings are added to `heard`.
     """
-    parts, samples = [], defaultdict(list)
+    gathering, samples = Gathering(), defaultdict(list)
     for batch in recording:
-        parts += [batch.readings] if batch.readings else []
+        gathering.add(batch)
         journal.anchors.update((anchor.id, anchor.position) for anchor in batch.anchors)
         for place in batch.truth:
             samples[place.id].append((place.time, *place.position, 0.0)[:4])
-    if not parts:
+    config, log = recording.config, gathering.log(recording.config, {})
+    if not (readings := log.readings):
         return Counter(), {}
-    config, readings = recording.config, Readings.join(parts)
     settings = replace(config.settings, certify_budget=0.0)  # a budget would make results vary
     heard |= ids_in(readings)
     check_site(heard, journal.anchors, config, warn)
     if config.bodies or config.odometry:
         warn(UNTRACKED)
-    if static and (movers := moving_devices(readings, journal.anchors)):
+    if static and not log.moving and (movers := moving_devices(readings, journal.anchors)):
         warn(f"the network is solved once, but the ranges of {listing(movers)} drift as if moving")
-    estimate = (solve if static else solve_still)(
-        readings, journal.anchors, settings, config.heights
-    )
+    if needs_batch(config):
+        estimate = solve_placed(log, settings, static)
+    else:
+        once = solve if static else solve_still
+        estimate = once(readings, journal.anchors, settings, config.heights)
     journal.add(Epoch(0, estimate.time, readings, estimate))
     tables = {name: np.array(rows) for name, rows in samples.items()}
     truth = {name: Track(table[:, 0], table[:, 1:]) for name, table in tables.items()}
-    return Counter(recording.dropped) + Counter(estimate.dropped), truth
+    return Counter(estimate.dropped), truth
 
 
 def _named(

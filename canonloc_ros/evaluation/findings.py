@@ -25,6 +25,7 @@ _DROPPED = {
     "not_positive": "were zero or negative",
     "self_link": "linked a device to itself",
     "beyond_range": "were longer than radio_range",
+    "repeated": "repeated the reading before, so the recording may hold each one twice",
 }
 
 
@@ -106,7 +107,8 @@ def _anchors(summary: Summary) -> Iterator[str]:
     if summary.epochs > 1 and not summary.poses and len(summary.anchors) < summary.dim:
         yield (
             f"Tracking in {summary.dim}-D needs at least {summary.dim} anchors: give --anchors. "
-            "A network that stands still needs none: survey it with --static or `canonloc solve`."
+            "A network that stands still needs none: survey it with --static or `canonloc solve`. "
+            "Radios that stand still while a tag moves are surveyed with --still."
         )
     linked = {name for link in summary.links for name in (link.first, link.second)}
     if linked and (unused := [name for name in summary.anchors if name not in linked]):
@@ -186,7 +188,7 @@ def _covariance(summary: Summary) -> Iterator[str]:
             "The usual causes are biased ranges, wrong anchor coordinates, and "
             "errors of the truth. Until that is mended, inflate the covariance before fusing it."
         )
-    elif score.nees < 0.2:
+    elif score.nees < 0.2 and not (summary.frame and summary.epochs > 1):  # --align took most away
         yield (
             "Errors are much smaller than the covariance claims. Lower sigma, or set it to 0 so "
             "that the noise is estimated."

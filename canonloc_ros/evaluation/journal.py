@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +18,7 @@ from canonloc_ros.model.estimate import AMBIGUOUS, LOCALIZED, UNLOCALIZABLE, Est
 from canonloc_ros.model.fusion import link_keys
 from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.model.readings import Readings
+from canonloc_ros.model.site_map import SiteMap
 from canonloc_ros.sources.records import Position
 
 STATUSES = (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)
@@ -37,17 +39,18 @@ class Journal:
     """Poses go to the spool. The rest is tallied, over the epochs that had new readings."""
 
     def __init__(self, spool: Spool, rate: float) -> None:
-        self._spool = spool
+        self.spool = spool
         self._names: tuple[str, ...] = ()
         self._numbers = np.empty(0, np.int64)
         self.rate = rate
         self.has_robots = False  # bodies or odometry went into the poses
+        self.driven: set[str] = set()  # the ids that have odometry
         self.carriers: dict[str, str] = {}  # the body of each antenna
         self.start = math.nan  # the time of epoch 0
         self.last_tick = -1  # the epoch that took the last reading
         self.dim = 2
         self.link_timeout = 0.0  # the longest that was in effect, s
-        self.readings = self.solves = self.optimal_steps = self.surveys = 0
+        self.readings = self.solves = self.optimal_steps = self.refutations = 0
         self.sigmas = Sample(1000)  # of the median link in each solve
         self.verdicts: Counter[str] = Counter()
         self.fits: Counter[str] = Counter()
@@ -56,6 +59,12 @@ class Journal:
         self.anchors: dict[str, Position] = {}  # where each stood last, heard or not
         self.links, self.residuals = LinkTally(), Sample()
         self.last: Estimate | None = None
+        self.smoothed = False  # the poses are from the whole recording, not the tracker's
+        # As at the end of the run.
+        self.frame, self.scale = "", 1.0
+        self.offsets: Mapping[str, float] = {}
+        self.site_map: SiteMap | None = None
+        self.mirrorable = False  # the frame is a survey's, whose handedness no range shows
 
     def add(self, epoch: Epoch) -> None:
         if epoch.tick == 0:
@@ -73,7 +82,7 @@ class Journal:
             return
         if estimate.names != self._names:
             self._names = estimate.names
-            self._numbers = np.array([self._spool.node(name) for name in self._names], np.int64)
+            self._numbers = np.array([self.spool.node(name) for name in self._names], np.int64)
         statuses = np.array([STATUSES.index(status) for status in estimate.statuses], int)
         verdicts = _node_verdicts(estimate)
         fresh = statuses == 0 if estimate.fresh is None else estimate.fresh
@@ -83,7 +92,7 @@ class Journal:
             self._tally(epoch, estimate)
         if epoch.readings or fresh.any():
             shares = [np.bincount(k, minlength=3) / max(len(k), 1) for k in (verdicts, statuses)]
-            self._spool.append("epochs", [(epoch.tick, *np.concatenate(shares).tolist())])
+            self.spool.append("epochs", [(epoch.tick, *np.concatenate(shares).tolist())])
 
     def _spool_poses(self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: Ints) -> None:
         n, dim = estimate.positions.shape
@@ -99,12 +108,14 @@ class Journal:
                 with_yaw[headed, :dim],
                 with_yaw[headed, dim],
             )
-        self._spool.append("poses", rows[fresh])
+        self.spool.append("poses", rows[fresh])
 
     def _tally(self, epoch: Epoch, estimate: Estimate) -> None:
         self.last, self.link_timeout = estimate, max(self.link_timeout, estimate.link_timeout)
         self.dim = max(self.dim, estimate.positions.shape[1])
-        self.surveys += bool(estimate.frame)
+        self.frame, self.scale, self.offsets = estimate.frame, estimate.scale, estimate.offsets
+        self.site_map, self.mirrorable = estimate.site_map, bool(estimate.frame)
+        self.refutations += estimate.refuted
         # An empty cost is trivially at its optimum, which is not worth counting as a proof.
         self.verdicts[estimate.certificate.verdict if estimate.problem.n else "unknown"] += 1
         self.fits[estimate.fit.verdict] += 1

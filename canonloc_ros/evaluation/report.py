@@ -59,6 +59,8 @@ def _sections(run: Run) -> Iterator[str]:
         note = "Seen from above."
         if summary.epochs > 1:
             note += " A dot ends each track, and the ellipses are a sample of its poses."
+        if run.tracked and run.tracked.summary.poses:
+            note += " The grey lines are the tracker's poses, which knew only the past."
         if run.has_headings:
             note += " Arrows show the heading."
         if sum(node.poses > 0 for node in summary.nodes.values()) > charts.MOST_TRACKS:

@@ -108,7 +108,7 @@ class Scorer:
         self._spool, self._journal, self._truths, self._dim = spool, journal, truths, dim
 
     def run(self, align: bool) -> Scores:
-        reflect = self._journal.surveys > 0
+        reflect = self._journal.mirrorable
         alignment = self._moments().fit(reflect) if align else None
         moments, total, sums = Moments(self._dim), _Sums(), {}
         for node in self._truths:

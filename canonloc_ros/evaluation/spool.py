@@ -67,6 +67,14 @@ class Spool:
         name = "_".join((table, *columns))
         self._database.execute(f"CREATE INDEX {name} ON {table} ({', '.join(columns)})")
 
+    def sort(self, table: str, *columns: str) -> None:
+        """Renumber the rows of a table that has no index yet."""
+        self._database.executescript(
+            f"ALTER TABLE {table} RENAME TO unsorted; "
+            f"CREATE TABLE {table} AS SELECT * FROM unsorted ORDER BY {', '.join(columns)}; "
+            "DROP TABLE unsorted;"
+        )
+
     def row(self, query: str, *values: Any) -> tuple[Any, ...]:
         return self._database.execute(query, values).fetchone()
 

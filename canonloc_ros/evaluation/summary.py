@@ -66,12 +66,14 @@ class Summary:
     nodes: Mapping[str, NodeSummary]
     links: tuple[LinkSummary, ...]  # worst first
     covers: str  # the cost that `verdicts` are about
+    scale: float = 1.0  # ranges were found to read this many times their length
+    smoothed: bool = False
 
 
 def summarize(
     spool: Spool, journal: Journal, scores: Scores, dropped: Mapping[str, int]
 ) -> Summary:
-    nodes, links, last = _nodes(spool, journal, scores), _links(spool, journal), journal.last
+    nodes, links = _nodes(spool, journal, scores), _links(spool, journal)
     statuses = sum((log.statuses for log in journal.nodes.values()), Counter[str]())
     proved = sum(log.within_ellipse for log in journal.nodes.values())
     terms = sum(link.epochs for link in links)
@@ -87,7 +89,7 @@ def summarize(
         dropped={reason: int(count) for reason, count in sorted(dropped.items()) if count},
         poses=sum(node.poses for node in nodes.values()),
         dim=journal.dim,
-        frame=last.frame if last else "",
+        frame=journal.frame,
         sigma=float(np.median(sigmas)) if len(sigmas := journal.sigmas.values()) else None,
         residual_rms=(squares / terms) ** 0.5 if terms else None,
         optimal_steps=journal.optimal_steps / journal.solves,
@@ -99,6 +101,8 @@ def summarize(
         nodes=nodes,
         links=links,
         covers="the ranges alone" + OF_ANTENNAS * journal.has_robots,
+        scale=journal.scale,
+        smoothed=journal.smoothed,
     )
 
 
@@ -112,7 +116,6 @@ def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSumm
         "SELECT count(*), avg(xx + yy + coalesce(zz, 0)), max(tick), yaw, x, y, coalesce(z, 0) "
         "FROM poses WHERE node = ?"
     )
-    offsets = journal.last.offsets if journal.last else {}
     nodes = {}
     for node in sorted({*journal.nodes, *scores.nodes}, key=lambda k: natural(spool.names[k])):
         name, log = spool.names[node], journal.nodes.get(node) or NodeLog()
@@ -133,7 +136,7 @@ def _nodes(spool: Spool, journal: Journal, scores: Scores) -> dict[str, NodeSumm
             statuses=_shares(log.statuses, STATUSES),
             reason=reasons[0][0] if reasons else "",
             sigma=None if variance is None else max(variance, 0.0) ** 0.5,
-            offset=offsets.get(name),
+            offset=journal.offsets.get(name),
             within_ellipse=log.within_ellipse / max(log.statuses.total(), 1),
         )
     return nodes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from canonloc_ros.evaluation.summary import Summary
 from canonloc_ros.evaluation.text import (
@@ -26,7 +27,7 @@ def overview(summary: Summary) -> str:
         counted(summary.readings, "reading"),
     ]
     span = f"{summary.duration:,.1f} s" if summary.epochs > 1 else "one epoch"
-    return f"{', '.join(parts)}; {span} in {summary.dim}-D"
+    return f"{', '.join(parts)}; {span} in {summary.dim}-D" + ", smoothed" * summary.smoothed
 
 
 def headline(summary: Summary) -> list[tuple[str, str, str]]:
@@ -54,7 +55,7 @@ def headline(summary: Summary) -> list[tuple[str, str, str]]:
 
 def statements(summary: Summary) -> list[tuple[str, str, str]]:
     """Four separate claims as (name, shares, meaning). None of them implies another."""
-    return [
+    optimality = [
         (
             "Step",
             f"optimal {percent(summary.optimal_steps)}",
@@ -67,6 +68,14 @@ def statements(summary: Summary) -> list[tuple[str, str, str]]:
             "has its global optimum here (first-level test). The last share is of the nodes that "
             "are certified, or have that optimum proved within their own 95 % ellipse.",
         ),
+    ]
+    if summary.smoothed:
+        optimality = [
+            ("Step", "not tested", "The smoothed path is a local optimum of the whole recording."),
+            ("Ranges alone", "unknown", "No certificate covers smoothed poses."),
+        ]
+    return [
+        *optimality,
         ("Fit", _shares(summary.fits), "The residuals are as small as the noise (chi-square)."),
         (
             "Geometry",
@@ -83,7 +92,7 @@ def notes(summary: Summary) -> list[tuple[str, str]]:
         shift = ", ".join(f"{value:.3f}" for value in alignment.translation)
         motion = "mirrored, rotated" if alignment.reflected else "rotated"
         lines.append(("Aligned", f"{motion} and shifted by ({shift}) m onto the truth"))
-    if OF_ANTENNAS in summary.covers:
+    if OF_ANTENNAS in summary.covers and not summary.smoothed:
         lines.append(("Verdicts", f"cover {summary.covers}"))
     if summary.dropped:
         lines.append(("Dropped", dropped(summary.dropped)))
@@ -131,6 +140,12 @@ def link_table(summary: Summary, most: int) -> Table:
     ]
     header = ("From", "To", "Epochs", "Range m", "Residual m", "RMS m", "Rejected")
     return Table(header, rows, words=2, omitted=len(summary.links) - len(rows))
+
+
+def anchor_table(anchors: Mapping[str, Mapping[str, Any]], most: int) -> Table:
+    """From each one's position and sigma."""
+    rows = [(k, _place(tuple(a["position"])), number(a["sigma"])) for k, a in anchors.items()]
+    return Table(("Anchor", "Position", "Sigma"), rows[:most], omitted=len(rows[most:]))
 
 
 def _degrees(angle: float | None) -> str:

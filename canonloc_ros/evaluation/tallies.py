@@ -27,12 +27,12 @@ class Remarks:
         self._counts: Counter[str] = Counter()
         self._wording: dict[str, str] = {}
 
-    def add(self, sentence: str) -> None:
+    def add(self, sentence: str, count: int = 1) -> None:
         kind = without_figures(sentence)
         if kind not in self._counts and len(self._counts) >= self._most:
             rarest = min(self._counts, key=self._counts.__getitem__)
             del self._counts[rarest], self._wording[rarest]
-        self._counts[kind] += 1
+        self._counts[kind] += count
         self._wording[kind] = sentence
 
     def commonest(self) -> list[tuple[str, int]]:
@@ -80,7 +80,7 @@ class LinkTally:
             slots = np.searchsorted(self._keys, keys)
         residuals = links.residuals[known]
         terms = (links.ranges[known], residuals, residuals**2, links.rejected[known])
-        self._sums[slots] += np.column_stack([np.ones(len(keys)), *terms])
+        np.add.at(self._sums, slots, np.column_stack([np.ones(len(keys)), *terms]))
 
     def rows(self) -> list[tuple[int, int, int, float, float, float, float]]:
         """Both nodes, epochs, mean range, mean and RMS residual, and the share rejected."""

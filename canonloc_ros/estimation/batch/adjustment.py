@@ -220,12 +220,27 @@ class Adjustment:
         """Give up the factor, which is most of the memory."""
         self.__dict__.pop("factor", None)
 
-    def offset_drag(self) -> Floats:
-        """How far an offset on every link would move each entry of the state, per unit."""
-        lasting = np.append(np.zeros(2), np.ones(len(self._flat) - 2))
-        pull = np.zeros(len(self.state))
-        pull[self.unknowns.constants] = self._information @ lasting
-        return self._in_state(self.factor.solve(pull[self.unknowns.free]))
+    def response(self, pulls: Floats) -> Floats:
+        """H^-1 times these columns, which run over the entries of the state."""
+        moves = np.zeros(pulls.shape)
+        moves[self.unknowns.free] = self.factor.solve(pulls[self.unknowns.free])
+        return moves
+
+    def drags(self) -> Floats:
+        """Columns of how far errors that the fit leaves out would move the state, at one sigma.
+
+        They are an offset that is neither in use nor ruled out, and one per device. Errors wander
+        with an antenna's bearing and surroundings, so the links of one device may share theirs.
+        """
+        assert self.links is not None
+        ends, wander = self._network.ends, self.levels[-1]
+        shared = 0.5 * WANDER_SHARE * self.site.noise * np.median(wander.variances)
+        offsets = np.zeros((len(self._flat), 1 + len(self.points)))
+        offsets[2:, 0] = math.sqrt(self.links.doubt)
+        offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)
+        pulls = np.zeros((len(self.state), offsets.shape[1]))
+        pulls[self.unknowns.constants] = self._information @ offsets
+        return self.response(pulls)
 
     def _rows(self, state: Floats) -> list[Rows]:
         """The ranges, the terms that have a level, and the priors."""

@@ -61,11 +61,11 @@ class Bordered:
 
     def reduced(self, pull: Floats) -> Floats:
         """A right-hand side, as the border feels it once the band is eliminated."""
-        return pull[self.n :] - pull[: self.n] @ self._coupling
+        return pull[self.n :] - self._coupling.T @ pull[: self.n]
 
     def solve(self, pull: Floats) -> Floats:
-        border = self._root @ (self.reduced(pull) @ self._root)
-        return np.append(self._in_band(pull[: self.n]) - self._coupling @ border, border)
+        border = self._root @ (self._root.T @ self.reduced(pull))
+        return np.concatenate([self._in_band(pull[: self.n]) - self._coupling @ border, border])
 
     def covariances(self, columns: Ints) -> Floats:
         """(m, k, k) of H^-1, for (m, k) unknowns that are within one band of each other."""

@@ -240,10 +240,8 @@ def _joined(parts: list[Path]) -> Path:
     return Path(times, positions, np.unwrap(yaws))
 
 
-def cold_start(
-    site: Site, starts: Paths, progress: Callable[[float], None]
-) -> tuple[frames.Frame, set[int]]:
-    """The first guess in its frame, and the nodes that it leaves in doubt."""
+def cold_start(site: Site, starts: Paths, progress: Callable[[float], None]) -> frames.Frame:
+    """The first guess, in its frame."""
     given = [node.given.positions for node in site.nodes if node.given is not None]
     places = len(np.unique(np.concatenate(given), axis=0)) if given else 0
     robots = any(node.reckoning is not None for node in site.nodes)
@@ -263,5 +261,5 @@ def cold_start(
         else:
             continue
         if any(not site.nodes[k].exact for k in frame.paths):
-            return frame, growth.doubtful
-    return frames.Frame({}), set()
+            return replace(frame, doubtful=frozenset(growth.doubtful))
+    return frames.Frame({})

@@ -12,7 +12,7 @@ from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import Node, Site
 from canonloc_ros.estimation.batch.terms import Pin
-from canonloc_ros.estimation.batch.unknowns import Paths
+from canonloc_ros.estimation.batch.unknowns import YAW, Paths, Unknowns
 from canonloc_ros.estimation.survey import _frame, _held, _target_axes
 
 EXACT = 1e-6  # typical ranges, or radians: the sigma of what defines the frame
@@ -24,6 +24,7 @@ class Frame:
     pins: dict[int, Pin] = field(default_factory=dict)
     sentence: str = ""  # "" if it is the anchors'
     handed: bool = True  # False if it is a survey's, in which a mirror image is the same layout
+    doubtful: frozenset[int] = frozenset()  # nodes that the first guess could have put elsewhere
 
 
 def dimension(site: Site) -> int:
@@ -50,6 +51,21 @@ def mapped(path: Path, matrix: Floats, shift: Floats) -> Path:
         x, y = matrix[:2, :2] @ [np.cos(yaws), np.sin(yaws)]
         yaws = np.unwrap(np.arctan2(y, x))
     return Path(path.times, path.positions @ matrix.T + shift, yaws)
+
+
+def rigid_motions(unknowns: Unknowns, state: Floats) -> Floats:
+    """Columns over the state: the shifts and turns of the whole layout that change no range."""
+    nodes = [unknowns.site.nodes[k] for k in unknowns.members]
+    free = all(node.dim == 3 for node in nodes if node.given is None)
+    tilts = free and not any(node.turns for node in nodes)
+    places = unknowns.table(state)[:, :3]
+    motions = np.zeros((6, len(state)))
+    for axis, unit in enumerate(np.eye(3)):
+        unknowns.table(motions[axis])[:, :3] = unit
+        unknowns.table(motions[3 + axis])[:, :3] = np.cross(unit, places - places.mean(axis=0))
+    unknowns.table(motions[5])[:, YAW] = 1.0
+    motions *= unknowns.numbers < len(unknowns.free)
+    return motions[np.array([True, True, free, tilts, tilts, True])].T
 
 
 def framed(site: Site, paths: Paths, firm: set[int]) -> Frame:
@@ -95,8 +111,8 @@ def framed(site: Site, paths: Paths, firm: set[int]) -> Frame:
     else:
         return Frame({})
     points = np.array([paths[k].positions[0, :d] for k in anchors + candidates])
-    (chosen, axes), target = _frame(points, len(anchors)), _target_axes(wanted)
-    matrix[:d, :d], home = target.T @ axes, wanted[0] if anchors else -site.origin[:d]
+    (chosen, directions), target = _frame(points, len(anchors)), _target_axes(wanted)
+    matrix[:d, :d], home = target.T @ directions, wanted[0] if anchors else -site.origin[:d]
     defining = [(anchors + candidates)[k] for k in chosen[len(anchors) :]]
     pins = {
         k: Pin(np.pad(home, (0, 4 - d)), np.pad(held, ((0, 0), (0, 4 - d))) / (EXACT * site.length))

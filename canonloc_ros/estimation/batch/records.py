@@ -89,6 +89,7 @@ class Smoothed:
     residuals: Floats  # (m,) distance minus calibrated range
     dropped: Mapping[str, int]  # readings that were not used, by reason
     log_evidence: float  # comparable between layouts of the same readings only
+    advice: tuple[str, ...] = ()
 
     @property
     def sigma(self) -> float:

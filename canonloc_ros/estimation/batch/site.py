@@ -137,9 +137,9 @@ class Site:
             *(length, _cycle(times[moves], ends[:, moves]), stated, rows, times, readings.ranges),
             *(np.where(np.isfinite(sigmas), sigmas, usual) ** 2, ends),
         )
-        inner: Bools = np.equal(*site.carriers)
+        inner = np.diff(carrier[ends], axis=0)[0] == 0
         dropped.update(same_body=int(inner.sum()))
-        return site.part(~inner)
+        return site.part(np.flatnonzero(~inner))
 
     def part(self, rows: Bools | Ints | slice) -> Site:
         """With these readings alone."""

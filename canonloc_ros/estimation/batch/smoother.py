@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from canonloc_ros.advice.findings import _terms
+from canonloc_ros.advice.fit import MOST_REJECTED
 from canonloc_ros.errors import SolverError
 from canonloc_ros.estimation.batch.adjustment import Adjustment
 from canonloc_ros.estimation.batch.cold_start import cold_start
@@ -19,6 +21,7 @@ from canonloc_ros.estimation.batch.unknowns import KNOT, Paths
 from canonloc_ros.estimation.batch.verdicts import NO_FRAME, UNPLACED, Verdicts
 from canonloc_ros.model.estimate import UNLOCALIZABLE, Fit
 from canonloc_ros.settings.localizer import Settings
+from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.threads import single_thread
 
 APPROACH, ROUNDS = 8, 30  # most rounds from the first guess, and with everything learnt
@@ -30,8 +33,12 @@ def smooth(
     settings: Settings | None = None,
     start: Mapping[str, Path] | None = None,
     progress: Callable[[float], None] = lambda share: None,
+    aligned: bool = False,
 ) -> Smoothed:
     """`start` may hold a tracker's poses or an earlier result's paths, in the anchors' frame.
+
+    If the result is to be `aligned` with something else, the paths' covariances leave out the
+    error of a frame that is not the anchors'.
 
     Raises InputError for a log that has no usable reading or is too large, and SolverError.
     """
@@ -39,7 +46,7 @@ def smooth(
     site = Site.of(log, settings or Settings(), dropped)
     try:
         with single_thread(), np.errstate(all="ignore"):
-            frame, doubtful = cold_start(
+            frame = cold_start(
                 site, _starts(site, start or {}), lambda share: progress(STARTED * share)
             )
             if not frame.paths or not len(site.among(list(frame.paths)).times):
@@ -54,7 +61,7 @@ def smooth(
                 _settle(best, lambda share: None)
                 for rival in rivals:
                     rival.evidence += best.evidence - lead
-            verdicts = Verdicts(best, rivals, doubtful)
+            verdicts = Verdicts(best, rivals, frame, aligned)
             return replace(_result(log, site, best, verdicts, dropped), frame=frame.sentence)
     except np.linalg.LinAlgError as error:
         raise SolverError(f"smoothing failed: {error}") from error
@@ -124,24 +131,26 @@ def _result(
     blank.residuals[used.rows] = fit.ranges.geometry(fit.state)[0] - ranges
     offsets = calibration.offsets(len(points)).tolist()
     shown = any(offsets) or site.settings.offset in ("common", "device")
-    verdict = "poor" if fit.white > 1.0 else "good"
-    tested = site.stated and fit.freedom >= 1.0
+    auto, rejected = site.settings.offset == "auto", float(np.mean(fit.trust < TRUSTED))
+    verdict = "poor" if (site.stated and fit.white > 1.0) or rejected > MOST_REJECTED else "good"
+    tested = (site.stated or verdict == "poor") and fit.freedom >= 1.0
     sigma = math.sqrt(fit.white * site.noise)
     return replace(
         blank,
         paths=paths,
         still=tuple(nodes[k].name for k in still),
-        joint=verdicts.covariances(np.array([entries], int))[0],
+        joint=verdicts.covariances(np.array([entries], int))[0][0],
         offsets={site.devices[k]: o for k, o in zip(points, offsets, strict=True) if shown},
         scale=1.0 + calibration.scale,
         rise=calibration.height,
         fit=Fit(
             verdict if tested else "untested",
-            fit.chi_square,
+            fit.chi_square / (1.0 if site.stated else fit.white),
             fit.freedom,
             sigma,
             0.0,
             not site.stated,
         ),
         log_evidence=fit.evidence,
+        advice=(f"{_terms(calibration)} That was corrected for.",) if auto and calibration else (),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.batch.adjustment import Adjustment
+from canonloc_ros.estimation.batch.frames import Frame, rigid_motions
 from canonloc_ros.estimation.batch.multilateration import (
     FRESH,
     antennas,
@@ -17,6 +18,7 @@ from canonloc_ros.estimation.batch.multilateration import (
 from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.unknowns import KNOT, RATE, YAW
 from canonloc_ros.model import noise
+from canonloc_ros.model.tail import STATED_FREEDOM
 from canonloc_ros.settings.localizer import LINK_TIMEOUT
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import APART, FITS
@@ -45,16 +47,31 @@ _MIRROR = (
 
 
 class Verdicts:
-    def __init__(self, fit: Adjustment, rivals: list[Adjustment], doubtful: set[int]) -> None:
-        assert fit.links is not None
-        self._fit, self._rivals, self._doubtful = fit, rivals, doubtful
-        self._drag = fit.offset_drag() * np.sqrt(fit.links.doubt)
-        self._inflation = noise.inflation(fit.freedom + noise.PRIOR_FREEDOM + 100 * fit.site.stated)
+    """`frame` is the result's. If it is not the anchors', only errors of the shape count against
+    a node, and `aligned` covariances hold nothing else."""
 
-    def covariances(self, entries: Ints) -> Floats:
-        """(m, k, k) of these (m, k) entries of the state."""
-        blocks, drag = self._fit.factor.covariances(self._fit.unknowns.numbers[entries]), self._drag
-        return self._inflation * blocks + drag[entries][:, :, None] * drag[entries][:, None]
+    def __init__(
+        self, fit: Adjustment, rivals: list[Adjustment], frame: Frame, aligned: bool
+    ) -> None:
+        assert fit.links is not None
+        self._fit, self._rivals, self._doubtful = fit, rivals, frame.doubtful
+        self._aligned = aligned
+        self._inflation = noise.inflation(fit.freedom + STATED_FREEDOM * fit.site.stated)
+        self._drags = fit.drags()
+        # Baarda's S-transformation: take off the rigid motion that best fits the errors.
+        self._motions = rigid_motions(fit.unknowns, fit.state)[:, : None if frame.sentence else 0]
+        places = np.arange(len(fit.state)) % RATE != YAW
+        best = np.linalg.pinv(self._motions * places[:, None]).T
+        with_best = self._inflation * fit.response(best) + self._drags @ (self._drags.T @ best)
+        self._with_motions = with_best - 0.5 * self._motions @ (best.T @ with_best)
+
+    def covariances(self, entries: Ints) -> tuple[Floats, Floats]:
+        """(m, k, k) of these (m, k) entries of the state: in the frame, and of the shape alone."""
+        blocks = self._fit.factor.covariances(self._fit.unknowns.numbers[entries])
+        drags = self._drags[entries]
+        blocks = self._inflation * blocks + drags @ drags.swapaxes(1, 2)
+        rigid = self._motions[entries] @ self._with_motions[entries].swapaxes(1, 2)
+        return blocks, blocks - rigid - rigid.swapaxes(1, 2)
 
     def path(self, k: int) -> Path:
         """In the user's frame and time."""
@@ -63,7 +80,9 @@ class Verdicts:
         poses, rates = table[knots, :RATE], table[knots, RATE:].copy()
         if node.reckoning is not None:
             rates = np.gradient(poses, times, axis=0)
-        blocks = self.covariances(KNOT * np.arange(knots.start, knots.stop)[:, None] + range(4))
+        entries = KNOT * np.arange(knots.start, knots.stop)[:, None] + np.arange(4)
+        framed, blocks = self.covariances(entries)
+        framed = (framed - blocks) * (not self._aligned)
         blocks[:, [0, 1], [0, 1]] += 0.5 * node.reach**2
         level = np.sqrt(blocks[:, 0, 0] + blocks[:, 1, 1]) / site.length
         mirrored, alternative = np.zeros(len(times), bool), None
@@ -95,11 +114,12 @@ class Verdicts:
         statuses = np.max([status * where for status, where, _ in faults], axis=0)
         reason = max(faults, key=lambda fault: int(fault[1].sum()))[2] if statuses.any() else ""
         d, axes = site.dim, [*range(site.dim), YAW]
+        yaws = np.where(blocks[:, YAW, YAW] < HEADED**2, poses[:, YAW], np.nan)
+        blocks += framed
         if not node.still:
             reach, pinned = np.full(len(times), site.length**2), np.full(len(times), node.dim < d)
             blocks[:, :d, :d] = with_arcs(blocks[:, :d, :d], reach, pinned)
         positions = np.where(statuses[:, None] == 2, np.nan, poses[:, :3] + site.origin)[:, :d]
-        yaws = np.where(blocks[:, YAW, YAW] < HEADED**2, poses[:, YAW], np.nan)
         return Path(
             times + site.epoch,
             positions,
