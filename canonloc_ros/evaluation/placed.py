@@ -41,7 +41,9 @@ def solve_placed(log: Log, settings: Settings, static: bool = False) -> Estimate
     if np.isnan(readings.times).all():
         readings = replace(readings, times=_PACE * np.arange(len(readings)))
         ends = np.array([readings.first, readings.second], str)
-        log = replace(log, readings=readings[np.isin(ends, list(log.still)).all(axis=0)])
+        log = replace(
+            log, readings=readings[np.flatnonzero(np.isin(ends, list(log.still)).all(axis=0))]
+        )
     log = replace(log, bodies={}, odometry=None)
     result = smooth(log, settings)
     d, anchors = result.dim, {**log.anchors, **{k: p.positions[-1] for k, p in log.moving.items()}}

@@ -148,7 +148,7 @@ class Site:
 
     def among(self, nodes: Ints | list[int]) -> Site:
         """With the readings between these nodes alone."""
-        return self.part(np.isin(self.carriers, nodes).all(axis=0))
+        return self.part(np.flatnonzero(np.isin(self.carriers, nodes).all(axis=0)))
 
     @cached_property
     def carriers(self) -> Ints:
