@@ -17,6 +17,7 @@
     # datum: [60.45180, 22.26660]  # the origin; by default the first such anchor
     # Without a tape measure; see docs/survey.md.
     still: ""  # patterns such as "B*" of radios that stand still; they are surveyed
+    # survey_file: survey.csv  # written by the service ~/save_anchors, and read at the next start
     anchor_sigma: 0.0  # how far each anchor may be off; above 0 they are refined
     # anchor_sigmas: {A1: 0.3}  # or a column sigma in the table
     dim: 0  # 2 or 3; 0 takes 3 if an anchor or a known height has a z

@@ -18,7 +18,9 @@ from canonloc_ros.model.anchors import Anchor
 from canonloc_ros.model.fusion import fuse, link_ends, link_keys
 from canonloc_ros.model.layout import Layout, checked_anchors
 from canonloc_ros.model.noise import ASSUMED
+from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
+from canonloc_ros.model.reckoning import PATIENCE
 from canonloc_ros.settings.localizer import LINK_TIMEOUT, NODE_TIMEOUT, Settings
 
 MAX_PENDING = 1_000_000  # readings between two steps; beyond it the oldest are dropped
@@ -31,6 +33,10 @@ class Network:
         self.settings, self.heights = settings, heights
         self.dropped: Counter[str] = Counter()
         self.anchors: dict[str, Anchor] = {}
+        self.moving: set[str] = set()  # the anchors that have moved with time
+        self.placed: set[str] = (
+            set()
+        )  # still devices that serve as anchors, and are never forgotten
         self._movers: set[str] = set()  # anchors that have moved; their ranges show no node to move
         self.fleet = Fleet(self.dropped)
         self.clear()
@@ -42,7 +48,9 @@ class Network:
         self.timeout = self.settings.link_timeout or LINK_TIMEOUT  # the longest of any link
         self._pending: list[Readings] = []
         self._waiting, self._time = 0, np.inf
-        self._origin: Floats | None = None
+        self.origin: Floats | None = None
+        self.readings, self.odometry = Readings.join([]), Odometry.join([])  # of the last step
+        self.instant, self._news, self._gone = -np.inf, Ranges.join([]), np.zeros(0, np.intp)
         self._repeats = np.array([1.0, 2.0])  # ranges equal to the one before, and all of them
         self.anchors = {
             name: replace(anchor, time=None, horizon=0.0) for name, anchor in self.anchors.items()
@@ -62,7 +70,12 @@ class Network:
         moved = old is not None and bool((new.position != old.position).any())
         if moved:
             self._movers.add(name)
+            (self.moving.discard if time is None else self.moving.add)(name)
         return moved and time is None
+
+    def remove_anchor(self, name: str) -> None:
+        self.anchors.pop(name, None)
+        self.moving.discard(name)
 
     def add(self, readings: Readings) -> None:
         if not np.isfinite(readings.times).all():
@@ -79,18 +92,23 @@ class Network:
         readings, self._pending, self._waiting = Readings.join(self._pending), [], 0
         return readings
 
-    def advance(self, time: float, said: float) -> Scene:
-        """Take in the waiting readings. `said` is the instant of the last scene."""
-        self.fleet.advance(time, self.roster)
-        gone = self._forget(time)
-        readings = self.take_pending()
+    def advance(self, time: float, logged: bool) -> None:
+        """Take in what is waiting. If the step is `logged`, its odometry is kept too."""
         since_last_step = 0.0 if self.settings.link_timeout else max(time - self._time, 0.0)
+        if logged:
+            self.fleet.add(poses := Odometry.join(self.fleet.take_pending()))
+            ages = time - poses.times
+            self.odometry = poses[(ages >= -PATIENCE[1]) & (ages <= self.timeout + since_last_step)]
+        self.fleet.advance(time, self.roster)
+        self._gone = self._forget(time)
+        readings = self.take_pending()
         timely = np.abs(readings.times - time) <= self.timeout + since_last_step
-        news = self._hear(self._without(readings, timely, "expired"), time)
+        self.readings = self._without(readings, timely, "expired")
+        self._news = news = self._hear(self.readings, time)
         self._time = time
         self.fleet.complete(self.roster)
         # The positions are for the instant of the newest reading, where there is a new one.
-        return self._scene(max(float(news.times.max()), said) if len(news) else time, news, gone)
+        self.instant = max(float(news.times.max()), self.instant) if len(news) else time
 
     def _forget(self, time: float) -> Ints:
         """Drop the silent nodes and links. Returns the slots that were freed."""
@@ -105,7 +123,8 @@ class Network:
         self.graph = self.graph if alive.all() else self.graph[alive]
         slots = roster.in_use()
         slots = slots[self.fleet.attend(time, roster)[slots] < oldest]
-        gone = np.array([s for s in slots if roster.names[s] not in self.anchors], np.intp)
+        kept = self.anchors.keys() | self.placed if len(slots) else ()
+        gone = np.array([s for s in slots if roster.names[s] not in kept], np.intp)
         if len(gone):
             roster.forget(gone)
         return gone
@@ -129,7 +148,7 @@ class Network:
         instants, news, anchored = (
             np.floor((time - times) / INSTANT),
             [],
-            self._anchored(self._movers),
+            self._anchored((self.anchors.keys() | self.placed) - self._movers),
         )
         for instant in np.unique(instants)[::-1]:
             rows = np.flatnonzero(instants == instant)
@@ -151,25 +170,28 @@ class Network:
             news.append(Ranges(fused.keys, fused.ranges, fused.times, variances, fused.counts))
         return Ranges.join(news)
 
-    def _anchored(self, but: Collection[str] = ()) -> Bools:
+    def _anchored(self, names: Collection[str]) -> Bools:
         anchored = np.zeros(self.roster.size, bool)
-        anchored[[self.roster.find(name) for name in self.anchors if name not in but]] = True
+        anchored[[slot for name in names if (slot := self.roster.find(name)) >= 0]] = True
         return anchored
 
-    def _scene(self, time: float, news: Ranges, gone: Ints) -> Scene:
-        roster, graph, anchor_ids = self.roster, self.graph, tuple(sorted(self.anchors))
-        anchored, used = self._anchored(), roster.in_use()
+    def scene(self, placed: Mapping[str, Anchor], dropped: Counter[str]) -> Scene:
+        """Of the last step. The `placed` devices are anchors too, in place of any as given."""
+        roster, graph, time, news = self.roster, self.graph, self.instant, self._news
+        anchors = self.anchors | {k: v for k, v in placed.items() if roster.enrol(k) >= 0}
+        anchor_ids = tuple(sorted(anchors))
+        anchored, used = self._anchored(anchors), roster.in_use()
         nodes = used[~anchored[used]]
         slots = np.append(nodes, np.array([roster.find(name) for name in anchor_ids], np.intp))
         ids = tuple(roster.names[nodes])
         places, velocities = {}, np.zeros((len(anchor_ids), 3))
         for row, name in enumerate(anchor_ids):
-            place, velocities[row] = self.anchors[name].at(time)
-            places[name] = place if self.anchors[name].has_z else place[:2]
+            place, velocities[row] = anchors[name].at(time)
+            places[name] = place if anchors[name].has_z else place[:2]
         heights = self.fleet.heights(self.heights, self.settings.height)
-        layout = Layout.of(ids, places, heights, self.settings, self._origin)
-        if self._origin is None and ids and anchor_ids:
-            self._origin = layout.places.mean(axis=0)
+        layout = Layout.of(ids, places, heights, self.settings, self.origin)
+        if self.origin is None and ids and anchor_ids:
+            self.origin = layout.places.mean(axis=0)
 
         heard = roster.heard[: roster.size]
         cycles = graph.cycles(heard)
@@ -183,7 +205,7 @@ class Network:
         stuck = live & graph.stuck(roster.strides, self._repeats[0] / self._repeats[1])
         if stuck.any():
             repeated = np.isin(news.keys, graph.keys[stuck])
-            self.dropped["stuck"] += int(news.counts[repeated].sum())
+            dropped["stuck"] += int(news.counts[repeated].sum())
             news = news[~repeated]
         return Scene(
             time=time,
@@ -200,7 +222,7 @@ class Network:
             live=np.flatnonzero(live & ~stuck),
             stuck=graph.keys[stuck],
             news=news,
-            gone=gone,
+            gone=self._gone,
             rigs=self.fleet.rigs(ids) if self.fleet else None,
         )
 

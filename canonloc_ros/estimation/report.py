@@ -116,6 +116,7 @@ class Reporter:
             yaws=np.full(n, np.nan),
             pose_covariances=np.full((n, layout.dim + 1, layout.dim + 1), np.nan),
             odometry_frames={},
+            origin=layout.origin,
         )
         return bodies.fold(estimate) if bodies else estimate
 

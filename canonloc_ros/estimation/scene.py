@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -128,6 +128,24 @@ class Scene:
     def baselines(self) -> Baselines:
         (first, second), ranges = self.ends(self.between_anchors.keys), self.between_anchors.ranges
         return Baselines.of(first - self.n, second - self.n, ranges, self.layout.places)
+
+    def calibrated(self, offsets: Mapping[str, float], scale: float) -> Scene:
+        """With these offsets, by device, and this scale taken off every range."""
+        by_point = np.array([offsets.get(name, 0.0) for name in self.ids + self.anchor_ids])
+
+        def corrected(keys: Ints, ranges: Floats) -> Floats:
+            first, second = self.ends(keys)
+            lengths = (ranges.T - by_point[first] - by_point[second]).T / scale
+            return np.maximum(lengths, 1e-3 * ranges)
+
+        graph, news = self.graph, self.news
+        ranges = graph.ranges.copy()
+        ranges[self.live] = corrected(graph.keys[self.live], ranges[self.live])
+        return replace(
+            self,
+            graph=replace(graph, ranges=ranges),
+            news=replace(news, ranges=corrected(news.keys, news.ranges)),
+        )
 
     def history(self, rows: Ints, depth: slice = slice(None)) -> Ranges:
         """The ranges that the graph keeps for these rows."""

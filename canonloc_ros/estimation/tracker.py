@@ -14,11 +14,9 @@ import numpy as np
 
 from canonloc_ros.errors import InputError, SolverError
 from canonloc_ros.estimation.basin import Finding, better
-from canonloc_ros.estimation.groups import Groups
+from canonloc_ros.estimation.mapping.mapper import Mapper
+from canonloc_ros.estimation.mapping.relay import Relay
 from canonloc_ros.estimation.network import Network
-from canonloc_ros.estimation.report import Reporter
-from canonloc_ros.estimation.standing import Standing
-from canonloc_ros.estimation.watch import Watch
 from canonloc_ros.model.estimate import Estimate
 from canonloc_ros.model.layout import checked_heights
 from canonloc_ros.model.odometry import Odometry
@@ -33,8 +31,8 @@ JUMP_BACK = 0.5  # s; a step this much earlier than the last starts afresh
 class Tracker:
     """Positions over time, from readings and anchors. One thread at a time may call it.
 
-    `heights` maps ids to a known z. `background` runs the searches of large networks beside the
-    steps; without it they run within a step, and the same input gives the same output.
+    `heights` maps ids to a known z. `background` runs surveys and large searches beside the steps;
+    without it they run within a step, and the same input gives the same output.
     """
 
     def __init__(
@@ -44,9 +42,9 @@ class Tracker:
         background: Executor | None = None,
     ) -> None:
         self._network = Network(settings or Settings(), checked_heights(heights or {}))
-        self._background, self._sequence = background, 0
-        self._time = self._said = -math.inf  # of the last step, and of its positions
-        self._restart()
+        self._mapper = Mapper(self._network, background)
+        self._relay = Relay(self._network, self._mapper, background)
+        self._time, self._sequence = -math.inf, 0  # of the last step
 
     @property
     def settings(self) -> Settings:
@@ -69,12 +67,13 @@ class Tracker:
 
         `sigma` is its error along each axis; by default that of the settings.
         """
-        if self._network.set_anchor(str(id), position, time):
-            self._restart()
+        if self._mapper.set_anchor(str(id), position, time, sigma):
+            self._relay.restart()
 
     def remove_anchor(self, id: object) -> None:
         """The device becomes a node like any other."""
-        self._network.anchors.pop(str(id), None)
+        if self._mapper.remove_anchor(str(id)):
+            self._relay.restart()
 
     def set_body(self, id: object, antennas: Mapping[Any, Any]) -> None:
         """These antennas sit on one rigid body, each at 2 or 3 coordinates in the body's frame.
@@ -82,7 +81,7 @@ class Tracker:
         The body is then a node of every estimate, and its antennas are not.
         """
         if self._network.fleet.set_body(str(id), antennas, self._network.anchors):
-            self._restart()
+            self._relay.restart()
 
     def add_odometry(self, odometry: Odometry) -> None:
         """Queue poses of bodies or nodes, each in its own odom frame, for the next step."""
@@ -107,23 +106,16 @@ class Tracker:
             with single_thread(), np.errstate(all="ignore"):
                 estimate = self._estimate(self._time)
         except (SolverError, InputError, np.linalg.LinAlgError) as error:
-            self._restart()
+            self._relay.restart()
             raise SolverError(f"the solve at {time:.3f} s failed: {error}") from error
         seconds = clock.perf_counter() - began - estimate.certificate.seconds
         return replace(estimate, sequence=self._sequence, seconds=seconds)
 
     def _estimate(self, time: float) -> Estimate:
-        scene = self._network.advance(time, self._said)  # fuse the readings; expire old links
-        self._said = scene.time
-        if self._groups.dim != scene.problem.dim:
-            self._restart(scene.problem.dim)
-        self._standing.forget(scene.gone)
-        belief = self._groups.update(scene)  # predict, solve, and weigh rival hypotheses
-        preferred = self._standing.judge(scene, belief)  # which nodes do the links determine?
-        self._groups.move(scene, preferred)
-        self._watch.check(scene, belief)  # do the ranges refute the site?
-        belief.suggested = self._watch.supported
-        return self._reporter.report(scene, belief, self._watch.faults, self.dropped)
+        self._network.advance(time, bool(self._mapper))  # fuse the readings; expire old links
+        if self._mapper:
+            self._mapper.update(time)  # log them, and now and then fit the map anew
+        return self._relay.step()  # follow the nodes on that map
 
     def propose(self, estimate: Estimate, certificate: Certificate) -> None:
         """Take the better point that a deeper certificate of an earlier estimate found."""
@@ -131,10 +123,10 @@ class Tracker:
             y, other = estimate.certificate.positions, certificate.positions
             moves = better(estimate.problem, y, other, self.settings.loss == "robust")
             names = estimate.antennas or tuple(estimate.ids[k] for k in estimate.solved)
-            self._groups.propose(Finding(names, y, np.where(moves[:, None], other, np.nan)))
+            self._relay.propose(Finding(names, y, np.where(moves[:, None], other, np.nan)))
 
     def configure(self, settings: Settings) -> None:
-        """Change settings. Those that are not `live` forget the tracks, as `reset` does."""
+        """Change settings. Those that are not `live` forget the tracks and the survey."""
         old, self._network.settings = self.settings, settings
         changed = [
             s
@@ -142,18 +134,14 @@ class Tracker:
             if repr(getattr(old, s.name)) != repr(getattr(settings, s.name))
         ]
         if any(not spec.live for spec in changed):
+            self._mapper.clear()
             self.reset()
         elif any(spec.name.startswith("sigma") for spec in changed):
-            self._restart()
+            self._relay.restart()
 
     def reset(self) -> None:
-        """Forget nodes, links and waiting readings. Anchors and bodies stay."""
+        """Forget nodes, links and waiting readings. Anchors, bodies and the survey stay."""
         self._network.clear()
-        self._time = self._said = -math.inf
-        self._restart()
-
-    def _restart(self, dim: int = 2) -> None:
-        """Forget the tracks. They start again from the links' last few ranges."""
-        capacity = self.settings.max_nodes
-        self._groups, self._standing = Groups(dim, self._background), Standing(capacity)
-        self._watch, self._reporter = Watch(), Reporter(capacity)
+        self._mapper.interrupt()
+        self._time = -math.inf
+        self._relay.restart()

@@ -36,6 +36,11 @@ class Anchor:
         lesser = np.where(np.abs(slope) < np.abs(old.slope), slope, old.slope)
         return cls(position, has_z, time, slope, lesser * (slope * old.slope > 0), 2.0 * gap)
 
+    @property
+    def point(self) -> Floats:
+        """The coordinates that it was given."""
+        return self.position[: 2 + self.has_z]
+
     def at(self, time: float) -> tuple[Floats, Floats]:
         """Position and velocity."""
         if self.time is None or abs(time - self.time) > self.horizon:

@@ -95,6 +95,7 @@ class Estimate:
     bodies: tuple[int, ...] = ()  # index into ids of those with an antenna off their origin
     antennas: tuple[str, ...] = ()  # with bodies: the device that each of the problem's sensors is
     site_map: SiteMap | None = None  # None unless a device is still or an anchor uncertain
+    origin: Floats | None = None  # of the solver's coordinates, in the anchors' frame
 
     @property
     def calibrated(self) -> bool:

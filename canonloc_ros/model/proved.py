@@ -19,7 +19,9 @@ def within_ellipse(estimate: Estimate, certificate: Certificate | None = None) -
     problem, solved, d = estimate.problem, estimate.solved, estimate.problem.dim
     within = np.zeros(len(estimate.ids), bool)
     if len(solved):
-        origin = estimate.anchors[0, :d] - problem.anchors[0] if len(problem.anchors) else 0.0
+        origin = np.zeros(d) if estimate.origin is None else estimate.origin
+        if estimate.origin is None and len(problem.anchors):
+            origin = estimate.anchors[0, :d] - problem.anchors[0]
         y, covariances = estimate.positions[solved, :d] - origin, estimate.covariances[solved]
         within[solved] = within_ellipses(
             certificate or estimate.certificate, y, covariances[:, :d, :d]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -67,7 +68,7 @@ class Config:
         check_version(values.get("config_version", VERSION))
         for key, value in values.items():
             check(key, value)
-        node = NodeSettings.pick(values)
+        node, saved = NodeSettings.pick(values), os.path.expanduser(values.get("survey_file", ""))
         NodeSettings(**node)
         config = cls(
             Settings(**Settings.pick(values)),
@@ -78,7 +79,7 @@ class Config:
             anchor_columns=layout("anchor_columns", values.get("anchor_columns", "")),
             truth_columns=layout("truth_columns", values.get("truth_columns", "")),
         ).override(
-            anchors=values.get("anchors_file") or None,
+            anchors=values.get("anchors_file") or (saved if os.path.exists(saved) else None),
             heights=values.get("heights_file") or None,
             bodies=values.get("bodies_file") or None,
             odometry=values.get("odometry_file") or None,

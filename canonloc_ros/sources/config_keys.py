@@ -25,6 +25,8 @@ KEYS = {
     "config_version": f"Version of the config format, {VERSION}.",
     "anchors_file": "Table of anchors, [time,]id,x,y[,z][,sigma] or id,lat,lon[,alt][,sigma], "
     "relative to the config file.",
+    "survey_file": "Where the service ~/save_anchors writes. If it exists at start, it is read as "
+    "anchors_file, unless that is set too. It can be set while the node runs.",
     "heights_file": "Table of known heights, id,z, relative to the config file.",
     "bodies_file": "Table of antennas on bodies, body,id,x,y[,z], relative to the config file.",
     "odometry_file": "Table of odometry, time,id,x,y[,z],yaw, relative to the config file.",

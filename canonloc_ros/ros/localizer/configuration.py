@@ -76,7 +76,8 @@ def accepted_changes(
             raise InputError(f"{name} can be set only at start")
         if name not in SPECS and name not in KEYS and family not in FAMILIES:
             raise InputError(f"there is no parameter {name}{suggestion(name, [*SPECS, *KEYS])}")
-        if running and not (SPECS[name].live if name in SPECS else family == "anchors"):
+        live = SPECS[name].live if name in SPECS else family == "anchors" or name == "survey_file"
+        if running and not live:
             raise InputError(f"{name} can change only while the node is unconfigured")
         check(name, value)
         changes[name] = value

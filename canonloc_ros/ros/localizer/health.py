@@ -21,7 +21,7 @@ LOG_PERIOD = 30.0  # s between two log lines on one subject
 LISTED_NODES = 100
 NO_ANCHORS = (
     "No anchors are known, so no pose can be published. Set anchors_file or anchors.<id>, or "
-    "publish them on {}. `canonloc solve` can survey them."
+    "publish them on {}. To survey them, set still to the ids of the radios that stand still."
 )
 Finding = tuple[bytes, str]
 Part = tuple[list[Finding], str, dict[str, Any]]  # what is wrong, the message if nothing, values
@@ -117,12 +117,31 @@ class Health:
         if anchors.refused:
             why = next(iter(anchors.refused.values()))
             findings.append((ERROR, f"Refused {listing(anchors.refused)}: {why}"))
-        if not anchors.known:
-            findings.append((WARN, "No anchors are known; `canonloc solve` can survey them"))
+        site = self._pipeline.solving.site_map
+        surveyed = [name for name in site.ids if name not in anchors.known] if site else []
+        if self._pipeline.settings.still and not anchors.known and not surveyed:
+            findings.append((WARN, self._why_no_survey()))
+        elif not anchors.known and not surveyed:
+            findings.append((WARN, "No anchors are known; set still to survey them"))
             if self._pipeline.tally.readings or self._time - self._started > RECENT:
                 self._log("anchors", NO_ANCHORS.format(self._pipeline.intake.anchor_topic))
-        values = {"anchors": len(anchors.known), "refused": len(anchors.refused)}
-        return findings, f"{len(anchors.known)} anchors", values
+        values: dict[str, Any] = {"anchors": len(anchors.known), "refused": len(anchors.refused)}
+        fine = f"{len(anchors.known)} anchors"
+        if site and site.ids:
+            sigma = math.sqrt(site.covariance.diagonal().max())
+            values |= {
+                "surveyed": len(surveyed),
+                "largest_sigma": round(sigma, 4),
+                "frame": site.frame,
+            }
+            fine += f" and {len(surveyed)} surveyed devices. {site.frame}" * bool(surveyed)
+        return findings, fine.strip(), values
+
+    def _why_no_survey(self) -> str:
+        settings, estimate = self._pipeline.settings, self._pipeline.estimate
+        if estimate and estimate.ids and not any(map(settings.is_still, estimate.ids)):
+            return f"still is {settings.still!r}, which names none of {listing(estimate.ids)}"
+        return "The survey has placed no device yet; see the status of the nodes"
 
     def _nodes(self) -> Part:
         pipeline, estimate = self._pipeline, self._pipeline.estimate

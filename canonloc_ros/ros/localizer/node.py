@@ -24,6 +24,7 @@ from canonloc_ros.ros.localizer.health import Health
 from canonloc_ros.ros.localizer.manager_bond import ManagerBond
 from canonloc_ros.ros.localizer.pipeline import Pipeline
 from canonloc_ros.ros.localizer.poses import advertise
+from canonloc_ros.ros.localizer.saving import save_anchors
 from canonloc_ros.ros.localizer.status import WARN, status
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.settings.node import NodeSettings
@@ -45,6 +46,7 @@ class Localizer(LifecycleNode):
         self._values = read_configuration(self, arguments)
         self.add_on_set_parameters_callback(self._on_parameters)
         self.create_service(Trigger, "~/reset", self._on_reset)
+        self.create_service(Trigger, "~/save_anchors", self._on_save)
         self._diagnostics = advertise(self, DiagnosticArray, "/diagnostics")
         self.create_timer(1.0, self._report, clock=Clock(clock_type=ClockType.STEADY_TIME))
         service = self._service_change_state
@@ -117,6 +119,14 @@ class Localizer(LifecycleNode):
         if self._pipeline:
             self._pipeline.reset()
             response.success, response.message = True, "Nodes and links are gone. Anchors stay."
+        return response
+
+    def _on_save(self, _request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        try:
+            response.message = save_anchors(self._pipeline, self._values.get("survey_file", ""))
+            response.success = True
+        except InputError as error:
+            response.success, response.message = False, str(error)
         return response
 
     def _report(self) -> None:

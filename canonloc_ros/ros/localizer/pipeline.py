@@ -57,7 +57,7 @@ class Pipeline:
         self._node = node
         self._reported: Estimate | None = None  # the last one on ~/optimality
         self._latest = self._polled = 0.0  # the node's clock
-        self._markers_due = 0.0
+        self._markers_due, self._survey_frame = 0.0, ""
         odometry = named_odometry(config, ())  # may refuse, so before anything is started
         self.solving = Solving(config, options.queue_size, lambda: self._solved.trigger())
         self._solved = node.create_guard_condition(self._collect)
@@ -176,6 +176,10 @@ class Pipeline:
     def _publish(self, estimate: Estimate, readings: int) -> None:
         if self._reported and estimate.time < self._reported.time + STAMP_STEP:
             estimate = replace(estimate, time=self._reported.time + STAMP_STEP)
+        if estimate.frame != self._survey_frame:
+            self._survey_frame = estimate.frame
+            meaning = estimate.frame or "The survey's frame is given up for that of the anchors."
+            self._node.get_logger().info(f"Frame {self.anchors.frame_id!r}. {meaning}")
         self.estimate = estimate
         self.tally.solves += 1
         self.outputs.frame_id, self.outputs.datum = self.anchors.frame_id, self.intake.decoder.datum

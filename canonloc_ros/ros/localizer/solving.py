@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 
 from canonloc_ros.errors import SolverError
+from canonloc_ros.model.site_map import SiteMap
 from canonloc_ros.ros.localizer import engine
 from canonloc_ros.ros.localizer.backlog import Backlog
 from canonloc_ros.ros.localizer.deep import DeepVerdict
@@ -25,6 +26,7 @@ class Solving:
         self.backlog = Backlog(queue_size)
         self.skipped = 0  # requests that came while an earlier one was still waiting
         self.overdue = False  # a request is waiting for the running solve to end
+        self.site_map: SiteMap | None = None  # the latest; like the anchors, it outlasts a reset
         self._heights, self._notify = config.heights, notify
         self._anchors: dict[str, Place] = {}
         self._bodies: dict[str, dict[str, Position]] = {}
@@ -73,8 +75,10 @@ class Solving:
             outcome = None
         if outcome is None:
             self._start()
+            self._keep_survey()
             self._next.anchors, self._next.bodies = dict(self._anchors), dict(self._bodies)
             return Outcome(failures=["the tracker's process died, and is started afresh"])
+        self.site_map = outcome.estimate.site_map if outcome.estimate else self.site_map
         return Outcome(dropped=outcome.dropped) if self._next.reset else outcome
 
     def reset(self) -> None:
@@ -86,6 +90,12 @@ class Solving:
 
     def stop(self) -> None:
         self._worker.shutdown()
+
+    def _keep_survey(self) -> None:
+        """As anchors, since a new survey might choose another frame."""
+        if (site := self.site_map) and site.frame:
+            for name, place, sigma in zip(site.ids, site.positions, site.sigmas(), strict=True):
+                self._anchors.setdefault(name, Place(name, tuple(place), math.nan, sigma=sigma))
 
     def _start(self) -> Future[None]:
         return self._worker.submit(engine.start, self.settings, self._heights)
