@@ -19,13 +19,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 from geometry_msgs.msg import PoseArray
+from nav_msgs.msg import Odometry
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import PointCloud2, Range
 from std_msgs.msg import Header
 
+from canonloc_ros import Readings
 from canonloc_ros.ros import wire
-from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
 
 TESTS = Path(__file__).resolve().parents[1] / "test"
@@ -185,33 +187,48 @@ def singles(reliability: ReliabilityPolicy, rate: int, seconds: float) -> str:
 
 
 def soak(minutes: int) -> tuple[list[str], bool]:
-    """20 sensors at 10 Hz. Every 3 s one of them leaves and comes back under a new id."""
-    simulation = Simulation(SiteSettings(sensors=20), RadioSettings(outliers=0.02, dropout=0.05))
+    """20 sensors and two robots at 10 Hz. Every 3 s a sensor comes back under a new id.
+
+    The robots have two antennas each and odometry. They range to the anchors and to each other.
+    """
+    radio = RadioSettings(outliers=0.02, dropout=0.05)
+    simulation = Simulation(SiteSettings(sensors=20), radio)
+    robots = Simulation(
+        SiteSettings(sensors=2, size=float(simulation.extent[0])),
+        dataclasses.replace(radio, radio_range=40.0, seed=1),
+        RobotSettings(antennas=2, odometry=True),
+    )
+    bodies = {f"robot{name}": arms for name, arms in robots.bodies.items()}
     rows, samples = [], []
     with network() as ros:
-        site = start(ros, simulation, clock=1000.0)
+        site = start(ros, simulation, clock=1000.0, bodies=bodies)
         publisher = ros.publisher(PointCloud2, "range_batch", 20)
-        labels, poses = np.arange(int(simulation.ids[-1]) + 1), 0
+        wheels = ros.publisher(Odometry, "body_odometry", 20)
+        headed = ros.listen(Odometry, f"/canonloc/nodes/{min(bodies)}/odometry")
+        labels, poses, states = np.arange(int(simulation.ids[-1]) + 1), 0, 0
         for tick in range(1, 600 * minutes + 1):
             if tick % 30 == 0:
-                labels[int(simulation.ids[tick // 30 % 20])] = 1000 + tick
-            readings = simulation.measure(tick / 10).readings
+                labels[int(simulation.ids[tick // 30 % 20])] = 2000 + tick
+            readings, driven = simulation.measure(tick / 10).readings, robots.measure(tick / 10)
             ends = {"first": labels[readings.first], "second": labels[readings.second]}
-            publisher.publish(
-                wire.range_batch(site.header(), dataclasses.replace(readings, **ends))
-            )
+            readings = Readings.join([dataclasses.replace(readings, **ends), driven.readings])
+            for pose in driven.odometry:
+                own = pose._replace(id=f"robot{pose.id}", time=site.now())
+                wheels.publish(wire.body_odometry(own))
+            publisher.publish(wire.range_batch(site.header(), readings))
             site.tick()
             deadline = time.monotonic() + 0.5
             while not site.poses and time.monotonic() < deadline:
                 ros.executor.spin_once(timeout_sec=0.1)
-            poses += bool(site.poses)
-            del site.poses[:], site.ids[:], site.diagnostics[:-1]
+            poses, states = poses + bool(site.poses), states + len(headed)
+            del headed[:], site.poses[:], site.ids[:], site.diagnostics[:-1]
             if tick % (100 * minutes) == 0:
                 topics = ros.probe.get_publisher_names_and_types_by_node("canonloc", "/")
                 node, tracker, *workers = megabytes(site)
                 samples.append((node + tracker, len(topics)))
                 rows.append(
-                    f"| {tick / 600:.0f} | {20 + tick // 30:,} | {poses / tick:.1%} "
+                    f"| {tick / 600:.0f} | {22 + tick // 30:,} | {poses / tick:.1%} "
+                    f"| {states / tick:.1%} "
                     f"| {len(topics)} | {node:.1f} | {tracker:.1f} | {sum(workers):.1f} "
                     f"| {site.value('solver', 'failures')} |"
                 )
@@ -254,8 +271,8 @@ def main() -> int:
     if "soak" in parts:
         rows, flat = soak(6 if options.quick else 60)
         table(
-            "Simulated minutes | Ids seen | Rounds with poses | Publishers | Node, MB "
-            "| Tracker, MB | Searches, MB | Failed solves",
+            "Simulated minutes | Ids seen | Rounds with poses | With a robot's state "
+            "| Publishers | Node, MB | Tracker, MB | Searches, MB | Failed solves",
             rows,
         )
         print("Memory and publishers are flat." if flat else "MEMORY OR PUBLISHERS GROW.")

@@ -1,6 +1,6 @@
 """canonloc against Ceres, GTSAM, SciPy and the SDP relaxation, at equal accuracy.
 
-python -m benchmark.speed [--quick] [--list] [--solver TEXT] [--first N] [--data FOLDER] [ROW ...]
+python -m benchmark.speed [--quick] [--list] [--against TREE] [--solver TEXT] [ROW ...]
 """
 
 from __future__ import annotations
@@ -20,12 +20,13 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from benchmark.honesty import print_table
-from benchmark.peers import ceres_peer
+from benchmark.peers import ceres_peer, replays
 from benchmark.peers.contest import Job, Outcome, compete, retime
-from benchmark.peers.contract import Case, Unavailable
+from benchmark.peers.contract import SEQUENCES, Case, Unavailable
 from benchmark.peers.rows import Row, all_rows
 from benchmark.real_static import DATA, SOURCES
 
+FIRST = 500  # no constant of canonloc was chosen on the seeds from here on
 COLUMNS = "Solver, Time ms, Times canonloc's, Peak MB, RMSD, Of reference, Successes, Settings"
 
 
@@ -76,7 +77,9 @@ def _cells(outcome: Outcome, ours: Outcome | None) -> list[str]:
     ]
 
 
-def table(row: Row, cases: tuple[Case, ...], solvers: list[str]) -> Iterator[list[str]]:
+def table(
+    row: Row, cases: tuple[Case, ...], solvers: list[str], rounds: int
+) -> Iterator[list[str]]:
     yield COLUMNS.split(", ")
     chosen: dict[str, tuple[Job, Outcome]] = {}
     skipped = []
@@ -88,13 +91,14 @@ def table(row: Row, cases: tuple[Case, ...], solvers: list[str]) -> Iterator[lis
             chosen[entry.label] = job, compete(job, row.limit)
         except Unavailable as error:
             skipped.append([entry.label, *[""] * 6, f"skipped: {error}"])
-    outcomes = dict(zip(chosen, retime([*chosen.values()], row.rounds, row.limit), strict=True))
+    rounds = rounds if row.task in SEQUENCES else 0
+    outcomes = dict(zip(chosen, retime([*chosen.values()], rounds, row.limit), strict=True))
     for label, outcome in outcomes.items():
         yield [label, *_cells(outcome, outcomes.get(row.entries[0].label))]
     yield from skipped
 
 
-def run(row: Row, solvers: list[str], first_seed: int = 0) -> None:
+def run(row: Row, solvers: list[str], first_seed: int, rounds: int) -> None:
     print(f"### {row.name}: {row.title}\n")
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -105,7 +109,7 @@ def run(row: Row, solvers: list[str], first_seed: int = 0) -> None:
         first, source = next(cases[0].networks()), SOURCES.get(row.name.removeprefix("real-"))
         print(f"{first.n:,} sensors, {len(first.i):,} links.", end=" ")
         print(f"Measured by {source}.\n" if source else f"{first.scored.sum():,} are scored.\n")
-        print_table(table(row, cases, solvers))
+        print_table(table(row, cases, solvers, rounds))
 
 
 def main() -> None:
@@ -114,25 +118,35 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one seed and no large network")
     parser.add_argument("--list", action="store_true", help="name the rows and stop")
     parser.add_argument("--solver", action="append", default=[], help="only those named like this")
-    parser.add_argument("--first", type=int, default=0, metavar="N", help="the first seed")
+    parser.add_argument("--first", type=int, default=FIRST, metavar="N", help="the first seed")
+    parser.add_argument("--rounds", type=int, default=3, metavar="N", help="of timing a sequence")
+    parser.add_argument("--against", type=Path, metavar="TREE", help="an earlier checkout")
     parser.add_argument("--data", type=Path, default=DATA, help="the folder that holds sets/")
     args = parser.parse_args()
-    rows = {row.name: row for row in all_rows(args.data, args.quick)}
+    tree = args.against and args.against.resolve()
+    if tree and not (tree / "canonloc_ros" / "__init__.py").is_file():
+        parser.error(f"{tree} is no checkout of canonloc")
+    rows = {row.name: row for row in all_rows(args.data, args.quick, tree)}
+    titles = {name: row.title for name, row in rows.items()} | {"eval": replays.TITLE}
     if args.first < 0:
         parser.error("--first must not be negative")
     names: list[str] = []
     for text in args.rows or [""]:
-        found = [text] if text in rows else [name for name in rows if name.startswith(text)]
+        found = [text] if text in titles else [name for name in titles if name.startswith(text)]
         if not found:
-            parser.error(f"no row begins with {text!r}; the rows are {', '.join(rows)}")
+            parser.error(f"no row begins with {text!r}; the rows are {', '.join(titles)}")
         names += found
     if args.list:
-        print("\n".join(f"{name:20}{rows[name].title}" for name in names))
+        print("\n".join(f"{name:20}{titles[name]}" for name in names))
         return
     print("".join(f"- {line}\n" for line in describe_machine()))
     for name in dict.fromkeys(names):
         began = time.monotonic()
-        run(rows[name], args.solver, args.first)
+        if name in rows:
+            run(rows[name], args.solver, args.first, 0 if args.quick else args.rounds)
+        else:
+            print(f"### {name}: {titles[name]}\n")
+            print_table(replays.table(args.first, args.quick, tree))
         print(f"{name} took {time.monotonic() - began:.0f} s", file=sys.stderr)
 
 

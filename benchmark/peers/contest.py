@@ -1,7 +1,7 @@
 """Finds a solver's best settings for a row, then measures it in a process of its own.
 
 One rule picks the settings of every solver: the most successes, then the least time. Where no
-setting succeeds, the least error. In warm updates it is enough that the median seed succeeds.
+setting succeeds, the least error.
 """
 
 from __future__ import annotations
@@ -19,14 +19,18 @@ from typing import Any
 
 import numpy as np
 
-from benchmark.peers.contract import Case, Ladder, Options, Solver, Unavailable
+from benchmark.peers.contract import SEQUENCES, Case, Ladder, Options, Solver, Unavailable
 
 # CHOLMOD asks OpenMP for its own number of threads, which only the limit overrules.
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OMP_THREAD_LIMIT": "1"}
+SERVE = (  # canonloc comes from the given tree, and the benchmark from this one
+    "import sys; sys.path.insert(0, sys.argv[2]); import canonloc_ros; del sys.path[0]; "
+    f"import {__name__} as contest; contest.serve()"
+)
 LARGE = 5000  # sensors
-QUICK = 0.025  # s; a warm update this fast has its settings searched on the whole row
-SELDOM = 3  # a slower one is timed in only one of this many rounds
-FINALISTS = 3  # methods that go on from the sample of a warm update to the whole row
+QUICK = 0.1  # s; a solve that is slower is timed again in the first round alone
+SAMPLE = {"track": 40, "step": 4, "warm": 3}  # networks of a sequence that a search sees
+FINALISTS = 3  # methods that go on from the sample of a sequence to the whole row
 HOPELESS = 3.0  # a method is dropped once it is this many times slower than a surer one
 
 
@@ -38,6 +42,7 @@ class Entry:
     environment: dict[str, str] = field(default_factory=dict)
     cases: int | None = None  # only the first so many, for a slow solver
     options: Options | None = None  # fixed, in place of the search
+    tree: Path | None = None  # another checkout, whose canonloc is run
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,6 @@ class Job:
     task: str
     cases: tuple[Case, ...]
     margin: float  # a success has at most this many times the reference's RMSD
-    thorough: bool = False  # search on all the cases, and not on a sample
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,6 @@ class Outcome:
     errors: list[float]
     references: list[float]
     successes: int
-    needed: int  # more successes than this are not worth any time
     peak: float  # MB
 
     @property
@@ -67,12 +70,12 @@ class Outcome:
 
     @property
     def sufficient(self) -> bool:
-        return self.successes >= self.needed
+        return self.successes == len(self.seconds)
 
     @property
     def rank(self) -> tuple[int, float]:
         second = self.time if self.successes else float(np.median(self.errors))
-        return -min(self.successes, self.needed), second
+        return -self.successes, second
 
 
 def _solver(job: Job) -> type[Solver]:
@@ -89,8 +92,8 @@ def _run_case(job: Job, case: Case, options: Options) -> tuple[float, float, flo
     for network in case.networks():
         if positions is None:
             draw = network.good_guess if job.entry.guided else network.random_start
-            positions = network.reference if job.task == "warm" else draw(case.seed)
-            if job.task == "warm" and network.n > LARGE and not solver.remembers:
+            positions = network.reference if job.task in SEQUENCES else draw(case.seed)
+            if job.task in SEQUENCES and network.n > LARGE and not solver.remembers:
                 continue  # warming up would take long and change nothing
         found, seconds = solver.solve(network, positions)
         positions = np.where(np.isfinite(found), found, positions)
@@ -105,20 +108,19 @@ def measure(job: Job, options: Options) -> Outcome:
     figures = [_run_case(job, case, options) for case in job.cases]
     seconds, errors, references, peaks = map(list, zip(*figures, strict=True))
     successes = int(np.sum(np.array(errors) <= job.margin * np.array(references)))
-    needed = len(errors) // 2 + 1 if job.task == "warm" else len(errors)
-    return Outcome(options, seconds, errors, references, successes, needed, max(peaks))
+    return Outcome(options, seconds, errors, references, successes, max(peaks))
 
 
 def search(job: Job) -> list[Ladder]:
     """The best ladders on a sample of the work, each from its best rung on, best first."""
     n = next(job.cases[0].networks()).n
     ladders = _solver(job).ladders(job.task, n)
-    if len(ladders) == 1 and job.task != "warm":
+    if len(ladders) == 1:
         return ladders
-    sample = job.cases[: None if n <= 50 else 3 if job.task == "cold" and n <= 500 else 1]
-    length = 2 if n > LARGE else 4
+    every = n <= 50 and job.task not in SEQUENCES
+    sample = job.cases[: None if every else 3 if job.task == "cold" and n <= 500 else 1]
+    length = 2 if n > LARGE else SAMPLE.get(job.task)
     sample = tuple(replace(case, files=case.files[:length]) for case in sample)
-    sample = job.cases if job.thorough else sample
     final, job = sample == job.cases, replace(job, cases=sample)
     found: list[tuple[Outcome, Ladder]] = []
     for ladder in ladders:
@@ -149,11 +151,9 @@ def compete(job: Job, limit: int) -> Outcome:
             if outcome.sufficient or _beats(best, outcome):
                 break
         assert best is not None
-        if job.task != "warm":
+        if job.task not in SEQUENCES or (best.sufficient and best.time > QUICK):
             break
     assert best is not None
-    if job.task == "warm" and fixed is None and not job.thorough and best.time <= QUICK:
-        return min(best, compete(replace(job, thorough=True), limit), key=lambda tried: tried.rank)
     return best
 
 
@@ -166,7 +166,7 @@ def retime(chosen: list[tuple[Job, Outcome]], rounds: int, limit: int) -> list[O
     times: list[list[list[float]]] = [[] for _ in chosen]
     for turn in range(rounds):
         for (job, outcome), found in zip(chosen, times, strict=True):
-            if outcome.time <= QUICK or turn % SELDOM == 0:
+            if outcome.time <= QUICK or not turn:
                 found.append(_apart(job, outcome.options, limit).seconds)
     return [
         replace(outcome, seconds=np.median(found, axis=0).tolist()) if found else outcome
@@ -181,7 +181,7 @@ def _apart(job: Job, options: Options | None, limit: int) -> Any:
         path.write_bytes(pickle.dumps((job, options)))
         try:  # a limit on CPU time would make the CPU clock tick in whole milliseconds
             process = subprocess.run(
-                [sys.executable, "-c", f"import {__name__} as m; m.serve()", str(path)],
+                [sys.executable, "-c", SERVE, str(path), str(job.entry.tree or ".")],
                 cwd=Path(__file__).parents[2],
                 env=os.environ | ONE_THREAD | job.entry.environment,
                 capture_output=True,

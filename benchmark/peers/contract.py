@@ -14,10 +14,13 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 
 Options = dict[str, Any]
+SEQUENCES = ("step", "warm", "track")  # tasks in which each solve starts from the last
 Ladder = list[Options]  # one method at rising effort
 
-CAPS = (1, 2, 3, 4, 6, 10, 20)  # iterations of a warm update
+CAPS = (1, 2, 3, 4, 6, 10, 20)  # iterations of a step
 TOLERANCES = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6)  # on the relative fall of the cost
+CONVERGED = 1e-4  # the tolerance of every fit in `canonloc solve`
+PERIOD = 0.1  # s between the networks of a sequence
 GUESS = 0.05  # the error of a good guess per axis, in median ranges
 CAUCHY = 3.0  # the scale of the peers' robust loss, in sigmas
 
@@ -37,16 +40,18 @@ class Network:
     sigmas: Floats
     truth: Floats
     scored: Bools  # (n,) the sensors that count in the RMSD
-    reference: Floats  # a converged fit that was started at the truth
+    reference: Floats  # a converged fit that was started at the truth, or the tracker's positions
     stated: bool = True  # the sigmas are facts, and not a guess made for the peers
     settings: Options = field(default_factory=dict)  # facts of the site, for canonloc
+    odometry: tuple[float, float, float] | None = None  # x, y and yaw of a lone robot, as counted
+    yaw: float = 0.0  # its true heading
 
     @property
     def n(self) -> int:
         return len(self.truth)
 
     def square_error(self, positions: Floats) -> float:
-        return float(((positions - self.truth)[self.scored] ** 2).sum(axis=1).mean())
+        return float(((positions - self.truth)[self.scored] ** 2).sum() / max(self.scored.sum(), 1))
 
     def good_guess(self, seed: int) -> Floats:
         """Near the truth. From the truth itself, the solver that does least would win."""
@@ -82,7 +87,7 @@ class Solver(ABC):
     @staticmethod
     @abstractmethod
     def ladders(task: str, n: int) -> list[Ladder]:
-        """The settings worth trying for a task: warm, cold, robust or certify."""
+        """The settings worth trying for a task: step, warm, track, cold, robust or certify."""
 
     @abstractmethod
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
@@ -97,9 +102,12 @@ class Solver(ABC):
 def efforts(task: str, methods: list[Options], brief: bool = False) -> list[Ladder]:
     """Each method under iteration caps and under tolerances; from afar, tolerances only.
 
-    `brief` leaves out the tolerances of a warm update, which cost an iteration more than a cap.
+    A `warm` solve runs to convergence. `brief` leaves out the tolerances of a `step`, which
+    cost an iteration more than a cap.
     """
-    if task != "warm":
+    if task == "warm":
+        rungs = [[{"cap": 50, "tolerance": CONVERGED}]]
+    elif task != "step":
         rungs = [[{"cap": 200, "tolerance": tolerance} for tolerance in (1e-2, 1e-4)]]
     else:
         rungs = [

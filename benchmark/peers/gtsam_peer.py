@@ -8,7 +8,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from benchmark.peers.contract import Ladder, Network, Solver, efforts
+from benchmark.peers.contract import SEQUENCES, Ladder, Network, Solver, efforts
 from canonloc_ros.arrays import Floats
 
 STIFF = 1e3  # how much better than the best range an anchor is known
@@ -44,9 +44,9 @@ class Local(Solver):
     def ladders(task: str, n: int) -> list[Ladder]:
         methods = [
             ("LevenbergMarquardt", "Metis", "MULTIFRONTAL_CHOLESKY"),
-            ("GaussNewton" if task == "warm" else "Dogleg", "Metis", "MULTIFRONTAL_CHOLESKY"),
+            ("GaussNewton" if task in SEQUENCES else "Dogleg", "Metis", "MULTIFRONTAL_CHOLESKY"),
         ]
-        if task == "warm":
+        if task in SEQUENCES:
             methods.insert(0, ("GaussNewton", "Colamd", "MULTIFRONTAL_CHOLESKY"))
             methods.append(("GaussNewton", "Metis", "MULTIFRONTAL_SOLVER"))
         keys = ("method", "order", "linear")

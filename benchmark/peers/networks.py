@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from benchmark.peers.contract import CAUCHY, Network, Unavailable
+from benchmark.peers.contract import CAUCHY, PERIOD, Network, Unavailable
+from benchmark.peers.own import Tracking
 from benchmark.peers.scipy_peer import LeastSquares
 from canonloc_ros.arrays import Bools, Ints
 from canonloc_ros.simulation.scenes import Scene, make_scene
+from canonloc_ros.simulation.settings import RadioSettings, RobotSettings, SiteSettings
+from canonloc_ros.simulation.timed import Simulation
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.sources.tables import read_anchors, read_ranges, read_truth
 
@@ -99,6 +102,25 @@ def _relinked(scene: Scene, count: int) -> tuple[Ints, Ints]:
     old = scene.i * size + scene.j
     new = np.setdiff1d(near[near[:, 0] < len(scene.truth)] @ [size, 1], old)
     return np.divmod(np.sort(np.append(by_length(old)[:-count], by_length(new)[:count])), size)
+
+
+def tracked(seed: int, steps: int, odometry: bool = False, **site: Any) -> Iterator[Network]:
+    """The simulator's nodes at 10 Hz. The reference is canonloc's track, given no sigma."""
+    radio = RadioSettings(seed=seed, radio_range=30.0 if site["sensors"] == 1 else 12.0)
+    simulation = Simulation(SiteSettings(**site), radio, RobotSettings(odometry=odometry))
+    numbers = np.array([*simulation.ids, *simulation.anchors], int)
+    index, tracker = np.zeros(numbers.max() + 1, np.intp), Tracking({})
+    index[numbers], anchors = np.arange(len(numbers)), np.array([*simulation.anchors.values()])
+    for each in simulation.rounds((steps + 1) * PERIOD):
+        readings, truth = each.readings, each.truth
+        links = index[readings.first], index[readings.second], readings.ranges
+        sigmas, scored = np.full(len(readings), radio.noise), np.ones(len(truth), bool)
+        network = Network(anchors, *links, sigmas, truth, scored, truth, stated=False)
+        for pose in each.odometry:
+            x, y = pose.position[:2]
+            network = replace(network, odometry=(x, y, pose.yaw), yaw=float(each.yaws[0]))
+        found = tracker.solve(network, truth)[0]
+        yield replace(network, reference=found, scored=np.isfinite(found[:, 0]))
 
 
 def real(folder: Path, seed: int, **settings: Any) -> Iterator[Network]:

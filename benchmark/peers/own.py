@@ -1,4 +1,4 @@
-"""canonloc's entries in the comparison."""
+"""canonloc's entries in the comparison. None is tuned, and all run on earlier releases too."""
 
 from __future__ import annotations
 
@@ -6,18 +6,14 @@ from time import process_time
 
 import numpy as np
 
-from benchmark.peers.contract import TOLERANCES, Ladder, Network, Options, Solver
+import canonloc_ros
+from benchmark.peers.contract import CONVERGED, PERIOD, Ladder, Network, Options, Solver
+from canonloc_ros import Readings, Settings, Tracker, solve
 from canonloc_ros.arrays import Floats
-from canonloc_ros.estimation.static import solve
-from canonloc_ros.estimation.tracker import Tracker
-from canonloc_ros.model.readings import Readings
-from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.certify import certify
 from canonloc_ros.solver.coldstart import cold_start
 from canonloc_ros.solver.dual import Workspace, minimize
 from canonloc_ros.solver.problem import Problem
-
-PERIOD = 0.1  # s between the networks of a sequence
 
 
 def _problem(network: Network) -> Problem:
@@ -31,37 +27,26 @@ def _in_order(ids: tuple[str, ...], positions: Floats, network: Network) -> Floa
     return ordered
 
 
-class Warm(Solver):
+class _Untuned(Solver):
+    @staticmethod
+    def ladders(task: str, n: int) -> list[Ladder]:
+        return [[{}]]
+
+
+class Warm(_Untuned):
     """The local solve. Its workspace lives through the sequence, and renewing it is timed."""
 
     remembers = True
     _workspace: Workspace | None = None
-
-    @staticmethod
-    def ladders(task: str, n: int) -> list[Ladder]:
-        # The peers' tolerances are shares of the cost before a step, this one of the cost after it.
-        return [[{"tolerance": tolerance} for tolerance in (1000.0, 30.0, 10.0, 3.0, *TOLERANCES)]]
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:
         problem = _problem(network)
         self._workspace = self._workspace or Workspace(problem)
         began = process_time()
         result = minimize(
-            problem,
-            start,
-            workspace=self._workspace,
-            tolerance=self.options["tolerance"],
-            verify=False,
+            problem, start, workspace=self._workspace, tolerance=CONVERGED, verify=False
         )
         return result.positions, process_time() - began
-
-
-class _Untuned(Solver):
-    """Runs with its defaults, and reads no start."""
-
-    @staticmethod
-    def ladders(task: str, n: int) -> list[Ladder]:
-        return [[{}]]
 
 
 class Cold(_Untuned):
@@ -107,9 +92,15 @@ class Tracking(_Untuned):
             for name, position in enumerate(network.anchors, network.n):
                 self._tracker.set_anchor(name, position)
         self._time += PERIOD
-        readings = Readings.of(network.i, network.j, network.ranges, network.sigmas, self._time)
+        sigmas = network.sigmas if network.stated else np.nan
+        readings = Readings.of(network.i, network.j, network.ranges, sigmas, self._time)
         began = process_time()
+        if network.odometry:
+            *place, yaw = network.odometry
+            self._tracker.add_odometry(canonloc_ros.Odometry.of("0", self._time, place, yaw))
         self._tracker.add(readings)
         estimate = self._tracker.step(self._time)
         seconds = process_time() - began
+        if self.options.get("certificate") == "not timed":
+            seconds *= estimate.seconds / (estimate.seconds + estimate.certificate.seconds)
         return _in_order(estimate.ids, estimate.positions, network), seconds

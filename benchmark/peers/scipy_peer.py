@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.sparse import csr_matrix
 
-from benchmark.peers.contract import Ladder, Network, Solver, efforts
+from benchmark.peers.contract import SEQUENCES, Ladder, Network, Solver, efforts
 from canonloc_ros.arrays import Floats
 
 
@@ -17,7 +17,7 @@ class LeastSquares(Solver):
     def ladders(task: str, n: int) -> list[Ladder]:
         if n <= 50:
             return efforts(task, [{"linear": "exact"}])
-        inner = (100, 400, 25) if task == "warm" else (100,)
+        inner = (100, 400, 25) if task in SEQUENCES else (100,)
         return efforts(task, [{"linear": "lsmr", "inner": count} for count in inner], n > 500)
 
     def solve(self, network: Network, start: Floats) -> tuple[Floats, float]:

@@ -24,6 +24,7 @@ from canonloc_ros.solver.problem import Problem
 
 WAVES = 3  # of newcomers that lean on the newcomers before them; errors grow with each
 PAUSES = (0.4, 60.0)  # s between two searches: in trouble, and at the most
+SLOWER = 4.0  # by which each search without trouble lengthens the pause
 PATIENCE = 2.0  # s that a search waits while links are still coming in: sparse graphs are slow
 AMPLE = 7  # links per node with which it need not wait
 
@@ -135,7 +136,7 @@ class Searcher:
     def start(
         self, time: float, troubled: Ints, problem: Problem, job: Callable[[], Finding]
     ) -> None:
-        self.started, self._pause = time, min(4.0 * self._pause, PAUSES[1])
+        self.started, self._pause = time, min(SLOWER * self._pause, PAUSES[1])
         self._haste = min(2.0 * self._haste, PAUSES[1]) if len(troubled) else PAUSES[0]
         self._excused, self._links = frozenset(troubled.tolist()), len(problem.i)
         if self._background is not None:
@@ -157,5 +158,5 @@ class Searcher:
             return None
         finding = running.result()
         if np.isfinite(finding.after).any():
-            self._pause = self._haste = PAUSES[0]
+            self._pause, self._haste = SLOWER * PAUSES[0], PAUSES[0]
         return finding

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.link_fit import LinkFit, Options
-from canonloc_ros.estimation.starts import OFFSETS
+from canonloc_ros.estimation.starts import OFFSETS, SAME
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model.calibration import OFFSET
 from canonloc_ros.model.noise import FLOOR
@@ -66,8 +66,10 @@ def _rivals(fit: LinkFit, searching: bool) -> Iterator[tuple[LinkFit, Weights]]:
     rejected = fit.trust < robust.TRUSTED
     if problem.n <= SMALL and (rejected.any() or fit.level > NOISY):
         shifts = OFFSETS * problem.ranges.min() if options.offset != "none" else []
-        for shift in [0.0, *shifts]:
-            yield _trusting(problem, options, shift)
+        plain, *shifted = (_Plain(fit, shift) for shift in (0.0, *shifts))
+        yield _trusting(problem, options, plain.offset, plain.searched())
+        if shifted and (best := min(shifted, key=lambda start: start.misfit)).misfit < plain.misfit:
+            yield _trusting(problem, options, best.offset, best.searched())
     elif 0 < rejected.sum() <= FEW and problem.n <= REVIEWED:
         # A node that has swung off a link in the search may never be predicted to fit it again.
         trusting = LinkFit(problem, options)
@@ -86,11 +88,31 @@ def _rivals(fit: LinkFit, searching: bool) -> Iterator[tuple[LinkFit, Weights]]:
             yield _by_majority(problem, options, y)
 
 
-def _trusting(problem: Problem, options: Options, offset: float) -> tuple[LinkFit, Weights]:
-    """From a start at which every link is right, but for a common offset."""
+class _Plain:
+    """Where every link is right but for a common offset: from afar, and from a fit."""
+
+    def __init__(self, fit: LinkFit, offset: float) -> None:
+        self.offset, self._seed = offset, fit.options.seed
+        self._problem = problem = replace(fit.raw, ranges=fit.raw.ranges - offset)
+        self._y = near = cold_start(problem, seed=self._seed, search=False)
+        if (problem.j < problem.n).any():
+            near = minimize(problem, fit.y, tolerance=1e-3, verify=False).positions
+        self._agreed = np.abs(near - self._y).max() < SAME * fit.length
+        self.misfit = min(
+            float(np.linalg.norm(problem.misfits(y) / problem.sigmas)) for y in (self._y, near)
+        )
+
+    def searched(self) -> Floats:
+        """A search is needed only where the two disagree."""
+        return self._y if self._agreed else cold_start(self._problem, seed=self._seed)
+
+
+def _trusting(
+    problem: Problem, options: Options, offset: float, y: Floats
+) -> tuple[LinkFit, Weights]:
     fit = LinkFit(problem, options)
     fit.coefficients[OFFSET] = offset
-    fit.place(cold_start(replace(problem, ranges=problem.ranges - offset), seed=options.seed))
+    fit.place(y)
     if options.offset != "none":
         fit.assume(max(_majority_level(fit), 1.0))
         fit.calibrate()

@@ -44,7 +44,8 @@ class Graph:
         return len(self.keys)
 
     def __getitem__(self, rows: Ints | Bools) -> Graph:
-        return Graph(*(getattr(self, column.name)[rows] for column in fields(self)))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Graph(*(getattr(self, column.name).take(rows, axis=0) for column in fields(self)))
 
     def latest(self, keys: Ints) -> Floats:
         """The newest range of each; NaN for a link that is not known."""
@@ -85,7 +86,10 @@ class Graph:
         self._watch(rows, ranges, strides, anchored)
         for name, new in zip(DEEP, (fused.ranges, fused.times, stated, fused.counts), strict=True):
             column = getattr(self, name)
-            column[rows] = np.column_stack([new[timely], column[rows, :-1]])
+            older = column.take(rows, axis=0)
+            older.ravel()[1:] = older.ravel()[:-1]
+            older[:, 0] = new[timely]
+            column[slice(None) if len(rows) == len(self) else rows] = older
 
     def _watch(self, rows: Ints, ranges: Floats, strides: Ints, anchored: Bools) -> None:
         (first, second), before = link_ends(self.keys[rows]), self.ranges[rows, 0]

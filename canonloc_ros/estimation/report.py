@@ -101,7 +101,7 @@ class Reporter:
             dropped=dict(dropped),
             frame="",
             dual=self._saddle(problem, y, belief.priors[solved]) if len(solved) else None,
-            certificate=_certify(problem, optimum, y),
+            certificate=_certify(problem, optimum, y, self._workspace),
             problem=problem,
             solved=solved,
             seconds=0.0,
@@ -249,9 +249,9 @@ def _unknowns(problem: Problem) -> int:
     return problem.n * problem.dim - int(problem.pinned.sum())
 
 
-def _certify(problem: Problem, optimum: Floats, y: Floats) -> Certificate:
+def _certify(problem: Problem, optimum: Floats, y: Floats, workspace: Workspace) -> Certificate:
     """About the ranges' own minimum, which the motion prior may shift only within the noise."""
-    certificate = certify(problem, optimum)
+    certificate = certify(problem, optimum, workspace=workspace)
     if not problem.n:
         return replace(certificate, verdict="unknown", reason="no node has a position")
     if "certified" not in certificate.verdicts:

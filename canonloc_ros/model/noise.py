@@ -27,6 +27,9 @@ FAINT = 0.01  # degrees of freedom below which a sum of squares is rounding
 POOR = 1e-3  # a chi-square less likely than this refutes the noise that it was taken under
 SAMPLE = 20_000  # links that suffice to tell how noise grows with range
 
+_FREEDOMS = np.geomspace(LEAST_FREEDOM, 1e9, 1000)
+_LIMITS = chdtri(_FREEDOMS, POOR)  # a table, since the function takes a microsecond for each link
+
 # The constant part's share of the variance at the typical range, and its prior. Most radios have
 # constant noise, and the rest mostly proportional.
 _SHARES = np.array([1.0, 0.8, 0.6, 0.4, 0.2, 0.08, 0.02, 0.004])
@@ -55,7 +58,7 @@ def level(squares: Floats | float, freedom: Floats | float, stated: bool = False
     """
     least = squares / np.maximum(freedom, FAINT)
     if stated:
-        refuted = squares > chdtri(np.maximum(freedom, LEAST_FREEDOM), POOR)
+        refuted = squares > np.interp(freedom, _FREEDOMS, _LIMITS)
         return np.where(refuted, least, 1.0)
     spare = freedom - PRIOR_FREEDOM
     most = np.where(spare > 0.0, np.maximum(squares / np.maximum(spare, 1e-9), FLOOR), np.inf)

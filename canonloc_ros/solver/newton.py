@@ -9,9 +9,7 @@ the cost is a quartic, so the step length is exact. That lets an old factor stan
 matrix, with conjugate directions making up for its age; it is renewed when progress slows.
 
 Short links can weigh a million times more than most, and they turn as their ends move, which no
-linear step follows. While they are far from fitting, the descent first runs with their weights
-capped. That eased cost lies below the true one, so its minimum also bounds what is left to gain.
-A solve to a loose tolerance may end there, and the next then tries a `chord` step on its factor.
+linear step follows. While they are far from fitting, the first step has their weights capped.
 """
 
 from __future__ import annotations
@@ -24,7 +22,6 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver import stragglers
-from canonloc_ros.solver.chord import Chord
 from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.workspace import Workspace
@@ -37,8 +34,7 @@ SLOW = 0.3  # a step that leaves this share of the predicted decrease is slow
 ASTRAY = 2.0  # a factor whose predicted decrease grows by this much no longer fits
 STIFF = 1000.0  # the cap on the eased weights, in median weights
 STRAINED = 0.03  # share of the eased cost that the cap saves where stiff links are strained
-BENT = 0.01  # and that a linear step must leave for the eased descent to be worth a factor
-ROUGH = 1.0  # the eased descent needs no finer tolerance, since the true one follows
+BENT = 0.01  # and that a linear step must leave for the eased step to be worth a factor
 ASIDE = 15  # most factors that stragglers get at a time
 
 CONVERGED, LIMIT = "converged", "iteration limit"
@@ -57,37 +53,17 @@ def descend(
         raise SolverError("the cost is not finite at the starting point")
     if not point.y.size:
         return point, 0, CONVERGED
-    staged, loose = max_iterations > 1 and point.y.size > ALWAYS_FACTOR, tolerance >= ROUGH
-    eased = (_eased(point) or (point if loose else None)) if staged else None
-    if eased is not None:
-        # It would hold stiff links in their old directions, and few steps would not show its age.
+    eased = _eased(point) if max_iterations > 1 and point.y.size > ALWAYS_FACTOR else None
+    steps = 0
+    if eased is not None or tolerance >= 1.0:
+        # It would hold stiff links in their old directions, and one step would not show its age.
         workspace.factor = None
-    if eased is None or (not loose and _bending(point) <= BENT * eased.cost):
-        workspace.chord = None
-        return _Descent(point, workspace).run(tolerance, max_iterations)
-    if loose and workspace.chord and (taken := workspace.chord.step(eased)):
-        eased, left = taken
-        near = eased.reweighted(point.problem)
-        if near.value <= point.value and _suffices(near, eased, left, tolerance):
-            return near, 1, CONVERGED
-    workspace.chord = None
-    rough = _Descent(eased, workspace)
-    eased, steps, stop = rough.run(max(tolerance, ROUGH), max_iterations // 2)
-    near = eased.reweighted(point.problem)
-    if near.value > point.value:
-        near = point
-    elif stop == CONVERGED and _suffices(near, eased, rough.left, tolerance):
-        assert workspace.factor is not None
-        workspace.chord, workspace.factor = Chord(rough.basis, workspace.factor), None
-        return near, steps, stop
-    workspace.factor = None
-    point, more, stop = _Descent(near, workspace).run(tolerance, max_iterations - rough.factors)
+    if eased is not None and _bending(point) > BENT * eased.cost:
+        eased, steps, _ = _Descent(eased, workspace).run(math.inf, 1)
+        point = min(eased.reweighted(point.problem), point, key=lambda found: found.value)
+        workspace.factor, max_iterations = None, max_iterations - 1
+    point, more, stop = _Descent(point, workspace).run(tolerance, max_iterations)
     return point, steps + more, stop
-
-
-def _suffices(point: Iterate, eased: Iterate, left: float, tolerance: float) -> bool:
-    """Whether the true cost is near enough to the eased minimum, which is `left` below `eased`."""
-    return point.cost - eased.cost + left <= tolerance * eased.scale
 
 
 def _bending(point: Iterate) -> float:
@@ -112,7 +88,6 @@ class _Descent:
 
     def __init__(self, point: Iterate, workspace: Workspace) -> None:
         self.point, self._workspace = point, workspace
-        self.basis = point  # where the last new factor was made
         self.factors, self.left = 0, 0.0  # new factors made, and the last predicted decrease
         self._damping = DAMPING[1]
         self._stresses: Floats | None = None
@@ -199,7 +174,7 @@ class _Descent:
                 raise SolverError("no rho makes the Newton matrix positive definite")
             workspace.factor = self._factor(None)
             self._damping *= 1.0 if workspace.factor else 100.0
-        self.factors, self.basis = self.factors + 1, self.point
+        self.factors += 1
 
     def _factor(self, stresses: Floats | None) -> Factor | None:
         point = self.point

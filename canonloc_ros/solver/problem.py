@@ -9,10 +9,10 @@ difference u_e = p[i_e] - p[j_e], measured range d_e and known out-of-plane sepa
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.sparse import coo_matrix
+from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
 from canonloc_ros.arrays import Bools, Floats, Ints
@@ -135,9 +135,8 @@ class Problem:
     def parts(self) -> Ints:
         """(n,) connected part of each sensor. Anchors do not join parts: the cost separates."""
         inner = (self.j < self.n) & (self.weights > 0)
-        ones = np.ones(int(inner.sum()), bool)
-        graph = coo_matrix((ones, (self.i[inner], self.j[inner])), shape=(self.n, self.n))
-        return connected_components(graph, directed=False)[1]
+        ends = np.array([self.i[inner], self.j[inner]], np.int32)
+        return _components(self.n, ends.tobytes()).copy()
 
     def has_links(self, i: Ints, j: Ints) -> bool:
         """Whether these are its links, in this order."""
@@ -152,12 +151,25 @@ class Problem:
     def with_sensors(self, keep: Bools) -> tuple[Problem, Ints]:
         """The problem without the other sensors and their links, and the links that remain."""
         points = np.concatenate([keep, np.ones(len(self.anchors), bool)])
+        if points.all():
+            return self, np.arange(len(self.i))
         links = np.flatnonzero(points[self.i] & points[self.j])
         index = np.cumsum(points) - 1
         kept = self.with_links(links)
         heights = None if self.heights is None else self.heights[keep]
         n = int(np.count_nonzero(keep))
         return replace(kept, n=n, i=index[kept.i], j=index[kept.j], heights=heights), links
+
+
+@lru_cache(2)
+def _components(n: int, ends: bytes) -> Ints:
+    """Remembered, since a step asks several times about the same links."""
+    i, j = np.frombuffer(ends, np.int32).reshape(2, -1)
+    if not len(i):
+        return np.arange(n)
+    starts = np.append(0, np.bincount(i, minlength=n).cumsum()).astype(np.int32)
+    graph = csr_matrix((np.ones(len(i)), j[np.argsort(i, kind="stable")], starts), shape=(n, n))
+    return connected_components(graph, directed=False)[1].astype(np.intp)
 
 
 def _numbers(name: str, values: object) -> Floats:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 from canonloc_ros.arrays import Floats
-from canonloc_ros.solver.chord import Chord
 from canonloc_ros.solver.linear import Factor, Pattern
 from canonloc_ros.solver.problem import Problem
 
@@ -13,7 +14,7 @@ class Workspace:
 
     def __init__(self, problem: Problem) -> None:
         self.factor: Factor | None = None
-        self.chord: Chord | None = None  # the last factor of a solve to a loose tolerance
+        self.misses: Counter[bool] = Counter()  # proofs since one held, with cliques and without
         self._shape = (problem.n, problem.dim)
         self._patterns: dict[int, Pattern] = {}
 
@@ -30,5 +31,5 @@ class Workspace:
     def adopt(self, problem: Problem) -> None:
         """Forget everything if the problem has another number of unknowns."""
         if self._shape != (problem.n, problem.dim):
-            self.factor = self.chord = None
+            self.factor = None
             self._shape, self._patterns = (problem.n, problem.dim), {}

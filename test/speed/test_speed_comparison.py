@@ -30,7 +30,7 @@ def test_every_setting_of_a_peer_finds_the_reference(name, scene):
         pytest.importorskip("gtsam")
     peer = getattr(importlib.import_module(f"benchmark.peers.{module}"), kind)
     network = next(networks.still(scene, 0, sigma=0.01))
-    for ladder in peer.ladders("warm", network.n):
+    for ladder in peer.ladders("step", network.n):
         try:
             solver = peer(ladder[-1])
         except Unavailable as error:
@@ -52,12 +52,23 @@ def test_a_sequence_moves_and_relinks_as_stated():
 
 def test_too_little_effort_is_no_success(tmp_path):
     case = write_case(tmp_path, networks.moving("paper200", 0, 2, 0.0, 0.001))
-    job = Job(Entry("canonloc", "own.Warm"), "warm", (case,), 1.05)
-    outcome = compete(job, 600)
+    job = Job(Entry("SciPy", "scipy_peer.LeastSquares"), "step", (case,), 1.05)
+    assert measure(job, {"linear": "lsmr", "inner": 1, "cap": 1, "tolerance": 0.9}).successes == 0
 
-    assert measure(job, {"tolerance": 1e9}).successes == 0
+    job = replace(job, entry=Entry("canonloc", "own.Warm"), task="warm")
+    outcome = compete(job, 600)
     assert outcome.sufficient and outcome.errors[0] <= 1.05 * outcome.references[0]
     (again,) = retime([(job, outcome)], 1, 600)
     assert replace(again, seconds=outcome.seconds) == outcome and len(again.seconds) == 1
     with pytest.raises(Unavailable, match="is not installed"):
         compete(replace(job, entry=Entry("absent", "absent.Solver")), 600)
+
+
+@pytest.mark.parametrize(("kind", "sensors"), [("Points", 12), ("Robot", 1)])
+def test_the_fixed_lag_smoother_tracks_as_well_as_canonloc(tmp_path, kind, sensors):
+    pytest.importorskip("gtsam")
+    size = 10.0 if sensors == 1 else 0.0
+    sequence = networks.tracked(0, 30, odometry=kind == "Robot", sensors=sensors, size=size)
+    job = Job(Entry("GTSAM", f"fixed_lag.{kind}"), "track", (write_case(tmp_path, sequence),), 1.2)
+
+    assert measure(job, {"noise": 0.08, "lag": 0.25}).sufficient

@@ -70,8 +70,9 @@ class _Graph:
         self.sensors, self.neighbours = np.divmod(own, self._size)
         self._table = None
         if self._size <= TABLE:
-            everyone = np.arange(self._size)
-            self._table = np.where(self._anchors(everyone[:, None], everyone), self._m, NO_LINK)
+            self._table = np.full((self._size, self._size), NO_LINK)
+            self._table[self._n :, self._n :] = self._m
+            np.fill_diagonal(self._table, NO_LINK)
             self._table.flat[self._keys] = self._links
 
     def links(self, a: Ints, b: Ints) -> Ints:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,7 @@ LARGE = 5000  # sensors above which factors are spent sparingly
 LEAST_SECONDS = 2e-6  # per link and root of the sensors; bounds take 3 to 6 times as long
 MOST_BRACED = 6000  # links that level (a) braces with no budget: a quarter of a step at 10 Hz
 BRACED_PER_SECOND = 25_000  # and with one, which takes up to half of it
+RARELY = 10  # a proof that has failed in this many steps is tried in only one of so many
 MULTI_HOP = "too few nodes hear enough anchors for the first level, and no other was run"
 TOO_LARGE = f"bounds are limited to connected parts of {MOST_UNKNOWNS:,} coordinates"
 NOT_FINITE = "the cost is not finite at these positions"
@@ -39,6 +41,7 @@ def certify(
 
     Level (a) always runs, and alone if the budget is 0. The result's positions are those given
     wherever they are as good as what was found. `workspace` lends its analysis of the links.
+    Without a budget it also remembers which proofs keep failing, and those are tried rarely.
     """
     began = time.perf_counter()
     findings = Findings(problem, problem.pin(y), MULTI_HOP)
@@ -65,13 +68,41 @@ def _run(
         tried = ~np.isin(parts, parts[skipped]) if skipped.any() else ~skipped
         if tried.all() and problem.n > LARGE and (proof := _exact_fit(findings, parts)):
             findings.record(np.arange(problem.n), proof)
-        elif tried.any():
-            about = _local_minimum(problem, findings.given, parts, tried, workspace)
-            findings.record(np.flatnonzero(tried), anchored_proof(about, clock is not None))
-        _try_cliques(findings, parts, workspace, clock)
+        else:
+            _first_level(findings, parts, tried, workspace, clock)
         if clock is not None and (findings.ranks != CERTIFIED).any():
             _try_mirrors(findings, parts)
             _deeper_levels(findings, parts, clock)
+
+
+def _first_level(
+    findings: Findings, parts: Ints, tried: Bools, workspace: Workspace | None, clock: Clock | None
+) -> None:
+    """Plain on the `tried` sensors, then with cliques on the parts that are still open."""
+    misses = workspace.misses if workspace is not None and clock is None else Counter()
+    about, solved = None, ~tried
+    for braced in (False, True):
+        chosen = _braceable(findings, parts, clock) if braced else tried
+        misses[braced] += bool(chosen.any())
+        if not chosen.any() or (misses[braced] > RARELY and misses[braced] % RARELY):
+            continue
+        if about is None or (chosen != solved).any():
+            about = _local_minimum(findings.problem, findings.positions, parts, chosen, workspace)
+        solved, bracing = chosen, brace(about) if braced else None
+        if bracing is not None or not braced:
+            proof = anchored_proof(about, clock is not None, bracing)
+            findings.record(np.flatnonzero(chosen), proof)
+            if (findings.ranks[chosen] != UNKNOWN).any():
+                misses[braced] = 0
+
+
+def _braceable(findings: Findings, parts: Ints, clock: Clock | None) -> Bools:
+    """(n,) the open parts of several sensors; none if there is no time for their links."""
+    problem, most = findings.problem, float(MOST_BRACED)
+    chosen = (findings.ranks == UNKNOWN) & (np.bincount(parts)[parts] > 1)
+    if clock is not None and np.count_nonzero(chosen) * problem.dim <= MOST_UNKNOWNS:
+        most = max(most, BRACED_PER_SECOND * clock.left)
+    return chosen & (0 < np.count_nonzero(chosen[problem.i]) <= most)
 
 
 def _exact_fit(findings: Findings, parts: Ints) -> Proof | None:
@@ -92,22 +123,6 @@ def _local_minimum(
     if not problem.weights.all():
         problem = problem.with_links(problem.weights > 0)
     return Expansion(problem, y, parts)
-
-
-def _try_cliques(
-    findings: Findings, parts: Ints, workspace: Workspace | None, clock: Clock | None
-) -> None:
-    """Level (a) once more, with the cliques' self-stress, for the parts that it has left open."""
-    problem = findings.problem
-    chosen = (findings.ranks == UNKNOWN) & (np.bincount(parts)[parts] > 1)
-    most = float(MOST_BRACED)
-    if clock is not None and np.count_nonzero(chosen) * problem.dim <= MOST_UNKNOWNS:
-        most = max(most, BRACED_PER_SECOND * clock.left)
-    if not 0 < np.count_nonzero(chosen[problem.i]) <= most:
-        return
-    about = _local_minimum(problem, findings.positions, parts, chosen, workspace)
-    if (bracing := brace(about)) is not None:
-        findings.record(np.flatnonzero(chosen), anchored_proof(about, clock is not None, bracing))
 
 
 def _try_mirrors(findings: Findings, parts: Ints) -> None:

@@ -96,8 +96,12 @@ class Fit:
         return trust(self.net.precision * self.net.problem.misfits(y) / self.noise)
 
     def gross(self, y: Floats, severity: float = 1.0) -> Bools:
-        """(m,) links whose misfit the noise cannot explain."""
-        return self._squares(y) > (severity * GROSS * self.noise) ** 2
+        """(m,) links whose misfit the noise cannot explain.
+
+        None is held to less than the typical noise: a stiff link that has yet to turn is not wrong.
+        """
+        misfits = np.minimum(self.net.precision, 1.0) * np.abs(self.net.problem.misfits(y))
+        return misfits > severity * GROSS * self.noise
 
     def strained(self, y: Floats, severity: float = 1.0) -> Bools:
         """(n,) sensors whose links misfit more than chance allows, as they do along a fold."""

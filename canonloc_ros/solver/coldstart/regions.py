@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.solver.coldstart.descent import frozen
+from canonloc_ros.solver.coldstart.descent import LARGE, frozen
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.coldstart.search import Search
@@ -16,8 +16,17 @@ SEAM = 6  # severely strained sensors that no region could relieve
 
 
 def search_regions(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
-    """A seam that outlasts the regions lies between whole wings, so then all is searched."""
+    """A seam that outlasts the regions lies between whole wings, so then all is searched.
+
+    A network of middling size can afford that for any strain that is left.
+    """
     y = _passes(fit, y, rng)
+    if fit.net.n <= LARGE:
+        search = Search(fit, y, rng)
+        for _ in range(CYCLES):  # a flipped corner may show no strain
+            if not search.mirror():
+                break
+        return search.run() if fit.strained(search.y).any() or search.is_tense() else search.y
     if np.count_nonzero(fit.strained(y, severity=2.0)) < SEAM:
         return y
     return _passes(fit, Search(fit, y, rng).run(CYCLES), rng)

@@ -42,10 +42,11 @@ class Search:
         self._gained = 0.0
         self._adopt(y)
 
-    def run(self, cycles: int = CYCLES) -> Floats:
+    def run(self, cycles: int = CYCLES, patient: bool = True) -> Floats:
         """Search until enough cycles in a row are idle; more of them if something is strained.
 
         An idle cycle counts twice if its fresh layout arrived at the best one by itself.
+        Unless `patient`, that ends the search.
         """
         fit, idle = self.fit, 0
         for cycle in range(cycles):
@@ -56,13 +57,14 @@ class Search:
                     self._tighten()
                 self._reseat()
                 self._redeal(cycle)
-            self._mirror()
+            self.mirror()
             if cycle % 2 and not fit.robust:
                 self.offer(fit.springs.unfold(self.y, 90, self.rng, shake=0.5))
             tense = self._swing()
             progress = self._gained > max(PROGRESS, 2e-4 * len(self.net.i))
             idle = 0 if progress else idle + 1 + (agreed and not tense)
-            if idle >= (PATIENT if tense or fit.strained(self.y).any() else IDLE[fit.robust]):
+            enough = PATIENT if tense or fit.strained(self.y).any() else IDLE[fit.robust]
+            if idle >= (enough if patient else 2):
                 break
         return self.y
 
@@ -130,21 +132,26 @@ class Search:
     def _swings(self) -> Swings:
         return Swings(self.fit)
 
-    def _swing(self) -> bool:
-        """Try arms the other way round if the anchors strain the layout; say if any were tried."""
-        net, fit = self.net, self.fit
+    def is_tense(self) -> bool:
+        """Whether the anchors strain the layout."""
+        net = self.net
         if net.size - net.n < 2 or net.n < ARMS * net.part_count or net.part_count > 10:
             return False
-        if not self._swings.release(self.y):
+        return self._swings.release(self.y)
+
+    def _swing(self) -> bool:
+        """Try arms the other way round if the anchors strain the layout; say if any were tried."""
+        if not self.is_tense():
             return False
-        layouts = self._swings.draw(SWINGS, self.rng)
+        fit, layouts = self.fit, self._swings.draw(SWINGS, self.rng)
         for points in layouts:
             y = self._braced.relax(fit.springs.attach(points), 40, fit.give(0.6, 0.2))
             self.offer(fit.springs.relax(y, 25, fit.give(0.2)))
         return bool(layouts)
 
-    def _mirror(self) -> None:
-        start = self.y
+    def mirror(self) -> bool:
+        """Try the sets that could flip. Returns whether that was progress."""
+        start, before = self.y, self._gained
         mirrors = find_mirrors(self.fit, start, self.rng)
         tries = np.array([self._tried[key] for key in mirrors.keys.tolist()])
         small = np.diff(mirrors.members.indptr) <= SMALL
@@ -163,6 +170,7 @@ class Search:
                 allowed[chosen] = False
                 self._tried.update(mirrors.keys[chosen].tolist())
                 self.offer(self._settled(mirrors.apply(self.y, chosen)))
+        return self._gained > before + PROGRESS
 
     def _reseat(self) -> None:
         """Move sensors with rejected links to where other links of theirs agree."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
-from canonloc_ros.solver.coldstart.descent import LARGE
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
 from canonloc_ros.solver.coldstart.network import Network, sums
@@ -18,17 +17,20 @@ from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.threads import single_thread
 
 DENSE = 10  # mean links per sensor and dimension, from which a calm fit needs no search
+WHOLE = 500  # sensors up to which a search of the whole network costs no more than one of regions
 FEW = 0.02  # share of gross misfits that a fold explains as well as wrong links do
 SNUG = 0.05  # in typical ranges; smaller misfits cannot hide a link that changes the basin
 
 
-def cold_start(problem: Problem, *, robust: bool = False, seed: int = 0) -> Floats:
+def cold_start(
+    problem: Problem, *, robust: bool = False, seed: int = 0, search: bool = True
+) -> Floats:
     """(n, d) the best local minimum of the cost that a search finds with no guess.
 
     If `robust`, links may be grossly wrong. Where some are, the result is a local minimum with
     those weighted down; where none is, of the cost itself. Only the ratios of the weights matter.
     What the ranges leave open is set arbitrarily but repeatably; a sensor with no link is put at
-    the middle of the anchors.
+    the middle of the anchors. Without `search` it is the plain minimum from the first layout.
     """
     _check(problem)
     if not problem.weights.all():
@@ -45,7 +47,7 @@ def cold_start(problem: Problem, *, robust: bool = False, seed: int = 0) -> Floa
         if linked.any():
             part = _only(problem, linked)
             fit = Fit(Network(part, part.parts()))
-            y[linked] = _solve_linked(fit, robust, np.random.default_rng(seed))
+            y[linked] = _solve_linked(fit, robust, np.random.default_rng(seed), search)
     return y
 
 
@@ -79,14 +81,14 @@ def _solve_lone(fit: Fit, robust: bool) -> Floats:
     return fit.polish(y, converge=True) if fit.gross(y).any() else plain
 
 
-def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator) -> Floats:
+def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator, search: bool) -> Floats:
     net = fit.net
-    dense = net.degrees[: net.n].mean() >= min(DENSE * net.dim, 0.5 * net.size) or _anchored(net)
+    dense = _dense(net)
     points = align(net, landmark_layout(net, 3 * net.dim if dense else 12, rng), rng)
     y = fit.springs.attach(points)
     y = fit.polish(fit.springs.relax(y, 6 if dense else 30), converge=dense)
     fit.calibrate(y)
-    if dense and _settled(fit, y) and (not robust or _snug(fit, y)):
+    if not search or (dense and _settled(fit, y) and (not robust or _snug(fit, y))):
         return y
     if not robust:
         return fit.polish(_search(fit, y, rng), converge=True)
@@ -143,9 +145,10 @@ def _snug(fit: Fit, y: Floats) -> bool:
     return bool(many or np.abs(net.problem.misfits(y)).max() < SNUG * net.unit)
 
 
-def _anchored(net: Network) -> bool:
-    """Every sensor hears enough anchors to be placed by them alone."""
-    return bool(np.bincount(net.i[net.j >= net.n], minlength=net.n).min() > net.dim)
+def _dense(net: Network) -> bool:
+    """No fold can hide: sensors hear many others, or each hears enough anchors to be placed."""
+    anchored = np.bincount(net.i[net.j >= net.n], minlength=net.n).min() > net.dim
+    return bool(anchored or net.degrees[: net.n].mean() >= min(DENSE * net.dim, 0.5 * net.size))
 
 
 def _settled(fit: Fit, y: Floats) -> bool:
@@ -173,4 +176,6 @@ def _least_thickness(groups: Ints, points: Floats) -> float:
 
 
 def _search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
-    return Search(fit, y, rng).run() if fit.net.n <= LARGE else search_regions(fit, y, rng)
+    if fit.net.n > WHOLE:
+        return search_regions(fit, y, rng)
+    return Search(fit, y, rng).run(patient=not _dense(fit.net))

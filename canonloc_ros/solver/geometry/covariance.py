@@ -47,10 +47,11 @@ class Information:
         held: Held = (),
     ) -> None:
         self.problem, self.y, self.weights, self.held = problem, y, weights, held
-        u = problem.differences(y)
-        self._squares = np.einsum("ed,ed->e", u, u) + problem.rise**2 + problem.sigmas**2
-        self._directions = u / np.sqrt(self._squares)[:, None]
-        g = self._directions.T
+        points = np.concatenate([y, problem.anchors]).T
+        u = points.take(problem.i, axis=1) - points.take(problem.j, axis=1)
+        self._squares = (u * u).sum(axis=0) + problem.rise**2 + problem.sigmas**2
+        g = u / np.sqrt(self._squares)
+        self._directions = g.T
         self._blocks = ((g * weights)[:, None] * g).transpose(2, 0, 1)
         pattern = pattern or Pattern(problem.n, problem.i, problem.j, problem.dim, places=y)
         self.factor = self._factor(pattern)
@@ -67,7 +68,8 @@ class Information:
     def marginals(self) -> tuple[Floats, Floats]:
         """The linear covariances (n, d, d), and the variance (m,) of each link's fitted length."""
         nodes, links = self.factor.blocks()
-        return nodes, np.einsum("ea,eab,eb->e", self._directions, links, self._directions)
+        g = self._directions.T
+        return nodes, ((links.transpose(1, 2, 0) * g).sum(axis=1) * g).sum(axis=0)
 
     def covariances(self, linear: Floats | None = None) -> Floats:
         """(n, d, d) from these `linear` ones, which are by default the factor's own."""

@@ -71,16 +71,19 @@ class Factor:
         n, i, j = self._n, self._i, self._j
         inner, nodes = np.flatnonzero(j < n), np.arange(n)
         found = self._blocks(np.concatenate([nodes, i[inner]]), np.concatenate([nodes, j[inner]]))
-        diagonal, cross = found[:n], found[n:]
-        links = diagonal[i]
-        links[inner] += diagonal[j[inner]] - cross - cross.transpose(0, 2, 1)
-        return diagonal, links
+        found = found.transpose(1, 2, 0)  # rows of m are added several times faster than blocks
+        diagonal, cross = found[..., :n], found[..., n:]
+        padded = np.concatenate([diagonal, np.zeros((self._block, self._block, 1))], axis=2)
+        links = padded.take(i, axis=2) + padded.take(np.minimum(j, n), axis=2)
+        links[..., inner] -= cross + cross.transpose(1, 0, 2)
+        return diagonal.transpose(2, 0, 1).copy(), links.transpose(2, 0, 1)
 
     def _blocks(self, first: Ints, second: Ints) -> Floats:
         b = self._block
         if not len(first):
             return np.zeros((0, b, b))
         self._on_inverse()
-        down, across = np.divmod(np.arange(b * b), b)
-        rows, columns = first[:, None] * b + down, second[:, None] * b + across
-        return self._cholesky.inverse_at(rows.ravel(), columns.ravel()).reshape(-1, b, b)
+        down, across = np.divmod(np.arange(b * b)[:, None], b)
+        rows, columns = first * b + down, second * b + across
+        found = self._cholesky.inverse_at(rows.ravel(), columns.ravel())
+        return found.reshape(b, b, -1).transpose(2, 0, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 
 import numpy as np
@@ -14,6 +15,7 @@ from canonloc_ros.solver.linear.reserve import Reserve
 
 DENSE_SIZE = 128  # up to here, ordering costs more than it saves
 # The work of a band factor, size times width squared, decides between the back ends.
+UNSEARCHED = 1e7  # below this, a search of the graph for an order costs more than the factor
 CHEAP_BAND = 2e7  # CHOLMOD is no faster below this
 BRIEF_BAND = 2e8  # its analysis and its inverse cost more than it saves on one factor
 DEAR_BAND = 2e9  # even SuperLU is faster above this
@@ -92,7 +94,8 @@ class Plan:
         best = [] if self._order is None else [(pairs.width(self._order), self._order)]
         if not best or best[0][0] > WIDER[0] * self._searched:
             best += [(pairs.width(order), order) for order in pairs.sweeps()]
-        if all(width > WIDER[1] * self._searched for width, _ in best):
+        least = max(WIDER[1] * self._searched, math.sqrt(UNSEARCHED / pairs.size))
+        if all(width > least for width, _ in best):
             order = pairs.breadth_first()
             best.append((pairs.width(order), order))
             self._searched = min(width for width, _ in best)
