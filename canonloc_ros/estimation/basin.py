@@ -158,5 +158,5 @@ class Searcher:
             return None
         finding = running.result()
         if np.isfinite(finding.after).any():
-            self._pause, self._haste = SLOWER * PAUSES[0], PAUSES[0]
+            self._excused, self._pause, self._haste = frozenset(), SLOWER * PAUSES[0], PAUSES[0]
         return finding

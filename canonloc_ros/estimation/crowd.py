@@ -24,6 +24,7 @@ from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.estimation.update import update
 from canonloc_ros.model.calibration import MAX_DEVICES, NO_BASELINES, Calibration
+from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.motion import Motion, drift, freedoms
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver.dual import Workspace
@@ -91,6 +92,8 @@ class Crowd:
         motion = Motion.of(length, median(scene.cycles[nodes]), scene.settings.acceleration)
         self._filter.add(places, length, motion, freedoms(problem.pinned[nodes], problem.dim))
         self._placed[scene.slots[nodes]] = scene.time
+        moved = np.isin(link_ends(self._keys), scene.slots[nodes]).any(axis=0)
+        self._means[moved], self._rejected[moved] = 0.0, False  # errors of the old place
         slots = np.append(self.slots, scene.slots[nodes])
         self.slots, self._workspace = np.sort(slots), None
         self._filter.keep(np.argsort(slots))
