@@ -15,13 +15,14 @@ from canonloc_ros.estimation.bank import RULED_OUT
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
 from canonloc_ros.model.calibration import Calibration
-from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
+from canonloc_ros.model.tail import DELAY, LONG, Held, Tail
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 
+HIDDEN = 0.5  # share of a tracked node's links that may be blocked before its place is doubted
 WAVES = 3  # of newcomers that lean on the newcomers before them; errors grow with each
 PAUSES = (0.4, 60.0)  # s between two searches: in trouble, and at the most
 SLOWER = 4.0  # by which each search without trouble lengthens the pause
@@ -50,9 +51,8 @@ def search(problem: Problem, names: tuple[str, ...], y: Floats, options: Options
     found = locate(problem, options)
     after = np.where(np.isnan(y), found.positions, np.nan)
     if np.isfinite(y).any() and found.problem.n:
-        moves = better(
-            found.problem, y[found.solved], found.positions[found.solved], options.robust
-        )
+        old, new = y[found.solved], found.positions[found.solved]
+        moves = better(found.problem, old, new, options.robust, HIDDEN)
         after[found.solved[moves]] = found.positions[found.solved[moves]]
     return Finding(names, y, after, found.calibration)
 
@@ -73,15 +73,20 @@ def seat_nodes(problem: Problem, y: Floats, wanted: Bools, bounded: bool) -> Flo
     return np.where(wanted[:, None], y, np.nan)
 
 
-def better(problem: Problem, y: Floats, other: Floats, bounded: bool) -> Bools:
-    """(n,) the nodes of each linked group whose ranges rule out `y` in favour of `other`."""
+def better(
+    problem: Problem, y: Floats, other: Floats, bounded: bool, blocked: float = LONG
+) -> Bools:
+    """(n,) the nodes of each linked group whose ranges rule out `y` in favour of `other`.
+
+    `blocked` is the chance that a link reads long.
+    """
     both = np.isfinite(y[:, 0] + other[:, 0])
     problem, y, other = problem.with_sensors(both)[0], y[both], other[both]
     moves = np.zeros(len(both), bool)
     if not len(problem.i):
         return moves
     problem = problem.weighted()
-    tail = Tail(DELAY * median(problem.ranges), BLOCKED) if bounded else Tail(1.0, 1e-300, 1e-300)
+    tail = Tail(DELAY * median(problem.ranges), blocked) if bounded else Tail(1.0, 1e-300, 1e-300)
     (y, before), (other, after) = (_refitted(problem, points, tail) for points in (y, other))
     apart = np.linalg.norm(other - y, axis=1) > 3.0 * median(problem.sigmas)
     inner = np.append(apart, np.zeros(len(problem.anchors), bool))

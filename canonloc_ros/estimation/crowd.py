@@ -16,7 +16,7 @@ from itertools import compress
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.estimation.basin import Finding, Searcher, better, search, seat_nodes
+from canonloc_ros.estimation.basin import HIDDEN, Finding, Searcher, better, search, seat_nodes
 from canonloc_ros.estimation.crowd_calibration import CrowdCalibration
 from canonloc_ros.estimation.fix_filter import FixFilter
 from canonloc_ros.estimation.link_fit import LinkFit, Options
@@ -194,7 +194,7 @@ class Crowd:
         places = seat_nodes(problem, y, waiting | strays, robust)
         other = np.where(np.isnan(places), y, places)
         if np.isfinite(places[strays]).any():
-            stay = strays & ~better(problem, y, other, robust)
+            stay = strays & ~better(problem, y, other, robust, HIDDEN)
             other[stay] = y[stay]
         return other
 
