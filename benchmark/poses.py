@@ -38,6 +38,7 @@ from canonloc_ros.sources.tables import read_truth
 ROOT = Path(__file__).resolve().parents[1]
 REAL = {"labyrinth": {}, "plaza2": {}, "lias_fast": {}, "murp_13": {"height": 0.5}}
 DURATION = 35.0  # s of each simulated run, as in `./run gazebo`
+LATER = 7.0  # s
 HEADER = "Scene|RMSE m|Yaw RMSE|Available|With heading|NEES of position|NEES of yaw|ms a step"
 Run = tuple[Tracker, list[str], Iterator[Round]]  # with the robots' names
 
@@ -76,7 +77,7 @@ def site(sensors: int, robots: RobotSettings, seed: int) -> Run:
 
 
 def gazebo(scene: str, robots: RobotSettings, seed: int) -> Run:
-    """With the walls, the circles and the radios of `./run gazebo`."""
+    """With the walls, circles and radios of `./run gazebo`. Each seed starts later in the lap."""
     plan = load_floorplan(ROOT / "worlds" / f"{scene}.yaml")
     config = yaml.safe_load((ROOT / "config" / "gazebo.yaml").read_bytes())
     given = RadioSettings.pick(config["/**/radio"]["ros__parameters"])
@@ -94,7 +95,7 @@ def gazebo(scene: str, robots: RobotSettings, seed: int) -> Run:
     ids, anchors = np.array([*(antennas or names), *plan.anchors], object), [*plan.anchors.values()]
 
     def rounds() -> Iterator[Round]:
-        for now in np.arange(0.0, DURATION, 1.0 / radio.settings.rate).tolist():
+        for now in (LATER * seed + np.arange(0.0, DURATION, 1.0 / radio.settings.rate)).tolist():
             poses = (
                 np.array([lap.at(now) for lap in laps]),
                 np.array([lap.yaw(now) for lap in laps]),

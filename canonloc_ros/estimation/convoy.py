@@ -39,7 +39,7 @@ class Convoy:
     @property
     def held(self) -> Ints:
         """The slots of the filter's antennas."""
-        return self._track.slots if self._track else np.zeros(0, np.intp)
+        return self._track.state.slots if self._track else np.zeros(0, np.intp)
 
     @property
     def slots(self) -> Ints:
@@ -69,9 +69,9 @@ class Convoy:
             return
         counted, notes = belief.reasons.copy(), (len(belief.calibrations), len(belief.whites))
         if waiting.any():
-            nodes = scene.point[track.slots]
-            new = members[nodes] & ~np.isin(track.slots, self._crowd.slots)
-            self._crowd.place(scene, nodes[new], track.positions[new])
+            nodes = track.state.nodes
+            new = members[nodes] & ~np.isin(self.held, self._crowd.slots)
+            self._crowd.place(scene, nodes[new], track.state.positions[new])
         self._crowd.update(scene, members & waiting.any(), belief)
         del belief.calibrations[notes[0] :], belief.whites[notes[1] :]
         track.tell(scene, belief, counted, settled=not waiting.any())
@@ -94,5 +94,5 @@ class Convoy:
                 self._track = self._track or FleetTrack(then, belief, found)
                 self._track.adopt(scene, then, belief, found)
         if self._track:
-            self._track.update(scene)
-            self._track = self._track if len(self._track.slots) else None
+            self._track.update(scene, members)
+            self._track = self._track if len(self.held) else None

@@ -11,10 +11,13 @@ Automation 18, 2002, has the joint filter.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.bank import RULED_OUT
 from canonloc_ros.estimation.rigid import K, Rigid
 from canonloc_ros.estimation.update import CALM, Weights, update
 from canonloc_ros.model import calibration
@@ -24,6 +27,8 @@ from canonloc_ros.model.tail import Held, Tail
 from canonloc_ros.solver.problem import Problem
 
 ROUNDS = 4  # most solves of one instant; the prediction has already judged its ranges once
+PROPOSALS = 150  # with half of the links clear, dozens of them are of two clear ones
+PARALLEL = 0.01  # squared angle within which two links give no step across their direction
 AVERAGED = 100.0  # most readings of a link that the filter averages, as a parked robot's does
 
 
@@ -82,11 +87,13 @@ class Correction:
         state: Gaussian,
         problem: Problem,
         shifts: Floats,
+        repeats: float,
         tail: Tail | None,
     ) -> None:
+        """`repeats` divides the ranges' weights, for the part of their errors that lasts."""
         self._state, self._problem, self._shifts, self._tail = state, problem, shifts, tail
         seen = observed(rigid, len(state.mean))
-        self._cross, self._precisions = seen @ state.covariance, problem.sigmas**-2.0
+        self._cross, self._precisions = seen @ state.covariance, problem.sigmas**-2.0 / repeats
         self._prior = Gaussian(seen @ state.mean, seen @ self._cross.T)
         self._z = self._solution = self._prior.mean
         self.links = Links(problem, self._z, shifts)
@@ -144,6 +151,22 @@ def observed(rigid: Rigid, size: int) -> sparse.csr_matrix:
     starts = np.append(np.arange(0, rows.size, K), rows.size + np.arange(len(rest) + 1))
     entries = np.append(rows, np.ones(len(rest))), np.append(columns, rest), starts
     return sparse.csr_matrix(entries, (len(starts) - 1, size))
+
+
+def better_shift(directions: Floats, held: Held, tail: Tail, weights: Floats) -> Floats | None:
+    """The step (2,) in the plane after which a body's links are far likelier, if there is one.
+
+    A filter that has taken blocked links for the clear ones finds no way back by small steps. Pairs
+    of the links (k,) propose steps, as in RANSAC. `weights` are for links that share a path.
+    """
+    pairs = np.column_stack(np.triu_indices(len(directions), 1))
+    pairs = pairs[:: 1 + len(pairs) // PROPOSALS]
+    rows = directions[pairs]
+    normals = rows.swapaxes(1, 2) @ rows + PARALLEL * np.eye(2)
+    steps = np.linalg.solve(normals, rows.swapaxes(1, 2) @ held.errors[pairs, None])[..., 0]
+    left = np.vstack([held.errors, held.errors - steps @ directions.T])
+    logs = np.log(sum(tail.densities(replace(held, errors=left)))) @ weights
+    return steps[logs.argmax() - 1] if logs.max() > logs[0] + 0.5 * RULED_OUT else None
 
 
 def lasting_errors(rigid: Rigid, state: Gaussian, problem: Problem, trust: Floats) -> Floats:

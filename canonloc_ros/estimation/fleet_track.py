@@ -1,305 +1,222 @@
-"""Many bodies in one filter: who is in it, its steps, and what it believes."""
+"""Many bodies in one filter: its steps, how it finds that it is wrong, and what it believes."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.estimation.fleet_filter import Correction, lasting_errors
-from canonloc_ros.estimation.fleet_noise import LinkNoise, tested
+from canonloc_ros.estimation import fleet_links as kept
+from canonloc_ros.estimation.bank import RULED_OUT
+from canonloc_ros.estimation.fleet_filter import Correction, better_shift, lasting_errors
+from canonloc_ros.estimation.fleet_state import FleetState
 from canonloc_ros.estimation.heading import tracked_poses
 from canonloc_ros.estimation.network import INSTANT
-from canonloc_ros.estimation.rigid import LEARNT, SHADOW, K, Rigid, own_blocks
+from canonloc_ros.estimation.rigid import LOST, G, K, P
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
-from canonloc_ros.model import reckoning as log
-from canonloc_ros.model.calibration import COMMON, DEVICE, RISE, Calibration
-from canonloc_ros.model.gaussian import Gaussian, Innovation
-from canonloc_ros.model.motion import Motion, freedoms
-from canonloc_ros.model.noise import ASSUMED, inflation
+from canonloc_ros.model.calibration import COMMON, Calibration
+from canonloc_ros.model.noise import inflation
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import FITS
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.robust import TRUSTED
 
 ROUGH = 4.0  # factor on the crowd's covariances, since it knew neither the bodies nor their past
 STRAY = 0.15  # typical ranges: with a larger error, ranges are not linear in the position
-ASTRAY = 0.2  # share of a body's links that may read short twice, or that must not read long
-WARMING = 300.0  # s in which the calibration changes by its own size, as radios warm up
-# Prior sigmas of the offset, the scale, the rise and a device's offset, in `calibration`'s units.
-TERMS = {
-    "auto": (0.03, 0.02, 0.1, 0.003),
-    "none": (0.0, 0.0, 0.0, 0.0),
-    "common": (0.1, 0.0, 0.0, 0.0),
-    "device": (0.1, 0.0, 0.0, 0.03),
-}
-Key = tuple[str, bool, bytes]  # of a body: its name, whether it has odometry, its antennas' slots
+SURPRISE = 2.0  # sigmas; one range in twenty is further off by chance
+ASTRAY = 0.2  # share of a body's links that may go wrong at once, or keep reading short
 
 
 class FleetTrack:
-    """`slots` are its antennas, sorted, and `positions` (n, d) theirs after an update."""
-
     def __init__(self, scene: Scene, belief: Belief, found: Bools) -> None:
         """Without bodies yet, but with the noise and the calibration that the crowd has found."""
-        self.slots, self._time = np.zeros(0, np.intp), scene.time
-        links = found[scene.problem.i]
+        links = _touching(scene, found)
         length = median(scene.problem.ranges[links])
-        self._noise = LinkNoise(
-            median(belief.sigmas[links] ** 2 * scene.links.counts[links]), length
-        )
-        self._terms = (
-            np.array(TERMS[scene.settings.offset]) * [length, 1.0, length**2, length]
-        ) ** 2
-        self._terms[RISE] *= scene.layout.planar
-        applied = belief.calibrations[-1][1]
-        mean = np.array([applied.offset, applied.scale, applied.rise])
-        self._state = Gaussian(mean, np.diag(self._terms[:COMMON] + mean**2))
-        self._bodies: list[Key] = []
-        self._devices: list[int] = []  # slots
-        self._tests, self._reckoned = np.zeros((0, 2, 4)), np.zeros((0, log.GAPS + 1))
+        self.state = FleetState(scene, length, belief.calibrations[-1][1])
+        variance = median((belief.sigmas**2 * scene.links.counts)[links])
+        self._links = kept.FleetLinks(variance, length)
+        self._turn = 0  # the body whose place was last tested in turn
 
     def drop(self, slots: Ints) -> None:
-        """With the rest of their bodies."""
-        self.slots = np.setdiff1d(self.slots, slots)
+        """The rest of their bodies follows at the next step."""
+        self.state.slots = np.setdiff1d(self.state.slots, slots)
 
     def adopt(self, scene: Scene, then: Scene, belief: Belief, found: Bools) -> None:
         """Take in the bodies of the antennas that were `found` in the scene before."""
-        slots, places, covariances = (
-            then.slots[: then.n][found],
-            belief.positions[found],
-            belief.covariances[found],
-        )
-        new = np.isin(then.slots[[then.problem.i, then.problem.j]], slots).any(axis=0)
-        self._noise.doubt(then.links.keys[new], belief.trust[new], then.links.keys)
-        rigid = self._arrange(scene, slots)
-        rows = rigid.by_state(rigid.antennas[:, -1:])[0]
-        rows = rows.reshape(len(self.slots), -1, rigid.size)[
-            self.slots.searchsorted(slots)
-        ].reshape(places.size, -1)
-        cross = rows @ self._state.covariance[: rigid.size]
-        noise = ROUGH * block_diag(*covariances) + 1e-6 * self._noise.variance * np.eye(len(rows))
-        errors = places.ravel() - rows @ self._state.mean[: rigid.size]
-        solved = Innovation(errors, cross[:, : rigid.size] @ rows.T + noise)
-        self._state = solved.posterior(self._state, cross)
+        slots, links = then.slots[: then.n][found], _touching(then, found)
+        self._links.doubt(then.links.keys[links], belief.trust[links], then.links.keys)
+        self.state.arrange(scene, slots)
+        self.state.place(slots, belief.positions[found], ROUGH * belief.covariances[found])
 
-    def _arrange(self, scene: Scene, newcomers: Ints) -> Rigid:
-        """Put the state in the scene's order, without the bodies that have gone or changed."""
-        rigs, slots, d = scene.rigs, scene.slots[: scene.n], scene.problem.dim
-        assert rigs is not None
-        whole = ~rigs.any(~np.isin(slots, self.slots))
-        new, known = (
-            rigs.any(np.isin(slots, newcomers)),
-            {key: row for row, key in enumerate(self._bodies)},
-        )
-        keys = {
-            body: (
-                rigs.names[body],
-                rigs.reckonings[body] is None,
-                slots[rigs.owners == body].tobytes(),
-            )
-            for body in np.flatnonzero(whole | new).tolist()
-        }
-        keys = {body: key for body, key in keys.items() if new[body] or key in known}
-        self._nodes = nodes = np.flatnonzero(np.isin(rigs.owners, list(keys)))
-        self.slots, bodies = slots[nodes], list(keys.values())
-        cycle = float(scene.cycles[nodes].max(initial=0.0))
-        motion = Motion.of(self._noise.length, cycle, scene.settings.acceleration)
-        shares = freedoms(scene.problem.pinned[nodes], d)
-        rigid = Rigid(rigs.part(nodes), shares, motion, self._time, np.array([self._time]))
-        devices = [*self.slots.tolist(), *scene.slots[scene.n :].tolist()]
-        if not bodies or (bodies == self._bodies and devices == self._devices and not new.any()):
-            return rigid
-        # Each entry is taken from the old state, or from a blank one that follows it.
-        old, size = self._state, len(self._state.mean)
-        rows = np.array([-1 if new[body] else known[key] for body, key in keys.items()], np.intp)
-        places = np.zeros(shares.shape)
-        places[:, 2:] = (
-            np.nan_to_num(scene.problem.pin(np.zeros((scene.n, d)))[nodes, 2:])
-            - rigid.rigs.spokes[:, 2:d]
-        )
-        mean, variances = rigid.blank(
-            places, 100.0 * float(np.abs(scene.problem.anchors).max() + self._noise.length) ** 2
-        )
-        both = old.extended(np.append(variances, np.full(len(devices), self._terms[DEVICE])))
-        both.mean[size : size + rigid.size] = mean
-        first, blank = K * len(self._bodies), size + np.arange(rigid.size + len(devices))
-        motions = np.where(
-            rows[:, None] < 0, blank[: rigid.size].reshape(-1, K), K * rows[:, None] + np.arange(K)
-        )
-        offsets = dict(zip(devices, blank[rigid.size :].tolist(), strict=True))
-        offsets |= {slot: first + COMMON + k for k, slot in enumerate(self._devices)}
-        self._state = both.part(
-            np.r_[motions.ravel(), first : first + COMMON, [offsets[slot] for slot in devices]]
-        )
-        self._tests = np.concatenate([self._tests, [[[0.0, 0.0, 0.0, 1.0]] * 2]])[rows]
-        fresh = rigid.reckoned[:, -1]
-        self._reckoned = np.concatenate([self._reckoned, fresh])[
-            np.where(rows < 0, len(self._bodies) + np.arange(len(rows)), rows)
-        ]
-        self._bodies, self._devices = bodies, devices
-        return rigid
+    def update(self, scene: Scene, linked: Bools) -> None:
+        """Take in the new ranges an instant at a time, and let go of the bodies that are lost.
 
-    def update(self, scene: Scene) -> None:
-        """Take in the new ranges an instant at a time, and let go of the bodies that are lost."""
-        rigid = self._rigid = self._arrange(scene, self.slots[:0])
-        if not len(self.slots):
+        `linked` (n,) are the antennas that have links enough to be placed.
+        """
+        state = self.state
+        state.arrange(scene, state.slots[:0])
+        if not len(state.slots):
             return
-        news = self._own(scene, scene.news)
+        rigs, news = state.rigid.rigs, self._own(scene, scene.news)
+        lost = ~rigs.driven(scene.time) & ~rigs.any(linked[state.nodes])
         instants = np.floor((scene.time - news.times) / INSTANT + 1e-3)
         for instant in np.unique(instants)[::-1]:
-            self._correct(scene, news[instants == instant])
-        if scene.time > self._time:
-            self._predict(scene.time)
-        if (lost := self._lost(scene)).any():
-            self.drop(self.slots[lost[rigid.rigs.owners]])
-            self._rigid = self._arrange(scene, self.slots[:0])
-        if len(self.slots):
-            self.positions = self._places(self._rigid, -1)
+            lost |= self._correct(scene, news[instants == instant])
+        state.predict(scene.time)
+        if len(news) and len(links := self._own(scene, scene.links[~scene.overdue])):
+            problem = self._problem(scene, links)
+            self._reseat(problem, links.keys)
+            lost |= self._refuted(problem, links.keys)
+        lost |= self._strayed(state.belief.covariance.diagonal())
+        if lost.any():
+            self.drop(state.slots[lost[rigs.owners]])
+            state.arrange(scene, state.slots[:0])
 
     def _own(self, scene: Scene, ranges: Ranges) -> Ranges:
-        i, j = scene.ends(ranges.keys)
-        inside = np.arange(len(scene.slots)) >= scene.n
-        inside[self._nodes] = True
+        """Those between its antennas, and from them to anchors."""
+        (i, j), inside = scene.ends(ranges.keys), np.arange(len(scene.slots)) >= scene.n
+        inside[self.state.nodes] = True
         return ranges[inside[i] & inside[j] & (i < scene.n)]
 
-    def _problem(self, scene: Scene, ranges: Ranges) -> tuple[Problem, float]:
-        """Of its own points, at the noise that was learnt; and the stated or assumed variance."""
-        (i, j), n, length = scene.ends(ranges.keys), len(self._nodes), self._noise.length
-        first, second = (
-            np.where(e < scene.n, self._nodes.searchsorted(e), e - scene.n + n) for e in (i, j)
-        )
-        variances = ranges.filled(length)
-        prior = median(variances * ranges.counts) if len(ranges) else (ASSUMED * length) ** 2
-        sigmas = np.sqrt(variances * self._noise.variance / prior)
-        rises = scene.layout.rises(i, j)
-        return Problem(
-            n, scene.problem.anchors, first, second, ranges.ranges, sigmas, sigmas, rises
-        ), prior
+    def _problem(self, scene: Scene, ranges: Ranges) -> Problem:
+        """In its own numbering, and at the noise that was learnt."""
+        ends, nodes = np.array(scene.ends(ranges.keys)), self.state.nodes
+        i, j = np.where(ends < scene.n, nodes.searchsorted(ends), ends - scene.n + len(nodes))
+        sigmas, rises = np.sqrt(self._links.variances(ranges)), scene.layout.rises(*ends)
+        anchors = scene.problem.anchors
+        return Problem(len(nodes), anchors, i, j, ranges.ranges, sigmas, sigmas**-2.0, rises)
 
-    def _places(self, rigid: Rigid, knot: int) -> Floats:
-        means = self._state.mean[: rigid.size].reshape(-1, K, 1)[rigid.rigs.owners]
-        return (rigid.antennas[:, knot] @ means)[..., 0]
+    def _sums(self, problem: Problem, *columns: Floats | Bools) -> list[Floats]:
+        """(b,) over each body's links: their number, and then each column (m,)."""
+        members, ones = self.state.rigid.rigs.members, np.ones(len(problem.i))
+        return [members @ problem.at_nodes(column) for column in (ones, *columns)]
 
-    def _densities(self) -> Floats:
-        rigid = self._rigid
-        speeds = rigid.speeds(replace(self._state, mean=self._state.mean[: rigid.size]))
-        densities = rigid.density(speeds).reshape(-1, LEARNT)
-        densities[:, :SHADOW] *= np.tile(self._tests[..., 3], 2)
-        return densities.reshape(-1, 1) * rigid.shares
-
-    def _predict(self, time: float) -> None:
-        rigid = replace(self._rigid, start=self._time, times=np.array([time]), begun=self._reckoned)
-        state = rigid.cleared(self._state, rigid.steps[:, 1, log.BLIND] != 0.0)
-        state = rigid.drive(state, self._densities()).advanced(state)
-        terms = np.arange(rigid.size, len(state.mean))
-        wanting = (
-            self._terms[np.minimum(terms - rigid.size, DEVICE)] - state.covariance[terms, terms]
-        )
-        state.covariance[terms, terms] += wanting.clip(0.0) * min(
-            (time - self._time) / WARMING, 1.0
-        )
-        self._state, self._rigid, self._time, self._reckoned = (
-            state,
-            rigid,
-            time,
-            rigid.reckoned[:, -1],
-        )
-
-    def _correct(self, scene: Scene, news: Ranges) -> None:
-        if (newest := float(news.times.max())) > self._time:
-            self._predict(newest)
-        rigid, before, noise = self._rigid, self._state, self._noise
-        problem, prior = self._problem(scene, news)
+    def _correct(self, scene: Scene, news: Ranges) -> Bools:
+        """By the ranges of one instant. Returns (b,) the bodies that have been carried off."""
+        state, links, problem = self.state, self._links, self._problem(scene, news)
+        state.predict(float(news.times.max()))
         # Each range is of the places at its own time.
-        ages, d = (self._time - news.times)[:, None], problem.dim
-        speeds = scene.anchor_velocities[:, :d]
-        shifts = (self._time - scene.time) * np.concatenate([np.zeros((problem.n, d)), speeds])[
-            problem.j
-        ]
-        if ages.any():
-            motion = replace(before, mean=before.mean[: rigid.size])
-            past = rigid.predict(motion, np.zeros(problem.n * d), self._time - INSTANT, rigid.times)
-            speeds = np.concatenate([past.reshape(-1, d) / INSTANT, speeds])
-            shifts = shifts + ages * (speeds[problem.i] - speeds[problem.j])
-        tail, robust = noise.tail(news.keys), scene.settings.loss == "robust"
-        fit = Correction(rigid, before, problem, shifts, tail if robust else None)
-        self._state = fit.posterior()
-        heard = rigid.rigs.any(problem.at_nodes(fit.trust) > 0.5)
-        self._tests = tested(self._tests, before, self._state, heard)
-        live = np.union1d(scene.links.keys, news.keys)
-        noise.learn(news.keys, live, fit, tail, prior, bool(np.isfinite(news.variances).any()))
+        speeds = np.zeros((problem.n + len(problem.anchors), problem.dim))
+        speeds[problem.n :] = scene.anchor_velocities[:, : problem.dim]
+        shifts = (state.time - scene.time) * speeds[problem.j]
+        if (ages := state.time - news.times).any():
+            speeds[: problem.n] = state.velocities
+            shifts += ages[:, None] * (speeds[problem.i] - speeds[problem.j])
+        tail, before = links.tail(news.keys), state.belief
+        given = problem, shifts, links.repeats, tail if scene.settings.loss == "robust" else None
+        fit, carried = Correction(state.rigid, before, *given), np.zeros(state.rigid.count, bool)
+        if (jolts := self._jolts(problem, news.keys, fit.links.errors)).any():
+            jolted = replace(before, covariance=before.covariance + np.diag(jolts))
+            rival = Correction(state.rigid, jolted, *given)
+            if np.log(rival.weights.likelihoods / fit.weights.likelihoods).sum() > RULED_OUT:
+                carried = self._strayed(jolts)
+                fit, before = (fit, before) if carried.any() else (rival, jolted)
+        state.correct(before, fit.posterior(), self._sums(problem, fit.trust)[1] > TRUSTED)
+        links.learn(news, np.union1d(scene.links.keys, news.keys), fit, tail)
+        return carried
 
-    def _lost(self, scene: Scene) -> Bools:
-        """(b,) A blocked path reads long, so links that keep reading short refute a place."""
-        rigid, links = self._rigid, self._own(scene, scene.links[~scene.overdue])
-        problem, wrong = self._problem(scene, links)[0], self._noise.of(links.keys)[5]
-        total, short, long = (
-            rigid.rigs.members @ problem.at_nodes(x)
-            for x in (np.ones(len(links)), wrong < 0.0, wrong > 0.0)
-        )
-        refuted = (short >= np.maximum(ASTRAY * total, 2)) | (
-            long >= np.maximum((1.0 - ASTRAY) * total, 2)
-        )
-        variances = (
-            self._state.covariance.diagonal()[: rigid.size].reshape(-1, K)[:, :2].sum(axis=1)
-        )
-        alone = (
-            (total == 0)
-            & ~rigid.rigs.driven(scene.time)
-            & ~rigid.rigs.any(scene.ages[self._nodes] <= scene.timeouts[self._nodes])
-        )
-        return refuted | alone | (variances > (STRAY * self._noise.length) ** 2)
+    def _jolts(self, problem: Problem, keys: Ints, errors: Floats) -> Floats:
+        """The variances that the state gains if the bodies with many new errors were just moved."""
+        new = np.abs(errors) > SURPRISE * problem.sigmas
+        new &= self._links.of(keys)[kept.DOUBT] < TRUSTED
+        total, count, squares = self._sums(problem, new, new * errors**2)
+        bodies, jolts = count > np.maximum(ASTRAY * total, 2), np.zeros(len(self.state.belief.mean))
+        own = jolts[: self.state.rigid.size].reshape(-1, K)
+        own[bodies, P], own[bodies, G] = (squares[bodies] / count[bodies])[:, None], 0.5 * LOST
+        return jolts
+
+    def _strayed(self, variances: Floats) -> Bools:
+        """(b,) from those of the state."""
+        places = variances[: self.state.rigid.size].reshape(-1, K)[:, P].sum(axis=1)
+        return places > (STRAY * self.state.length) ** 2
+
+    def _reseat(self, problem: Problem, keys: Ints) -> None:
+        """Look for a better place for each body with links that read short, and for one more."""
+        state, links, rigs = self.state, self._links, self.state.rigid.rigs
+        heard, wrong = links.of(keys)[[kept.WEIGHT, kept.WRONG]]
+        suspect = self._sums(problem, wrong < 0.0)[1] > 0.0
+        self._turn = (self._turn + 1) % len(suspect)
+        suspect[self._turn] = True
+        owners = np.append(rigs.owners, len(suspect) + np.arange(len(problem.anchors)))
+        ends, u = owners[np.array([problem.i, problem.j])], problem.differences(state.positions)
+        u = u[:, :2] / np.sqrt((u * u).sum(axis=1) + problem.rise**2 + links.variance)[:, None]
+        for body in np.flatnonzero(suspect).tolist():
+            signs = 1.0 * (ends[0] == body) - (ends[1] == body)
+            own = np.flatnonzero(signs * heard)
+            directions, paths = signs[own, None] * u[own], ends[:, own].sum(axis=0)
+            step = better_shift(directions, *links.means(keys[own]), 1 / np.bincount(paths)[paths])
+            if step is not None:
+                at = K * body + np.arange(2)
+                state.belief.mean[at] += step
+                state.belief.covariance[at, at] += links.variance
+                links.shift(keys[own], -directions @ step)
+
+    def _refuted(self, problem: Problem, keys: Ints) -> Bools:
+        """(b,) A blocked path reads long, so it takes fewer short links to refute a place."""
+        wrong = self._links.of(keys)[kept.WRONG]
+        total, short, long = self._sums(problem, wrong < 0.0, wrong > 0.0)
+        return (short >= np.maximum(ASTRAY * total, 2)) | (total - long < ASTRAY * (total - 2))
 
     def tell(self, scene: Scene, belief: Belief, counted: Ints, settled: bool) -> None:
-        """`counted` (n,) are the reasons that counting links gives. While the crowd is not
-        `settled`, the geometry is judged as a whole."""
-        rigid, noise, nodes, state = self._rigid, self._noise, self._nodes, self._state
-        rigs, links = rigid.rigs, self._own(scene, scene.links)
-        problem, rows = self._problem(scene, links)[0], scene.links.keys.searchsorted(links.keys)
-        errors, corrections, _, _, doubts, _ = noise.of(links.keys)
-        means = state.mean[: rigid.size].reshape(-1, K)
-        blocks = own_blocks(state.covariance[: rigid.size, : rigid.size])
-        blocks = blocks + noise.lasting * lasting_errors(rigid, state, problem, 1.0 - doubts)
-        blocks *= inflation(noise.freedom)
-        positions, covariances, velocities, speeds = rigid.at_antennas(means, blocks)
-        (n, d), length = positions.shape, noise.length
-        lengths = problem.ranges + problem.misfits(positions)
-        belief.ranges[rows] = np.maximum(lengths + errors, 1e-3 * problem.ranges)
-        belief.read[rows] = np.maximum(lengths + errors + corrections, 1e-3 * problem.ranges)
-        belief.sigmas[rows] = belief.floors[rows] = problem.sigmas
-        belief.trust[rows] = np.maximum(1.0 - doubts, 1e-12)
-        belief.whites.append(float(np.sqrt(noise.variance * (1.0 - 0.95 * noise.lasting))))
-        belief.calibrations.append(self._calibration(scene))
+        """`counted` (n,) are the reasons that counting links gives.
 
-        loose = counted[nodes] != Reason.SEARCHING
-        belief.positions[nodes], belief.fixes[nodes] = (
-            np.where(loose[:, None], np.nan, positions),
-            np.nan,
+        Odometry rules out a jump to another place. But until all nodes are `settled`, the geometry
+        must be judged as a whole.
+        """
+        state, rigid, nodes, length = (
+            self.state,
+            self.state.rigid,
+            self.state.nodes,
+            self.state.length,
         )
-        belief.covariances[nodes] = with_arcs(
-            covariances, np.full(n, length**2), scene.problem.pinned[nodes]
-        )
-        belief.velocities[nodes], belief.velocity_covariances[nodes] = velocities, speeds
+        blocks = state.blocks + self._tell_links(scene, belief)
+        blocks *= inflation(self._links.freedom)
+        positions, covariances, velocities, doubts = rigid.at_antennas(state.means, blocks)
+        (n, d), loose = positions.shape, counted[nodes] != Reason.SEARCHING
+        positions[loose] = belief.fixes[nodes] = np.nan
+        belief.positions[nodes], pinned = positions, scene.problem.pinned[nodes]
+        belief.covariances[nodes] = with_arcs(covariances, np.full(n, length**2), pinned)
+        belief.velocities[nodes], belief.velocity_covariances[nodes] = velocities, doubts
         belief.priors[nodes] = 1.0 / (n * np.einsum("naa->n", covariances))
         belief.reasons[nodes] = np.where(loose, counted[nodes], Reason.NONE)
-        belief.weighed[nodes] = settled and rigs.driven(scene.time).all()
-        poses = tracked_poses(
-            rigid, means, blocks, self._densities(), length, np.zeros((rigid.count, d, d))
-        )
-        for body in np.flatnonzero(rigs.posed).tolist():
-            belief.bodies[rigs.names[body]] = Body(
-                poses[body], Reason.NONE, np.full(d, np.nan), length
-            )
+        belief.weighed[nodes] = settled and rigid.rigs.driven(scene.time).all()
+        belief.calibrations.append(self._calibration(scene))
+        poses = tracked_poses(rigid, state.means, blocks, state.densities, length)
+        for body in np.flatnonzero(rigid.rigs.posed).tolist():
+            found = Body(poses[body], Reason.NONE, np.full(d, np.nan), length)
+            belief.bodies[rigid.rigs.names[body]] = found
+
+    def _tell_links(self, scene: Scene, belief: Belief) -> Floats:
+        """Returns (b, K, K) what their lasting errors add to the bodies' covariances."""
+        state, links = self.state, self._own(scene, scene.links)
+        problem, rows = self._problem(scene, links), scene.links.keys.searchsorted(links.keys)
+        last, least = self._links.of(links.keys), 1e-3 * problem.ranges
+        lengths, trust = problem.ranges + problem.misfits(state.positions), 1.0 - last[kept.DOUBT]
+        # A mistake in the site makes some links read short. Until then the long ones are blocked,
+        # and no reason for an inquiry.
+        errors = last[kept.ERROR] * ((trust >= TRUSTED) | (last[kept.WRONG] < 0.0).any())
+        belief.read[rows] = np.maximum(lengths + errors + last[kept.CORRECTION], least)
+        belief.ranges[rows] = np.maximum(lengths + last[kept.ERROR], least)
+        belief.sigmas[rows] = belief.floors[rows] = problem.sigmas
+        belief.trust[rows] = np.maximum(trust, 1e-12)
+        belief.whites.append(float(np.sqrt(self._links.white)))
+        return self._links.lasting * lasting_errors(state.rigid, state.belief, problem, trust)
 
     def _calibration(self, scene: Scene) -> tuple[Ints, Calibration, Calibration]:
-        """The terms that stand out from their own error and from the noise."""
-        first, length = self._rigid.size, self._noise.length
-        terms, variances = self._state.mean[first:], self._state.covariance.diagonal()[first:]
-        sizes = terms * np.append([1.0, length, 0.5 / length], np.ones(len(self._devices)))
-        clear = (terms**2 > FITS * variances) & (sizes**2 > self._noise.variance)
-        clear[COMMON:] = clear[COMMON:].any() or scene.settings.offset == "device"
+        """The terms that were asked for, or that stand out from their error and from the noise."""
+        state, first, length = self.state, self.state.rigid.size, self.state.length
+        terms, variances = state.belief.mean[first:], state.belief.covariance.diagonal()[first:]
+        metres = terms * np.append([1.0, length, 0.5 / length], np.ones(len(state.devices)))
+        clear = (terms**2 > FITS * variances) & (metres**2 > self._links.variance)
+        clear[COMMON:] = clear[COMMON:].any()
         found = Calibration.of(terms * (clear | (scene.settings.offset != "auto")))
-        return scene.point[self._devices], found, found
+        return scene.point[state.devices], found, found
+
+
+def _touching(scene: Scene, nodes: Bools) -> Bools:
+    """(m,) the links with one of these nodes (n,) at an end."""
+    points = np.append(nodes, np.zeros(len(scene.anchor_ids), bool))
+    return points[scene.problem.i] | points[scene.problem.j]

@@ -95,7 +95,12 @@ def poses_of(means: Floats, covariances: Floats, centres: Floats) -> list[Pose]:
 
 
 def tracked_poses(
-    rigid: Rigid, means: Floats, blocks: Floats, densities: Floats, length: float, doubts: Floats
+    rigid: Rigid,
+    means: Floats,
+    blocks: Floats,
+    densities: Floats,
+    length: float,
+    doubts: Floats | float = 0.0,
 ) -> list[Pose]:
     """From the bodies' states (b, K) at `rigid`'s last time, and their own covariances.
 

@@ -2,12 +2,15 @@
 
 import cmath
 import math
+from itertools import islice
 
 import numpy as np
 import pytest
 from drives import ROOM, Drive, Errors, Robot, parked
 
+from benchmark.poses import PAIR, gazebo
 from canonloc_ros.estimation import convoy
+from canonloc_ros.sources.records import as_odometry
 
 PLACES = [3 + 2j, 9 + 2j, 3 + 6j, 9 + 6j, 6 + 7j, 6 + 3j]
 
@@ -167,6 +170,28 @@ def test_heights_are_found_where_the_anchors_allow():
 
     assert_sound(of_all(drive, 1.0))
     assert drive.estimate.positions[:, 2] == pytest.approx(0.3 * np.arange(6), abs=0.15)
+
+
+def test_swapped_anchors_are_named():
+    anchors = ROOM | {"E": (6, 0), "F": (6, 9)}
+    drive = Drive(*map(robot, range(6)), anchors=anchors)
+    drive.tracker.set_anchor("A", anchors["E"])
+    drive.tracker.set_anchor("E", anchors["A"])
+    errors = of_all(drive, 1.5)
+
+    assert any("seem to be swapped" in line for line in drive.estimate.advice)
+    assert max(errors.metres, default=0.0) < 0.3
+
+
+def test_a_robot_that_starts_among_blocked_links_finds_its_place():
+    tracker, names, rounds = gazebo("warehouse", PAIR, seed=7)  # the cold start is 0.65 m off
+    for one in islice(rounds, 30):
+        tracker.add(one.readings)
+        tracker.add_odometry(as_odometry(one.odometry))
+        estimate = tracker.step(one.time)
+
+    found = estimate.positions[[estimate.ids.index(name) for name in names]]
+    assert np.linalg.norm(found - one.truth, axis=1).max() < 0.15
 
 
 def test_two_anchors_leave_a_fleet_ambiguous():
