@@ -22,9 +22,11 @@ _GAP = 2.0  # s; the longest gap in the truth that is bridged
 class Epoch:
     time: float
     ids: list[str]
+    missed: dict[str, Floats]  # the truth of the nodes that got no pose
     positions: Floats  # (n, 3)
     truth: Floats  # (n, 3)
-    missed: dict[str, Floats]  # the truth of the nodes that got no pose
+    yaws: Floats  # (n,) NaN without a heading
+    yaw_errors: Floats  # (n,) NaN without a true one, too
 
     @property
     def errors(self) -> Floats:
@@ -107,7 +109,8 @@ class Comparison:
                 names = [name for name, kept in zip(ids, known, strict=True) if kept]
                 others = {name: self._truth_at(name, time)[:3] for name in self._truth.keys() - ids}
                 missed = {name: at for name, at in others.items() if np.isfinite(at).all()}
-                self._record(Epoch(time, names, positions[known], truth[known], missed))
+                columns = (column[known] for column in (positions, truth, yaws, yaw_errors))
+                self._record(Epoch(time, names, missed, *columns))
 
     def _record(self, epoch: Epoch) -> None:
         errors = epoch.errors

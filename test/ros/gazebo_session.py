@@ -17,7 +17,6 @@ from canonloc_ros.ros.wire import from_stamp
 
 WORLD = ROOT / "worlds" / "warehouse.classic.world"
 CONFIG = ["--params-file", ROOT / "config" / "gazebo.yaml"]
-HALF_SPEED = "50"  # physics steps a second, so that accuracy is tested and not the machine's speed
 
 
 def gz(*arguments):
@@ -37,7 +36,6 @@ def session(ros):
     ros.run("gzserver", "--pause", WORLD)
     ros.until(lambda: clock and ros.probe.count_subscribers("/ranges"))
     ros.until(lambda: ros.probe.count_subscribers("/truth"))
-    gz("physics", "--update-rate", HALF_SPEED)
     gz("world", "--pause", "0")
 
     def stamps(first=0):

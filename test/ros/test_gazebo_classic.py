@@ -100,11 +100,16 @@ def finished(result, picture):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_gazebo_demo_isolates_itself_and_ends(tmp_path):
-    command = [sys.executable, "-m", "canonloc_ros.ros.simulation.demo_gazebo", "--duration", "3"]
+def test_the_gazebo_demo_isolates_itself_and_holds_10_cm_and_5_degrees(tmp_path):
+    command = [sys.executable, "-m", "canonloc_ros.ros.simulation.demo_gazebo", "--duration", "15"]
     command += ["--picture", tmp_path / "run.png"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     finished(result, tmp_path / "run.png")
+    metres, localized = re.search(r"RMSE (\S+) m, .*; (\S+) % localized", result.stdout).groups()
+    degrees, headed = re.search(r"Yaw error (\S+) degrees .* (\S+) %", result.stdout).groups()
+    assert float(metres) < 0.10
+    assert float(degrees) < 5.0
+    assert float(localized) * float(headed) / 100.0 > 85.0
 
 
 def test_the_launch_file_runs_the_chain(tmp_path):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,23 +24,36 @@ _PALE = "#e3e6eb"
 _MOST_TRACKS = 200
 _CLOSE_UP = 2.5  # s
 _ELLIPSES = 6
+_ARROWS = 8  # along each track
 
 
 def save_picture(path: str, title: str, comparison: Comparison, view: View) -> None:
     figure = Figure(figsize=(12.4, 6.0), constrained_layout=True)
-    grid = figure.add_gridspec(2, 2, width_ratios=(2.25, 1), height_ratios=(1.5, 1))
+    heights = (2.0, 1.0, 1.0) if comparison.headings else (1.5, 1.0)
+    grid = figure.add_gridspec(len(heights), 2, width_ratios=(2.25, 1), height_ratios=heights)
     # The tracks end where the links were last drawn.
     epochs = [epoch for epoch in comparison.epochs if epoch.time <= view.time + 1e-6]
     epochs = epochs or list(comparison.epochs)
     tracks, truth = _tracks(epochs)
     plan = figure.add_subplot(grid[:, 0])
     colours = _draw_map(plan, tracks, truth, view)
+    _draw_headings(plan, epochs[:: -math.ceil(len(epochs) / _ARROWS)], colours)
+    drawing.finish_map(plan)
+    plan.margins(0.04)
+    plan.grid(False)
     if view.followed in colours and view.poses:
         close = figure.add_subplot(grid[0, 1])
         _draw_close_up(close, view, epochs, colours[view.followed])
         _frame(plan, close)
-    _draw_errors(figure.add_subplot(grid[1, 1]), comparison)
-    heading = f"{comparison.nodes} nodes from ranges alone, RMSE {comparison.rmse:.3f} m"
+    times = np.array([epoch.time for epoch in comparison.epochs]) - comparison.epochs[0].time
+    errors = [epoch.errors for epoch in comparison.epochs]
+    _draw_errors(figure.add_subplot(grid[1, 1]), times, errors, "error (m)", legend=True)
+    heading = f"{comparison.nodes} nodes from a cold start, RMSE {comparison.rmse:.3f} m"
+    if comparison.headings:
+        errors = [np.abs(np.degrees(epoch.yaw_errors)) for epoch in comparison.epochs]
+        _draw_errors(figure.add_subplot(grid[2, 1]), times, errors, "yaw error (°)", legend=False)
+        figure.axes[-2].set_xlabel("")
+        heading += f" and {math.degrees(comparison.rmse_yaw):.1f}°"
     heading += f", {math.floor(100 * comparison.coverage)} % localized"
     heading = f"{drawing.literal(title, 70)}: {heading}" if title else heading
     figure.suptitle(heading, x=0.008, ha="left", color=INK, fontsize=13, weight="bold")
@@ -83,10 +97,27 @@ def _draw_map(
     x, y = last.T
     axes.scatter(x, y, size, list(colours.values()), edgecolors="white", zorder=5)
     drawing.draw_labels(axes, list(tracks), last)
-    drawing.finish_map(axes)
-    axes.margins(0.04)
-    axes.grid(False)
     return colours
+
+
+def _draw_headings(axes: Axes, epochs: list[Epoch], colours: dict[str, str]) -> None:
+    poses = [
+        (*position[:2], yaw, colours[name])
+        for epoch in epochs
+        for name, position, yaw in zip(epoch.ids, epoch.positions, epoch.yaws, strict=True)
+        if name in colours and math.isfinite(yaw)
+    ]
+    if poses:
+        x, y, yaws, shades = zip(*poses, strict=True)
+        style: dict[str, Any] = {
+            "angles": "xy",
+            "scale": 30,
+            "width": 0.0028,
+            "headwidth": 4.5,
+            "zorder": 4.5,
+        }
+        axes.quiver(x, y, np.cos(yaws), np.sin(yaws), color=shades, **style)
+        axes.plot([], [], ls="", marker=r"$\rightarrow$", ms=11, color=INK, label="heading")
 
 
 def _draw_close_up(axes: Axes, view: View, epochs: list[Epoch], colour: str) -> None:
@@ -112,13 +143,13 @@ def _frame(plan: Axes, close: Axes) -> None:
     plan.add_artist(frame)
 
 
-def _draw_errors(axes: Axes, comparison: Comparison) -> None:
-    times = np.array([epoch.time for epoch in comparison.epochs]) - comparison.epochs[0].time
-    errors = [epoch.errors for epoch in comparison.epochs]
+def _draw_errors(axes: Axes, times: Floats, errors: list[Floats], label: str, legend: bool) -> None:
+    """`errors` has those of the nodes at each time, with NaN for one that has none."""
+    errors = [e[np.isfinite(e)] if np.isfinite(e).any() else e for e in errors]
     axes.fill_between(times, [e.max() for e in errors], color=_PALE, lw=0, label="worst node")
     axes.plot(times, [np.sqrt(np.mean(e**2)) for e in errors], color=INK, lw=1, label="RMS")
     axes.set_ylim(bottom=0)
     axes.margins(x=0)
-    drawing.style_axes(axes, "time (s)", "error (m)")
+    drawing.style_axes(axes, "time (s)", label)
     handles, labels = axes.get_legend_handles_labels()
-    drawing.add_legend(axes, dict(zip(labels, handles, strict=True)))
+    drawing.add_legend(axes, dict(zip(labels, handles, strict=True)) if legend else {})

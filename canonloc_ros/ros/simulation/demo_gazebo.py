@@ -35,7 +35,7 @@ def main() -> int:
     parser.add_argument(
         "--scene", choices=_SCENES, default=_SCENES[0], help="aisles has more walls"
     )
-    add_options(parser, RobotSettings())
+    add_options(parser, RobotSettings(antennas=2, odometry=True))
     add_options(parser, RadioSettings(**RadioSettings.pick(given)))
     options = vars(parser.parse_args())
     radio = RadioSettings(**RadioSettings.pick(options))
