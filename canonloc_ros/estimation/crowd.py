@@ -231,20 +231,21 @@ class Crowd:
         news, age = (
             problem.at_nodes(weights * values)[:, None] / total[:, None] for values in (new, ages)
         )
-        fixes = np.abs(np.einsum("naa->na", fit.marginals))
+        axes = tracked.align(fit.marginals)
+        back = axes.transpose(0, 2, 1)
+        marginals = back @ fit.marginals @ axes
+        fixes = np.abs(np.einsum("naa->na", marginals))
         belief.priors[nodes] = 1.0 / (len(nodes) * tracked.variances.max(axis=1))
         white = max(1.0 - self._lasting, LEAST_LASTING)
         tracked.update(fit.y, white * fixes / np.maximum(news, 1e-12), age)
         # The fix's correlations, at the filter's variances, and then what does not average out.
         shrink = np.sqrt(tracked.variances / (fixes + 1e-300))
-        covariances = fit.marginals * (shrink[:, :, None] * shrink[:, None] + lasting)
+        covariances = axes @ (marginals * (shrink[:, :, None] * shrink[:, None] + lasting)) @ back
         if fit.options.offset != "none":
             covariances += self._calibration.learn(scene.time, fit, names, lasting)
         radii = np.full(len(nodes), fit.length**2)
         belief.positions[nodes], belief.velocities[nodes] = tracked.positions, tracked.velocities
-        belief.velocity_covariances[nodes] = tracked.speed_variances[:, :, None] * np.eye(
-            problem.dim
-        )
+        belief.velocity_covariances[nodes] = (axes * tracked.speed_variances[:, None]) @ back
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)
         belief.reasons[nodes], belief.fixes[nodes], belief.read[links] = (
             Reason.NONE,

@@ -1,7 +1,8 @@
 """A Kalman filter per coordinate over the position fixes of a large network.
 
 Each node filters only its own fixes, so the correlation between nodes does no harm. Several process
-noises run side by side and are weighed by their evidence, as interacting multiple models.
+noises run side by side and are weighed by their evidence, as interacting multiple models. A node's
+horizontal axes follow those of its fixes' ellipse, along which the errors are independent.
 
 Blom and Bar-Shalom, IEEE Transactions on Automatic Control 33, 1988.
 """
@@ -18,16 +19,17 @@ SWITCH = 0.01  # chance in a step that a node changes from one to another
 
 
 class FixFilter:
-    """Arrays are (level, node, axis)."""
+    """Arrays are (level, node, axis). Only `positions` and `velocities` are on the site's axes."""
 
     def __init__(self, dim: int) -> None:
         # Position, velocity, their variances and covariance, and the level's probability.
         self._state = np.zeros((6, len(LEVELS), 0, dim))
-        self._densities = np.zeros((len(LEVELS), 0, dim))
+        self._densities, self._angles = np.zeros((len(LEVELS), 0, dim)), np.zeros(0)
         self._mix()
 
     def keep(self, rows: Ints) -> None:
         self._state, self._densities = self._state[:, :, rows], self._densities[:, rows]
+        self._angles = self._angles[rows]
         self._mix()
 
     def add(self, positions: Floats, spread: float, motion: Motion, shares: Floats) -> None:
@@ -36,6 +38,7 @@ class FixFilter:
         new[0], new[2], new[4] = positions, spread**2 * (shares > 0.0), motion.speed**2 * shares
         new[5] = 1.0 / len(LEVELS)
         self._state = np.concatenate([self._state, new], axis=2)
+        self._angles = np.append(self._angles, np.zeros(len(positions)))
         self._densities = np.concatenate(
             [self._densities, motion.density(np.array([motion.speed**2])) * LEVELS * shares], axis=1
         )
@@ -54,6 +57,19 @@ class FixFilter:
         self._state = np.array([*moved, odds])
         self._mix()
 
+    def align(self, covariances: Floats) -> Floats:
+        """Turn to the nearest axes of these (n, d, d). Returns the axes, as columns."""
+        (xx, xy), (_, yy) = covariances[:, :2, :2].transpose(1, 2, 0)
+        turns = (0.5 * np.arctan2(2.0 * xy, xx - yy) - self._angles + np.pi / 4) % (np.pi / 2)
+        turns -= np.pi / 4
+        self._state[:2] = _turned(self._state[:2], -turns)
+        moments = self._state[2:5, ..., :2]
+        moments += np.sin(turns)[:, None] ** 2 * (moments[..., ::-1] - moments)
+        self._angles = self._angles + turns
+        self._mix()
+        eye = np.eye(covariances.shape[1])[:, None].repeat(len(turns), axis=1)
+        return _turned(eye, self._angles).transpose(1, 2, 0)
+
     def update(self, fixes: Floats, variances: Floats, ages: Floats) -> None:
         """The fixes (n, d) rest on ranges that are `ages` (n, 1) old, carried by `velocities`."""
         at, speed, at_at, both, speeds, odds = self._interacted()
@@ -64,7 +80,7 @@ class FixFilter:
             + drift(0.0 * speeds, self._densities, ages)
             + 1e-300
         )
-        errors = fixes - at + ages * (speed - self.velocities)
+        errors = _turned(fixes, -self._angles) - at + ages * (speed - self._mean[1])
         logs = -0.5 * (errors**2 / totals + np.log(totals))
         logs[..., :2] = logs[..., :2].sum(axis=2, keepdims=True)  # x and y share their level
         odds = odds * np.exp(logs - logs.max(axis=0))
@@ -80,23 +96,32 @@ class FixFilter:
 
     def _mix(self) -> None:
         odds = self._state[5]
-        self.positions, self.velocities = (odds * self._state[:2]).sum(axis=1)
-        self._moments = (odds * self._about_mean()).sum(axis=1)
+        self._mean = (odds * self._state[:2]).sum(axis=1)
+        self.positions, self.velocities = _turned(self._mean, self._angles)
+        self._apart = at, speed = self._state[:2] - self._mean[:, None]
+        self._about_mean = self._state[2:5] + np.array([at * at, at * speed, speed * speed])
+        self._moments = (odds * self._about_mean).sum(axis=1)
         self.variances, _, self.speed_variances = self._moments
         self.densities = (odds * self._densities).sum(axis=0)
-
-    def _about_mean(self) -> Floats:
-        at, speed = self._state[0] - self.positions, self._state[1] - self.velocities
-        return self._state[2:5] + np.array([at * at, at * speed, speed * speed])
 
     def _interacted(self) -> Floats:
         """Each level takes over, by its chance of a switch, what all of them together believe."""
         odds = (1.0 - SWITCH) * self._state[5] + SWITCH / len(LEVELS)
         own = 1.0 - SWITCH / len(LEVELS) / odds
-        at, speed = (
-            own * (self._state[0] - self.positions),
-            own * (self._state[1] - self.velocities),
-        )
-        moments = own * self._about_mean() + (1.0 - own) * self._moments[:, None]
+        at, speed = own * self._apart
+        moments = own * self._about_mean + (1.0 - own) * self._moments[:, None]
         moments -= np.array([at * at, at * speed, speed * speed])
-        return np.array([self.positions + at, self.velocities + speed, *moments, odds])
+        return np.array([self._mean[0] + at, self._mean[1] + speed, *moments, odds])
+
+
+def _turned(vectors: Floats, angles: Floats) -> Floats:
+    """(..., n, d) about the vertical."""
+    turned, cos, sin, x, y = (
+        vectors.copy(),
+        np.cos(angles),
+        np.sin(angles),
+        vectors[..., 0],
+        vectors[..., 1],
+    )
+    turned[..., 0], turned[..., 1] = cos * x - sin * y, sin * x + cos * y
+    return turned
