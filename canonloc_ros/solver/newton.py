@@ -152,7 +152,8 @@ class _Descent:
         point, sensors = self.point, stragglers.find(self.point, newton)
         if sensors is None:
             return False
-        part, links = stragglers.isolate(point, sensors)
+        problem, links = point.problem.around(sensors, point.y)
+        part = Iterate(problem, point.perturbation.of(sensors), point.y[sensors])
         enough = max(tolerance * point.scale, 1e-3 * min(self.left, decrease))
         descent = _Descent(part, Workspace(part.problem))
         part = descent.run(enough / part.scale if part.scale else tolerance, ASIDE)[0]

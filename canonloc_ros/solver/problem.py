@@ -160,6 +160,20 @@ class Problem:
         n = int(np.count_nonzero(keep))
         return replace(kept, n=n, i=index[kept.i], j=index[kept.j], heights=heights), links
 
+    def around(self, sensors: Ints, y: Floats) -> tuple[Problem, Ints]:
+        """The problem of these sensors while the others stay at `y`, and the links that remain."""
+        points, n = np.concatenate([y, self.anchors]), len(sensors)
+        index = np.arange(n, n + len(points))
+        index[sensors] = np.arange(n)
+        i, j = index.take(self.i), index.take(self.j)
+        links = np.flatnonzero((i < n) | (j < n))
+        i, j = np.minimum(i[links], j[links]), np.maximum(i[links], j[links])
+        held, numbers = np.unique(j[j >= n], return_inverse=True)
+        j[j >= n] = n + numbers
+        heights = None if self.heights is None else self.heights[sensors]
+        part = self.with_links(links)
+        return replace(part, n=n, anchors=points[held - n], i=i, j=j, heights=heights), links
+
 
 @lru_cache(2)
 def _components(n: int, ends: bytes) -> Ints:

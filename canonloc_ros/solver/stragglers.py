@@ -6,8 +6,6 @@ length for all then makes every sensor crawl. Settling those few apart is cheap.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
@@ -30,20 +28,3 @@ def find(point: Iterate, newton: Floats) -> Ints | None:
     if count > FEW * n:
         return None
     return order[: max(count, min(COMPANY[0] * count, COMPANY[1], n // 4))]
-
-
-def isolate(point: Iterate, sensors: Ints) -> tuple[Iterate, Ints]:
-    """These sensors with all other points as anchors, and the links that this keeps."""
-    problem, n = point.problem, len(sensors)
-    points = np.concatenate([point.y, problem.anchors])
-    index = np.arange(n, n + len(points))
-    index[sensors] = np.arange(n)
-    i, j = index.take(problem.i), index.take(problem.j)
-    links = np.flatnonzero((i < n) | (j < n))
-    i, j = np.minimum(i[links], j[links]), np.maximum(i[links], j[links])
-    outside = j >= n
-    anchors = points[j[outside] - n]
-    j[outside] = np.arange(n, n + len(anchors))
-    heights = None if problem.heights is None else problem.heights[sensors]
-    part = replace(problem.with_links(links), n=n, anchors=anchors, i=i, j=j, heights=heights)
-    return Iterate(part, point.perturbation.of(sensors), point.y[sensors]), links

@@ -59,7 +59,8 @@ def test_stragglers_feel_the_same_cost_apart():
     problem = replace(problem, heights=np.where(rng.random(problem.n) < 0.3, start[:, 2], np.nan))
     extra = Perturbation(truth, rng.uniform(1e5, 1e6, problem.n), rng.normal(0, 1e3, truth.shape))
     whole, sensors = Iterate(problem, extra, start), rng.permutation(problem.n)[:40]
-    part, links = stragglers.isolate(whole, sensors)
+    problem, links = whole.problem.around(sensors, whole.y)
+    part = Iterate(problem, whole.perturbation.of(sensors), whole.y[sensors])
     y = start.copy()
     y[sensors] = truth[sensors]
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.solver.certify.bracing import Bracing
-from canonloc_ros.solver.certify.expansion import Expansion, sums
+from canonloc_ros.solver.certify.expansion import Expansion
 from canonloc_ros.solver.certify.findings import Proof
 from canonloc_ros.solver.certify.minorant import Minimum, Quadratic, Terms
 from canonloc_ros.solver.certify.spectrum import smallest_eigenvalue
 from canonloc_ros.solver.linear import Factor
+from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.problem import Problem
 
 INDEFINITE = "the strengthened dual is not positive definite here"

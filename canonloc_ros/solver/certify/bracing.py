@@ -23,7 +23,8 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.cliques import Cliques, find_cliques
-from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares, sums
+from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
+from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights

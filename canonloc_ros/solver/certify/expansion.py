@@ -12,7 +12,6 @@ that matters. Every bound is weakened by that much.
 from __future__ import annotations
 
 import copy
-import math
 from functools import cached_property
 
 import numpy as np
@@ -23,16 +22,6 @@ from canonloc_ros.solver.problem import Problem
 EPSILON = float(np.finfo(float).eps)
 RELATIVE = 1e-6  # the tolerance, as a share of the cost and of each sigma
 RESOLUTION = 16 * EPSILON  # of a position, as a share of the largest coordinate
-
-
-def sums(index: Ints, values: Floats, count: int) -> Floats:
-    """(count, ...) the rows of `values` added up by index. Larger indices are left out."""
-    if values.ndim == 1:
-        return np.bincount(index, values, count)[:count]
-    width = math.prod(values.shape[1:])
-    places = (index[:, None] * width + np.arange(width)).ravel()
-    flat = np.bincount(places, values.ravel(), count * width)[: count * width]
-    return flat.reshape(count, *values.shape[1:])
 
 
 def squares(vectors: Floats) -> Floats:

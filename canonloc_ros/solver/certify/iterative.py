@@ -14,10 +14,11 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.certify.clock import Clock
 from canonloc_ros.solver.certify.curvature import Curvature
-from canonloc_ros.solver.certify.expansion import squares, sums
+from canonloc_ros.solver.certify.expansion import squares
 from canonloc_ros.solver.certify.minorant import Terms
 from canonloc_ros.solver.certify.spectrum import soft_modes
 from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.linear.incidence import sums
 
 PROBE = 1e-5  # length of the difference step, in the barrier's own norm
 STEPS = 10

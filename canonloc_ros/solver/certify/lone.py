@@ -11,8 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.solver.certify.expansion import Expansion, squares, sums
+from canonloc_ros.solver.certify.expansion import Expansion, squares
 from canonloc_ros.solver.certify.findings import Proof
+from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.problem import Problem
 
 STEPS = 8

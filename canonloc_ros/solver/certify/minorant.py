@@ -23,9 +23,10 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.bracing import Bracing
-from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares, sums
+from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
 from canonloc_ros.solver.certify.result import Ellipsoids
 from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.linear.incidence import sums
 
 HELD = 1e8  # relative stiffness given to a coordinate that cannot move; any value is valid
 MARGIN = 1e-7  # on what is read from a factor, beyond the shift of H that covers its errors

@@ -14,10 +14,9 @@ from scipy.spatial import cKDTree
 from scipy.special import ndtri
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.solver.coldstart.descent import descend
 from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.coldstart.springs import Give, Springs
-from canonloc_ros.solver.dual import Workspace
+from canonloc_ros.solver.dual import Workspace, minimize
 from canonloc_ros.solver.robust import TRUSTED, loss, penalty, trust
 
 NOISE = (1e-4, 0.1)  # the least and the most noise that is believed, in typical ranges
@@ -134,7 +133,14 @@ class Fit:
             tolerance, limit = max(0.01 / len(problem.i), 1e-6), 4 if self.robust else 14
             if converge and not left:
                 tolerance, limit = 1e-9, 300
-            y = descend(self.net, problem, y, self._workspace, tolerance, limit)
+            y = minimize(
+                problem,
+                y,
+                workspace=self._workspace,
+                tolerance=tolerance,
+                max_iterations=limit,
+                verify=False,
+            ).positions
         return y
 
     def tighten(self, y: Floats) -> Floats:

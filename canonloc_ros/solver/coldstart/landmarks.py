@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.solver.coldstart.network import Network, greatest, sums
+from canonloc_ros.solver.coldstart.network import Network, greatest
+from canonloc_ros.solver.linear.incidence import sums
 
 
 def landmark_layout(net: Network, count: int, rng: np.random.Generator) -> Floats:

@@ -17,7 +17,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.coldstart.fit import Fit
-from canonloc_ros.solver.coldstart.network import Network, greatest, sums
+from canonloc_ros.solver.coldstart.network import Network, greatest
+from canonloc_ros.solver.linear.incidence import sums
 
 MERGING = 0.6  # share of the sets that join another at each level
 REFITS = 3

@@ -83,13 +83,6 @@ def _range_stiffness(problem: Problem, unit: float) -> Floats:
     return 4.0 * problem.weights * np.maximum(problem.ranges, 0.03 * unit) ** 2
 
 
-def sums(groups: Ints, values: Floats, count: int) -> Floats:
-    """(count, ...) the sum of the rows of `values` in each group."""
-    columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
-    totals = np.stack([np.bincount(groups, column, count) for column in columns], axis=1)
-    return totals.reshape(count, *values.shape[1:])
-
-
 def greatest(groups: Ints, values: Floats) -> Ints:
     """The place of the greatest value in each group that occurs, by rising group."""
     order = np.lexsort((-values, groups))

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.solver.coldstart.descent import LARGE, frozen
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.coldstart.search import Search
 
+LARGE = 1500  # sensors, above which a search of the whole takes seconds
 HOPS = (2, 3, 5)  # the reach of the regions in each pass
 CYCLES = 4
 SEAM = 6  # severely strained sensors that no region could relieve
@@ -42,7 +42,7 @@ def _passes(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
         if not doubtful.any():
             break
         active = net.around(doubtful, hops)
-        region = frozen(net.problem, y, active)
+        region = net.problem.around(np.flatnonzero(active), y)[0]
         local = Fit(Network(region, region.parts()))
         local.robust, before = fit.robust, fit.scores(y).sum()
         y = y.copy()

@@ -8,10 +8,11 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
-from canonloc_ros.solver.coldstart.network import Network, sums
+from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.coldstart.regions import search_regions
 from canonloc_ros.solver.coldstart.search import Search
 from canonloc_ros.solver.coldstart.seat import seat
+from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.threads import single_thread
@@ -92,6 +93,11 @@ def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator, search: bool
         return y
     if not robust:
         return fit.polish(_search(fit, y, rng), converge=True)
+    if net.n > WHOLE and fit.noise < SNUG * net.unit and fit.gross(y).mean() < 0.1 * FEW:
+        y = fit.polish(_search(fit, y, rng), converge=True)  # among so many, a wrong link shows
+        fit.calibrate(y)
+        if not fit.gross(y).any():
+            return y
     yielded = _yield(fit, y)
     if dense and _settled(fit, yielded):
         return fit.polish(yielded, converge=True) if fit.gross(yielded).any() else y

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
@@ -40,3 +42,17 @@ class Incidence:
     def sums(self, values: Floats) -> Floats:
         """(n,) the sum of a value per link over each sensor's links."""
         return np.bincount(self.i, values, self.n) + np.bincount(self.j, values, self.n)[: self.n]
+
+
+def sums(index: Ints, values: Floats, count: int) -> Floats:
+    """(count, ...) the rows of `values` added up by index. Larger indices are left out."""
+    if values.ndim == 1:
+        return np.bincount(index, values, count)[:count]
+    width = math.prod(values.shape[1:])
+    if len(index) > SMALL:
+        columns = values.reshape(len(index), width).T
+        flat = np.stack([np.bincount(index, column, count)[:count] for column in columns], axis=1)
+    else:
+        places = (index[:, None] * width + np.arange(width)).ravel()
+        flat = np.bincount(places, values.ravel(), count * width)[: count * width]
+    return flat.reshape(count, *values.shape[1:])
