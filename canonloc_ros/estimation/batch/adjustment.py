@@ -29,12 +29,15 @@ from canonloc_ros.estimation.link_prior import LinkPrior
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian
-from canonloc_ros.model.tail import Held, Tail, surplus
+from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, surplus
 
 LOCAL_FREEDOM = 3.0  # of a level over time: Student's t, for manoeuvres, slips and restless links
 NEIGHBOURS = 3.0  # knots over which a level changes
 SETTLED = 0.1  # in sigmas, and in the logarithm of a level: a change that is too small to matter
 VAGUE = 100.0  # typical ranges, or radians: the sigma of what nothing determines
+RESTLESS = 10.0  # the most that a sound link's wander rises for a while, as a variance
+CLEAR = 0.25  # share of the links that are clear at the least: what those read long is an offset
+SUDDEN = 3.0  # a blocked link's variance over its squared error, so that it may end within a knot
 MAD = 1.4826  # a normal's sigma over its median size
 HALVINGS = 8  # of a step that raises the cost
 
@@ -47,18 +50,23 @@ class Level:
     groups: Ints  # (n,)
     overall: Floats  # (groups,)
     local: Floats  # (n,)
-    least: float  # of the local factor
+    bounds: tuple[float, float]  # of the local factor
+    excess: Floats | float = 0.0  # (n,) variance from another cause
 
     @classmethod
-    def of(cls, term: Linear | Steps, groups: Ints, least: float = 0.0) -> Level:
-        return cls(term, groups, np.ones(groups.max() + 1), np.ones(len(groups)), least)
+    def of(
+        cls, term: Linear | Steps, groups: Ints, bounds: tuple[float, float] = (0.0, np.inf)
+    ) -> Level:
+        return cls(term, groups, np.ones(groups.max() + 1), np.ones(len(groups)), bounds)
 
     @property
     def variances(self) -> Floats:
-        return self.overall[self.groups] * self.local
+        return self.overall[self.groups] * self.local + self.excess
 
     def learnt(self, squares: Floats, freedom: Floats) -> Level:
         """One evidence update, from (n,) squares in the prior's units."""
+        share = 1.0 - self.excess / self.variances
+        squares, freedom = share**2 * squares, share * freedom
         total, spare = (np.bincount(self.groups, c) for c in (squares / self.local, freedom))
         overall = np.maximum(noise.level(total, spare), LEAST)
         squares, freedom = (
@@ -66,7 +74,7 @@ class Level:
             for column in (squares / overall[self.groups], freedom)
         )
         local = (LOCAL_FREEDOM + squares) / (LOCAL_FREEDOM + freedom)
-        return replace(self, overall=overall, local=np.maximum(local, self.least))
+        return replace(self, overall=overall, local=local.clip(*self.bounds))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +107,9 @@ class Adjustment:
         moving += [(term.knots, term) for term in steps]
         self.levels = [Level.of(term, unknowns.owners[at]) for at, term in moving if len(at)]
         self._coasts = sum(len(at) > 0 for at, _ in moving[:2])  # the first levels, in metres
-        wander = terms.wander(unknowns, WANDER_SHARE * site.noise)
-        self.levels.append(Level.of(wander, np.zeros(len(wander.entries), int), least=1.0))
+        for pace, most in enumerate((RESTLESS, 1.0)):
+            wander = terms.wander(unknowns, pace, WANDER_SHARE * site.noise)
+            self.levels.append(Level.of(wander, np.zeros(len(wander.entries), int), (1.0, most)))
         self.white, self.freedom, self.trust = 1.0, 0.0, np.ones(len(site.times))
         self.links: LinkPrior | None = None
         self.learning, self.evidence = True, -math.inf
@@ -207,6 +216,7 @@ class Adjustment:
             self.chi_square = float(self._used @ (squares / self.site.variances))
             white = float(noise.level(self.chi_square, self.freedom, self.site.stated))
             levels = [level.learnt(*own) for level, own in zip(self.levels, sums, strict=True)]
+            levels[-2] = replace(levels[-2], excess=self._blockage())
             # A level matters by its degrees of freedom: one that fades away changes nothing.
             for old, new, (_, spare) in zip(self.levels, levels, sums, strict=True):
                 shift = float(spare @ np.abs(np.log(new.variances / old.variances)))
@@ -215,6 +225,19 @@ class Adjustment:
             self.white, self.levels = white, levels
         self._settled = change < SETTLED
         return self._settled
+
+    def _blockage(self) -> Floats | float:
+        """What the fast wander's variance gains where a link reads longer than sound radios do."""
+        if self._tail is None:
+            return 0.0
+        site, unknowns = self.site, self.unknowns
+        lasting = self.state[unknowns.constants[2:]][unknowns.wander_links.astype(int)]
+        errors = lasting + self.state[unknowns.wanders].sum(axis=0)
+        offset = max(float(np.quantile(errors, CLEAR)), 0.0)
+        errors = np.maximum(np.maximum(errors, np.roll(errors, 1)) - offset, 0.0)
+        sound = np.full(len(errors), (noise.PLAUSIBLE * site.length) ** 2)
+        core, tail = Tail(DELAY * site.length, BLOCKED).densities(Held(errors, 0.0 * sound, sound))
+        return SUDDEN * tail / (core + tail) * errors**2 / (WANDER_SHARE * site.noise)
 
     def release(self) -> None:
         """Give up the factor, which is most of the memory."""
@@ -233,8 +256,8 @@ class Adjustment:
         with an antenna's bearing and surroundings, so the links of one device may share theirs.
         """
         assert self.links is not None
-        ends, wander = self._network.ends, self.levels[-1]
-        shared = 0.5 * WANDER_SHARE * self.site.noise * np.median(wander.variances)
+        ends, wander = self._network.ends, sum(w.overall[0] for w in self.levels[-2:])
+        shared = 0.5 * WANDER_SHARE * self.site.noise * wander
         offsets = np.zeros((len(self._flat), 1 + len(self.points)))
         offsets[2:, 0] = math.sqrt(self.links.doubt)
         offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)

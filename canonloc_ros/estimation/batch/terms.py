@@ -3,7 +3,7 @@
     range       (1 + scale) length + rise / (length + reading) + lasting + wander - reading
     motion      white-noise acceleration of x and y, of z and of the yaw, between two knots
     odometry    the step between two knots in the robot's frame, and its turn, less what was logged
-    wander      a first-order Gauss-Markov process per link
+    wander      a fast and a slow first-order Gauss-Markov process per link
 
 All but the ranges are divided by their prior sigmas, and `Level` learns what is left.
 
@@ -25,8 +25,9 @@ from canonloc_ros.estimation.rigid import BIASES, JERK, STEADY, TURN
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.motion import VERTICAL
 
-WHEEL = 0.01  # prior sigma of the wheel scale: a tyre's wear and load
-FADE = 16.0  # knots in which a wandering error changes
+WHEEL = 0.015  # prior sigma of the wheel scale: a tyre's wear and load
+# Knots in which a link's error changes: with multipath and passers-by, and with the node's place.
+FADES = (4.0, 64.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +75,12 @@ def motions(unknowns: Unknowns) -> list[tuple[Ints, Linear]]:
     return terms
 
 
-def wander(unknowns: Unknowns, variance: float) -> Linear:
-    kept = math.exp(-1.0 / FADE) * np.append(False, unknowns.wander_linked[:-1])
-    own = unknowns.first_wander + np.arange(len(kept))
+def wander(unknowns: Unknowns, pace: int, variance: float) -> Linear:
+    kept = math.exp(-1.0 / FADES[pace]) * np.append(False, unknowns.wander_linked[:-1])
+    own = unknowns.wanders[pace]
     slopes = np.array([np.ones(len(kept)), -kept]) / np.sqrt(variance * (1.0 - kept**2))
-    return Linear(np.column_stack([own, own - (kept > 0.0)])[:, None], slopes.T[:, None])
+    entries = np.column_stack([own, np.where(kept > 0.0, np.roll(own, 1), own)])
+    return Linear(entries[:, None], slopes.T[:, None])
 
 
 class Steps:
@@ -113,10 +115,8 @@ class Steps:
         step = (change + 1j * (state[here + KNOT + 1] - state[here + 1])) * back
         errors, back = wheel * step - self._steps, wheel * back
         entries = [here, here + 1, here + KNOT, here + KNOT + 1, here + YAW, self._biases]
-        # The logged step stands for the true one in the slopes: a parked robot's jitter tells none.
-        slopes = np.array(
-            [-back, -1j * back, back, 1j * back, -1j * self._steps, self._steps / wheel]
-        )
+        # The yaw's slope has the logged step, since a parked robot's jitter tells no heading.
+        slopes = np.array([-back, -1j * back, back, 1j * back, -1j * self._steps, step])
         return self._rows([errors.real, errors.imag], entries, np.array([slopes.real, slopes.imag]))
 
     def _rows(self, errors: list[Floats], entries: list[Ints], slopes: Floats | list) -> Rows:
@@ -174,8 +174,9 @@ class Ranges:
         self._used = np.flatnonzero(unknown.any(axis=0))
         self._weights = (weights * unknown)[:, self._used]
         self._axes = self._used // 16 * 4 + self._used % 4  # among the two ends' eight
-        knots = unknowns.first_wander + unknowns.wander_before
-        errors = [knots, knots + 1, unknowns.constants[2 + site.links[1]]]
+        knots = unknowns.wander_before
+        errors = [*unknowns.wanders[:, knots], *unknowns.wanders[:, knots + 1]]
+        errors.append(unknowns.constants[2 + site.links[1]])
         common = np.tile(unknowns.constants[:2], (len(knots), 1))
         self.entries = np.column_stack([entries[:, self._used], *errors, common])
         self._arms = site.arms[site.ends]
@@ -195,10 +196,10 @@ class Ranges:
 
     def at(self, state: Floats) -> Rows:
         ranges, shares = self._unknowns.site.ranges, self._unknowns.wander_shares
-        (lengths, directions, arms), errors = self.geometry(state), state[self.entries[:, -5:]]
+        (lengths, directions, arms), errors = self.geometry(state), state[self.entries[:, -7:]]
         rises = self._rises / (lengths + ranges)
-        linear = np.column_stack([1.0 - shares, shares, np.ones(len(ranges)), lengths, rises])
-        stretch = np.maximum(1.0 + errors[:, 3] - errors[:, 4] * rises**2, 0.1)
+        linear = np.column_stack([*[1.0 - shares] * 2, shares, shares, ranges**0, lengths, rises])
+        stretch = np.maximum(1.0 + errors[:, -2] - errors[:, -1] * rises**2, 0.1)
         slopes = self._along(directions * stretch[:, None], arms)[:, self._axes] * self._weights
         residuals = lengths + (linear * errors).sum(axis=1) - ranges
         return Rows(residuals[:, None], self.entries[:, None], np.hstack([slopes, linear])[:, None])

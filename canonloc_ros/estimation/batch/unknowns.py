@@ -74,7 +74,7 @@ class Unknowns:
 
         self.first_wander = KNOT * len(self.times)
         self._lay_wander()
-        self.first_bias = -(-(self.first_wander + len(self.wander_times)) // RATE) * RATE
+        self.first_bias = -(-(self.first_wander + self.wanders.size) // RATE) * RATE
         self.constants = self.first_bias + 4 * len(nodes) + np.arange(2 + site.links[0].shape[1])
         self.state = np.zeros(-(-(self.constants[-1] + 1) // RATE) * RATE)
         self.place(self.state, paths)
@@ -145,6 +145,7 @@ class Unknowns:
         self.wander_links, self.wander_times = np.divmod(cells, stride)
         self.wander_times *= self.wander_step
         self.wander_before = np.searchsorted(cells, np.floor(steps) + stride * links)
+        self.wanders = self.first_wander + np.arange(2 * len(cells)).reshape(-1, 2).T  # fast, slow
         self.wander_shares = steps % 1.0
 
     def _order(self, scaled: bool) -> None:
@@ -154,7 +155,7 @@ class Unknowns:
         rates = self.coasting | np.append(False, self.coasting[:-1])
         unknown, times = np.zeros(len(self.state), bool), np.full(len(self.state), np.inf)
         self.table(unknown)[:] = np.hstack([axes, axes & rates[:, None]])
-        wander = self.first_wander + np.arange(len(self.wander_times))
+        wander = self.wanders
         unknown[wander] = unknown[self.constants] = True
         unknown[self.constants[:2]] = scaled, site.planar
         unknown[self.first_bias + 4 * np.unique(self.owners[self.driven])[:, None] + range(4)] = (
@@ -173,7 +174,7 @@ class Unknowns:
         self.banded = int(np.isfinite(times[self.free]).sum())
         self.numbers = np.full(len(self.state), len(self.free), np.int32)
         self.numbers[self.free] = np.arange(len(self.free))
-        reach = np.diff(self.numbers[wander])[self.wander_linked[:-1]].max()
+        reach = np.diff(self.numbers[wander[0]])[self.wander_linked[:-1]].max()
         check_size(self.banded, int(reach), len(self.free) - self.banded)
 
 
