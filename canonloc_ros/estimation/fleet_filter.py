@@ -169,14 +169,16 @@ def better_shift(directions: Floats, held: Held, tail: Tail, weights: Floats) ->
     return steps[logs.argmax() - 1] if logs.max() > logs[0] + 0.5 * RULED_OUT else None
 
 
-def lasting_errors(rigid: Rigid, state: Gaussian, problem: Problem, trust: Floats) -> Floats:
+def lasting_errors(
+    rigid: Rigid, state: Gaussian, problem: Problem, trust: Floats, repeats: float
+) -> Floats:
     """(b, K, K) what the links' errors would add to each body if they never changed.
 
     That is the covariance of a fit to these links alone, as far as the filter follows that fit.
     """
     seen = observed(rigid, len(state.mean))
     information = Links(problem, seen @ state.mean).information(trust / problem.sigmas**2)
-    cross = AVERAGED * (seen @ state.covariance)
+    cross = AVERAGED / repeats * (seen @ state.covariance)
     follow = np.linalg.solve(
         np.eye(len(cross)) + (seen @ cross.T) @ information, cross[:, : rigid.size]
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, expit, logit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.fleet_filter import Correction
@@ -18,6 +18,7 @@ from canonloc_ros.solver.robust import TRUSTED
 
 READINGS = 10.0  # of a link, for which it stays blocked or keeps its error: a second at 10 Hz
 STAYS = 1.0 - 1.0 / READINGS
+SCATTER = 4.0  # times the white noise's variance, of a path that is blocked
 MEMORY = 300.0  # readings over which the levels are averaged: a variance is then good to a tenth
 LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to average out
 
@@ -61,12 +62,22 @@ class FleetLinks:
         links = self.of(keys)
         return noise.level(links[CHANGES], links[PAIRS], stated=True)
 
+    def _scattering(self, keys: Ints) -> Floats:
+        """The chance that each link's readings scatter as those of a blocked path do."""
+        links = self.of(keys)
+        odds = 0.5 * (links[CHANGES] * (1.0 - 1.0 / SCATTER) - links[PAIRS] * np.log(SCATTER))
+        return expit(odds + logit(BLOCKED))
+
     def tail(self, keys: Ints) -> Tail:
         """A link that was blocked probably still is, and so is one whose readings scatter."""
         usual = Tail.of(self._length, self._gross)
-        blocked = np.maximum(self.of(keys)[LONGER], 1.0 - 1.0 / self._restlessness(keys))
-        # Few readings go wrong anew. But as far as errors last, the question is about the link.
-        fresh = LONG + self.lasting * max(usual.long, BLOCKED)
+        # Few readings go wrong anew. But as far as errors last, the question is about the link, and
+        # its earlier readings were no further evidence.
+        fresh, known = (
+            LONG + self.lasting * max(usual.long, BLOCKED),
+            self.of(keys)[LONGER] * (1.0 - self.lasting),
+        )
+        blocked = np.maximum(known, self._scattering(keys))
         short = min(usual.short, 0.5 * (1.0 - STAYS))
         return Tail(usual.size, fresh + blocked * (STAYS - fresh), short)
 
@@ -76,7 +87,7 @@ class FleetLinks:
         links, restless = self.of(keys), self._restlessness(keys)
         variances = self.lasting * self.variance + self.white * restless / links[WEIGHT]
         usual = Tail.of(self._length, self._gross)
-        long = np.maximum(max(usual.long, BLOCKED), STAYS * (1.0 - 1.0 / restless))
+        long = np.maximum(max(usual.long, BLOCKED), STAYS * self._scattering(keys))
         return Held(links[MEAN], 0.0 * variances, variances), Tail(usual.size, long, SHORT**2)
 
     def doubt(self, keys: Ints, trust: Floats, live: Ints) -> None:
@@ -110,7 +121,7 @@ class FleetLinks:
         again = (trust < TRUSTED) & (links[DOUBT] > TRUSTED) & (errors * links[ERROR] > 0.0)
         limit = np.where(again | ~heard, np.inf, np.sqrt(APART * held.variances))
 
-        sound, kept = trust * (restless == 1.0), np.exp(-len(news) / MEMORY)
+        sound, kept = trust * (1.0 - self._scattering(news.keys)), np.exp(-len(news) / MEMORY)
         shares, pairs = sound * left, sound * heard * (1.0 - links[DOUBT])
         sums = shares @ (errors**2 * units), shares.sum(), pairs @ changes, pairs.sum()
         self._sums, self._gross = kept * self._sums + sums, kept * self._gross + tail.counts(held)
@@ -120,7 +131,7 @@ class FleetLinks:
         self.white = float(np.clip(white, noise.FLOOR * self.variance, self.variance))
 
         core, gross = tail.densities(held)
-        links[[WEIGHT, CHANGES, PAIRS]] *= RECENT
+        links[[WEIGHT, CHANGES, PAIRS]] *= [[RECENT], [STAYS], [STAYS]]
         links[[WEIGHT, CHANGES, PAIRS]] += np.ones(len(news)), changes / self.white, heard
         links[MEAN] += np.clip(errors - links[MEAN], -limit, limit) / links[WEIGHT]
         links[ERROR], links[CORRECTION], links[DOUBT] = errors, fit.links.corrections, 1.0 - trust

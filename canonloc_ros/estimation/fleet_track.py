@@ -203,7 +203,9 @@ class FleetTrack:
         belief.sigmas[rows] = belief.floors[rows] = problem.sigmas
         belief.trust[rows] = np.maximum(trust, 1e-12)
         belief.whites.append(float(np.sqrt(self._links.white)))
-        return self._links.lasting * lasting_errors(state.rigid, state.belief, problem, trust)
+        return self._links.lasting * lasting_errors(
+            state.rigid, state.belief, problem, trust, self._links.repeats
+        )
 
     def _calibration(self, scene: Scene) -> tuple[Ints, Calibration, Calibration]:
         """The terms that were asked for, or that stand out from their error and from the noise."""
