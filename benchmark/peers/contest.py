@@ -132,7 +132,7 @@ def search(job: Job) -> list[Ladder]:
                 break
         found.append(min(tried, key=lambda pair: pair[0].rank))
     found.sort(key=lambda pair: pair[0].rank)
-    return [ladder for _, ladder in found[:FINALISTS]]
+    return [ladder for _, ladder in found[: 1 if job.task == "warm" else FINALISTS]]
 
 
 def _beats(best: Outcome, other: Outcome) -> bool:

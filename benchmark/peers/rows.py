@@ -84,7 +84,7 @@ def _moving(size: str, churn: float, quick: bool) -> Callable[..., Iterator[Netw
 def _warm(kind: str, churn: float, quick: bool) -> Iterator[Row]:
     entries = [*_both("own.Warm"), CERES]
     if not churn:  # these are never the fastest, and a change of links costs a peer nothing
-        entries += [GTSAM, SCIPY]
+        entries += [replace(entry, cases=1) for entry in (GTSAM, SCIPY)]
     for size in list(SIZES)[: 2 if quick else 3]:
         title, make = "Converged warm solve" + _replaced(churn), _moving(size, churn, quick)
         yield Row(kind + size, title, "warm", make, SIZES[size][2], entries, limit=600)

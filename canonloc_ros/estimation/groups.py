@@ -23,7 +23,7 @@ MOST_LINKS = READINGS[1]  # of a track: its window must hold one reading of each
 DOUBLING = 16  # links at which a window costs twice a lone tag's; from there it grows as their cube
 BUDGET = 320.0  # rounds of a lone tag a second: 32 tags at 10 Hz, or one group of 50 links
 RETURN = 4.0  # times cheaper that a window must be to take nodes from the crowd: it starts afresh
-SLOW = 0.25  # s; the crowd does as well as windows with tags whose cycle is shorter
+SLOW = 0.5  # s; over a longer cycle the crowd predicts too poorly, so a window is worth any cost
 
 
 class Groups:
@@ -131,8 +131,9 @@ class Groups:
         np.maximum.at(cycle, parts, cycles[members])
         crowded = np.bincount(parts, np.isin(scene.slots[members], self.crowd.slots)) > 0
         costs = (1.0 + (links / DOUBLING) ** 3) / cycle.clip(INSTANT) * RETURN**crowded
-        small = (sizes > 0) & (links <= MOST_LINKS) & ((costs <= BUDGET) | (sizes == 1))
-        if costs[small].sum() > BUDGET and scene.n > 1:
+        costs *= scene.n > 1  # a lone tag has the machine to itself
+        small = (sizes > 0) & (links <= MOST_LINKS) & ((costs <= BUDGET) | (cycle > SLOW))
+        if costs[small].sum() > BUDGET:
             small &= cycle > SLOW
         small[parts[np.isin(scene.slots[members], self.crowd.held)]] = False
         for part in np.flatnonzero(small):
