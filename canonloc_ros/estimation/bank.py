@@ -64,11 +64,14 @@ class Bank:
         sizes = best.links.variance / best.links.trust / best.levels.plausible(best.window)
         return best.history + 0.5 * float(np.log(np.maximum(sizes, 1.0)).sum()) - MISTAKE
 
-    def swerve(self, nodes: Bools, since: float) -> None:
-        """A rival in which a surprising reading is right, and these nodes have changed speed."""
+    def swerve(self, nodes: Bools, since: float, speeds: Floats) -> None:
+        """A rival in which a surprising reading is right, and these nodes have changed speed.
+
+        `speeds` (n,) are the squares of those that they can reach.
+        """
         best, window = self.best, self.best.window
         recent = window.rows.times > since
-        needed = window.motion.speed**2 / (window.rows.times[-1] - since)
+        needed = speeds / (window.rows.times[-1] - since)
         factors = np.maximum(needed / best.densities[:, 0], 1.0)
         self._try(
             best,

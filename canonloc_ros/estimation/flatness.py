@@ -23,7 +23,6 @@ class Flatness:
     normals: Floats  # (n, d)
     information: Floats  # (n,) along it, to first order
     floors: Floats  # (n,) to second order
-    drag: Floats  # (n, d) how far an offset on all its links would move each node, per unit
 
     @classmethod
     def of(cls, window: Window, positions: Floats, weights: Floats) -> Flatness:
@@ -43,9 +42,7 @@ class Flatness:
         along = (sums[:, None, d, :d] @ vectors)[:, 0, 1:]
         left = sums[:, d, d] - (along * along / (values[:, 1:] + 1e-9 * size[:, None])).sum(axis=1)
         floors = 0.5 * np.sqrt(np.maximum(left, 0.0))
-        pulls = window.signs[rows].T @ (u * (weights[rows] / np.sqrt(squares))[:, None])
-        steps = (pulls[:, None] @ vectors) / (values + (floors + 1e-9 * size)[:, None])[:, None]
-        return cls(vectors[:, :, 0], values[:, 0], floors, (steps * vectors).sum(axis=2))
+        return cls(vectors[:, :, 0], values[:, 0], floors)
 
     @property
     def near(self) -> Bools:

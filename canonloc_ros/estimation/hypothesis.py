@@ -54,6 +54,8 @@ class Hypothesis:
     unmet: float = 0.0  # what the last linearisation overstated the evidence by
     _step: Floats | None = None
     _stresses: Floats | None = None
+    _weights: Weights | None = None
+    _solved_under: LinkPrior | None = None
     _tight: tuple[Gaussian, float] | None = None
     _regression: Regression | None = None
     _planned: tuple[tuple[object, ...], Course] | None = None  # and what it was made from
@@ -107,11 +109,11 @@ class Hypothesis:
     def settle(self, rounds: int, review: bool) -> None:
         """Solve until the path and the trust agree. `review` then renews the link prior."""
         if self.links is None or len(self.links.trust) < len(self.window.keys):
-            self._review_links()
+            self._review_links(self._linearised())
         self._step = None
-        weights = update(self, rounds)
+        weights = self._weights = update(self, rounds)
         assert self._regression is not None and self.links is not None
-        window, course = self.window, self._course()
+        window, course, self._solved_under = self.window, self._course(), self.links
         predicted, self.state = self._regression.end()
         self.instant, self.predicted = (
             float(window.rows.times[-1]),
@@ -120,13 +122,33 @@ class Hypothesis:
         self.covariances = np.einsum(
             "nanb->nab", course.spread(self.state).reshape(window.shares.shape * 2)
         )
-        self.surpluses = self._surpluses(weights)
+        self.surpluses = surplus(weights.held, weights.trust, weights.likelihoods)
         self.evidence = self.history + self.links.correction + self.levels.log_prior
         self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self.unmet
         speeds = window.kinematics.speeds(self.state)
         self.levels = self.levels.learnt(self.window, self._regression, weights, speeds)
         if review:
-            self._review_links()
+            self._review_links(self._regression.linear)
+
+    def gross_moves(self) -> Floats:
+        """(m, k) the root of what each reading adds to the state's covariance if it is gross.
+
+        Without it the state would be less sure, and lie elsewhere. That shift counts by the root
+        of its odds, since what is merely unlikely must not be far outside.
+        """
+        assert self._regression is not None and self._weights is not None
+        held, gross = self._weights.held, self._weights.gross
+        squares = gross * (held.spreads + held.variances / self._weights.trust)
+        squares += held.errors**2 * np.sqrt(gross) / (np.sqrt(gross) + np.sqrt(1.0 - gross))
+        return np.sqrt(squares)[:, None] * self._regression.end_gains()
+
+    def dragged(self) -> Floats:
+        """(n, d, d) what errors that the link prior leaves out add to the covariances."""
+        assert self._regression is not None and self._solved_under is not None
+        links, (n, d) = self._solved_under, self.window.shares.shape
+        drags = self._regression.end_by_links() @ links.information
+        state = Gaussian(self.state.mean, drags @ links.unmodelled(self.window) @ drags.T)
+        return np.einsum("nanb->nab", self._regression.course.spread(state).reshape(n, d, n, d))
 
     def slip_gains(self, trust: Floats) -> Floats:
         """(b, m) the log evidence that losing a body's heading at each reading would add."""
@@ -156,7 +178,12 @@ class Hypothesis:
         )
         variances = noises.white * self.trust
         held = Held(errors, spreads, variances, freedom=levels.freedom + PRIOR_FREEDOM)
-        return Weights(held, levels.tail(window) if window.robust else None, self.trust)
+        if not window.robust:
+            return Weights(held, None, self.trust)
+        tail = levels.tail(window)
+        if self.trust.min() < TRUSTED:
+            held = tail.chained(held, window.neighbours, self.trust, window.length)
+        return Weights(held, tail, self.trust)
 
     def move(self) -> bool:
         """Go to the last solve's path, and say whether its linearisation holds there."""
@@ -250,8 +277,8 @@ class Hypothesis:
         forces[:, :k], forces[:, k] = self._course().design(turning, slice(count)), -along[:, 0]
         return forces, float(np.vdot(turning, self.path[:count]) - along.sum() * self.constants[0])
 
-    def _review_links(self) -> None:
-        solved = Regression(self.window, self._linearised(), self.prior, self._noises())
+    def _review_links(self, linear: Linearised) -> None:
+        solved = Regression(self.window, linear, self.prior, self._noises())
         known = solved.constants()
         plausible = self.levels.plausible(self.window)
         white = self.levels.white * self.window.noise
@@ -296,18 +323,6 @@ class Hypothesis:
     def _pulls(self, stresses: Floats) -> Floats:
         """(n,) the curvature that short ranges give each node: the diagonal of G(s)."""
         return np.maximum(stresses @ np.abs(self.window.signs[: len(stresses)]), 0.0)
-
-    def _surpluses(self, weights: Weights) -> Floats:
-        """A gross error that goes on as it began, as behind a wall, is no new accident."""
-        held, previous = weights.held, self.window.previous
-        likelihoods = weights.likelihoods
-        lasting = (previous >= 0) & (weights.trust[previous] < TRUSTED) & (weights.trust < TRUSTED)
-        if lasting.any():
-            variances = 4.0 * (held.spreads + held.variances)  # two readings, of a rough path
-            change = (held.errors - held.errors[previous]) ** 2 / variances
-            goes_on = 0.5 * np.exp(-0.5 * change) / np.sqrt(2.0 * math.pi * variances)
-            likelihoods = likelihoods + lasting * goes_on
-        return surplus(held, weights.trust, likelihoods)
 
 
 def blank(window: Window, positions: Floats) -> Gaussian:

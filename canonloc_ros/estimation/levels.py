@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Levels:
     def wander(self) -> float:
         return float(self.variances[WANDER])
 
-    @property
+    @cached_property
     def freedom(self) -> float:
         """Of the radios' noise."""
         learnt = float((self.sums + self.memory)[1, :PROCESS].sum())
@@ -68,9 +69,15 @@ class Levels:
 
     def wanders(self, links: int) -> Floats:
         """(L,) of each link. A restless one, as behind people or walls, has its own."""
+        known = self._wanders
+        return (
+            known if links == len(known) else np.append(known, [self.wander] * (links - len(known)))
+        )
+
+    @cached_property
+    def _wanders(self) -> Floats:
         squares, freedom = self.links.sum(axis=0)
-        own = noise.level(squares / self.wander, freedom, stated=True)
-        return self.wander * np.append(own, np.ones(links - len(own)))
+        return self.wander * noise.level(squares / self.wander, freedom, stated=True)
 
     def densities(self, window: Window) -> Floats:
         """(q, d) the process noises."""
@@ -91,6 +98,13 @@ class Levels:
         alpha, inverse, own = solved.multipliers, solved.inverse, weights.held.variances
         sums = np.zeros(self.sums.shape)
         sums[:, WHITE] = (alpha * alpha) @ (own / weights.trust), inverse.diagonal() @ own
+        if weights.tail and weights.held.onward is not None:
+            # Readings that only their neighbours have put in doubt count, lest the noise shrink
+            # until every larger error starts a chain.
+            held = replace(weights.held, onward=None)
+            shares = np.maximum(weights.tail.judge(held)[0] - weights.trust, 0.0)
+            shares *= own / (held.spreads + own)
+            sums[:, WHITE] += shares @ (held.errors**2 / (held.spreads + own)), shares.sum()
         count, wanders = len(window.keys), self.wanders(len(window.keys))
         terms = alpha * (window.wander @ alpha), (inverse * window.wander).sum(axis=1)
         links = np.zeros((2, 2, count))

@@ -8,6 +8,7 @@ static problem over again: one number per link, with calibration terms and a hea
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,15 +44,33 @@ class LinkPrior:
     tried: Floats  # (levels, L) the trust at each level
     correction: float  # what choosing all this adds to the evidence under `covariance`
     doubt: float  # the variance of an offset that is neither in use nor ruled out
+    wall: float  # m by which the links read long on average, unless the user vouches for that
     applied: Calibration
     supported: Calibration  # whatever the setting
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """Of the constants."""
         return self.shared.covariance + np.diag(
             np.append(np.zeros(EARLIER), self.variance / self.trust)
         )
+
+    @cached_property
+    def information(self) -> Floats:
+        """(L, L) of the lasting errors."""
+        return np.linalg.inv(self.covariance[EARLIER:, EARLIER:])
+
+    def unmodelled(self, window: Window) -> Floats:
+        """(L, L) the covariance of errors that move no estimate, and only widen its covariance.
+
+        What passes for an offset may be a wall before half of the links. Those are any, or the
+        ones that go through a floor.
+        """
+        heard = (window.latest >= 0) & window.to_anchor[window.latest]
+        heights = window.rows.anchors[window.latest, 2:].sum(axis=1)
+        heights -= heights @ heard / max(heard.sum(), 1)
+        floor = heard * np.clip(heights / (DELAY * window.length), -1.0, 1.0)
+        return self.doubt + 0.5 * self.wall**2 * (np.eye(len(floor)) + np.outer(floor, floor))
 
     @property
     def excess(self) -> Floats:
@@ -140,6 +159,8 @@ class LinkPrior:
             known.mean - shared.mean,
             _with_links(known.covariance + shared.covariance, own[None])[0],
         )
+        errors = (known.mean - known.covariance @ chosen.weights)[EARLIER:]
+        wall = np.clip(np.average(errors, weights=1.0 / own), 0.0, DELAY * window.length)
         # No rival is ruled out because this one fits closer than is plausible.
         closer = np.log(choice.levels[variances[:, 0] > 0.25 * plausible].sum() + 1e-300)
         correction = choice.log_evidence + closer - chosen.log_density
@@ -161,6 +182,7 @@ class LinkPrior:
             tried,
             correction,
             max(doubts[0] - doubts[1], 0.0),
+            float(wall) if window.offset == "auto" else 0.0,
             choice.found,
             best.found,
         )

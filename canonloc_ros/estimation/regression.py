@@ -93,8 +93,8 @@ class Regression:
     """The posterior of one linearisation."""
 
     def __init__(self, window: Window, linear: Linearised, prior: Gaussian, noises: Noises) -> None:
-        self._window, self._linear, self._prior, self._noises = window, linear, prior, noises
-        self._course, self._k = noises.course, window.kinematics.size
+        self._window, self.linear, self._prior, self._noises = window, linear, prior, noises
+        self.course, self._k = noises.course, window.kinematics.size
         design, count = linear.design, len(linear.readings)
         self._process = self._times_moments(design[:, : self._k])
         self._cross = design @ prior.covariance
@@ -102,7 +102,7 @@ class Regression:
         covariance = design @ self._cross.T
         wander = noises.wander[window.rows.links[:count], None] * window.wander[:count, :count]
         wander.flat[:: count + 1] += noises.white[:count]
-        if (shared := self._course.shared_errors) is not None:
+        if (shared := self.course.shared_errors) is not None:
             wander += shared[:count, :count]
         if count == len(design):
             covariance += wander
@@ -119,7 +119,7 @@ class Regression:
     @cached_property
     def inverse(self) -> Floats:
         """(m, m) of S, between the readings."""
-        readings = self._linear.readings
+        readings = self.linear.readings
         return (
             self._inverse
             if len(readings) == len(self._inverse)
@@ -129,35 +129,35 @@ class Regression:
     @property
     def log_evidence(self) -> float:
         """Damping rows have the density 1 where they are met."""
-        extra = len(self._linear.knots) - len(self._linear.readings)
+        extra = len(self.linear.knots) - len(self.linear.readings)
         return self._innovation.log_density + 0.5 * math.log(2.0 * math.pi) * extra
 
     @cached_property
     def start(self) -> Floats:
         """The mean of the state at the window's start."""
         prior = self._prior
-        return prior.mean + prior.covariance @ (self._innovation.weights @ self._linear.design)
+        return prior.mean + prior.covariance @ (self._innovation.weights @ self.linear.design)
 
     def path(self) -> Floats:
         """(m, c) the mean position at each reading."""
-        linear, k = self._linear, self._k
+        linear, k = self.linear, self._k
         states = self._moved_by(self._innovation.weights[:, None] * linear.design[:, :k])
-        return self._course.positions(states[linear.readings] + self.start[:k])
+        return self.course.positions(states[linear.readings] + self.start[:k])
 
     def gains(self) -> Floats:
         """(m, c) how far each reading moves the path at its own time, per unit of its error."""
-        k, linear, inverse = self._k, self._linear, self._inverse
+        k, linear, inverse = self._k, self.linear, self._inverse
         earlier = inverse * np.tri(len(inverse))
         states = inverse @ (self._cross[:, :k] - self._process) + earlier @ self._process
         states += self._times_moments((inverse - earlier) @ linear.design[:, :k])
-        return self._course.positions(states[linear.readings])
+        return self.course.positions(states[linear.readings])
 
     def tilted(self, forces: Floats) -> tuple[Gaussian, float]:
         """The whole state at the last reading, under the further factor exp(sum of forces @ state).
 
         `forces` are rows like those of the design. Also returns the logarithm of the factor's mean.
         """
-        k, design, total = self._k, self._linear.design, forces.sum(axis=0)
+        k, design, total = self._k, self.linear.design, forces.sum(axis=0)
         shifts = np.tile(self._prior.covariance @ total, (len(forces), 1))
         shifts[:, :k] += self._moved_by(forces[:, :k])
         seen = (design * shifts).sum(axis=1)
@@ -172,10 +172,10 @@ class Regression:
 
     def process_sums(self) -> Floats:
         """(2, q d) the sum of squares and the degrees of freedom of each process noise."""
-        linear, weights = self._linear, self._innovation.weights
+        linear, weights = self.linear, self._innovation.weights
         lower = 2.0 * np.tri(len(weights)) - np.eye(len(weights))
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
-        return self._course.noise_sums(
+        return self.course.noise_sums(
             matrices, linear.design[:, : self._k], linear.knots, linear.readings
         )
 
@@ -185,9 +185,9 @@ class Regression:
         Willsky and Jones, "A generalized likelihood ratio approach to the detection and estimation
         of jumps in linear systems", IEEE Transactions on Automatic Control 21, 1976.
         """
-        design, inverse = self._linear.design[self._linear.readings, : self._k], self.inverse
+        design, inverse = self.linear.design[self.linear.readings, : self._k], self.inverse
         later = (np.triu(inverse) - 0.5 * np.diag(inverse.diagonal())) @ design
-        jumps = self._course.jumps()
+        jumps = self.course.jumps()
         design, later = (x.reshape(len(x), len(jumps), -1).swapaxes(0, 1) for x in (design, later))
         terms = (design[..., None] * later[:, :, None])[:, ::-1].cumsum(axis=1)[:, ::-1]
         information = terms + terms.transpose(0, 1, 3, 2)
@@ -199,16 +199,30 @@ class Regression:
 
     def end(self) -> tuple[Gaussian, Gaussian]:
         """The motion's state at the last reading, before and after the readings."""
-        _, predicted, cross = self._predicted(whole=False)
+        _, predicted, cross = self._end
         return predicted, self._innovation.posterior(predicted, cross)
+
+    def end_gains(self) -> Floats:
+        """(m, k) how far each reading moves that state, per unit of its error."""
+        return (self._inverse @ self._end[2])[self.linear.readings]
+
+    def end_by_links(self) -> Floats:
+        """(k, L) the covariance of that state with the lasting errors, after the readings."""
+        (transition, _, cross), links = self._end, self._window.constants[2:]
+        before = transition @ self._prior.covariance[: self._k, links]
+        return before - cross.T @ (self._inverse @ self._cross[:, links])
+
+    @cached_property
+    def _end(self) -> tuple[Floats, Gaussian, Floats]:
+        return self._predicted(whole=False)
 
     def _predicted(self, whole: bool) -> tuple[Floats, Gaussian, Floats]:
         """The transition to the last reading, the state there, and its covariance with the rows."""
-        window, linear, k = self._window, self._linear, self._k
+        window, linear, k = self._window, self.linear, self._k
         size, count = len(self._prior.mean) if whole else k, len(linear.readings)
         elapsed = float(window.elapsed[count - 1])
         transition, covariance = np.eye(size), self._prior.covariance[:size, :size].copy()
-        transition[:k, :k], noise = self._course.step(count - 1)
+        transition[:k, :k], noise = self.course.step(count - 1)
         covariance[:k, :k] += noise
         wandering, left = (
             np.arange(window.first_link + 1, size, 2),
@@ -241,4 +255,4 @@ class Regression:
 
     def _times_moments(self, rows: Floats) -> Floats:
         """Each row (k,) times Q at its time."""
-        return self._course.times_noise(rows, self._linear.knots)
+        return self.course.times_noise(rows, self.linear.knots)

@@ -13,6 +13,7 @@ from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
+from canonloc_ros.estimation.manoeuvres import Manoeuvres
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Ranges, Scene
 from canonloc_ros.estimation.starts import SAME, Start, lone_starts
@@ -31,12 +32,8 @@ from canonloc_ros.solver.robust import TRUSTED
 ROUNDS = 6  # of its links that a window holds: a position, a velocity, and plenty to spare
 READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to factor in 1 ms
 SLIDE = 0.25  # share of the window that leaves it at a time
-UNSEEN = (
-    10.0  # variances that a gross error adds which is too small to be caught, as of three sigmas
-)
-SUDDEN = 0.3  # sigma of a sudden start, over how far it would go: it lies within about three
-TURN = 0.6  # of that for a node at speed, whose process noise already covers most of a turn
-WATCHED = 11.0  # polling cycles at rest after which a node that has never moved counts as parked
+REVIEW = 0.95  # s, about the time in which a person steps into a link; ten steps at 10 Hz
+UNSEEN = 10.0  # variances that a gross error adds which is too small to be caught: three sigmas
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
 
@@ -46,9 +43,10 @@ class Track:
     def __init__(self, scene: Scene, nodes: Ints) -> None:
         self.slots, self.bank = scene.slots[nodes], Bank()
         self._devices: list[int] = self.slots.tolist()  # slots of the nodes, then of the anchors
-        self._heard = self._reviewed = self._searched = self._carried = 0  # counts of readings
+        self._heard = self._searched = self._carried = 0  # counts of readings
+        self._reviewed = -np.inf  # the time of the newest reading then
         self._pause, self._settled, self._by_side = 1, False, False
-        self._born, self._fastest = scene.time, np.zeros(len(nodes))  # squared speeds seen so far
+        self._manoeuvres = Manoeuvres(len(nodes), scene.time)
         rows = scene.rows[self._own(scene)]
         history = scene.history(rows)
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
@@ -94,8 +92,7 @@ class Track:
             self._slide(scene)
             newest = self.window.rows.times[-1]
             self._append(scene, news[first : first + size])
-            review = self._heard - self._reviewed >= SLIDE * len(self.window.rows)
-            self._reviewed = self._heard if review else self._reviewed
+            review = self._review_is_due()
             for hypothesis in self.bank.hypotheses:
                 if not self._settled:
                     hypothesis.prior = blank(
@@ -195,6 +192,14 @@ class Track:
             hypothesis.past -= most
             hypothesis.slide(self.window, count, kept)
 
+    def _review_is_due(self) -> bool:
+        """Of the link prior: when the window has slid on, but no sooner than links change."""
+        rows = self.window.rows
+        due = rows.times[int((1.0 - SLIDE) * len(rows))] > self._reviewed
+        if due := due and rows.times[-1] >= self._reviewed + REVIEW:
+            self._reviewed = float(rows.times[-1])
+        return bool(due)
+
     # Rivals.
 
     def _problem(self, scene: Scene) -> tuple[Problem, Ints]:
@@ -271,14 +276,15 @@ class Track:
             return
         span = 2.0 * max(window.cycle, 1e-2)
         errors = np.abs(rows.ranges - window.differences(best.path)[1])
+        speeds = self._manoeuvres.top_speeds(window.motion)
         went_on = (window.previous >= 0) & wrong[window.previous]
         early = new & ~(went_on & went_on[window.previous])
         sudden = early & (
-            errors < 3.0 * window.motion.speed * span + np.sqrt(FITS * self._variance())
+            errors < 3.0 * np.sqrt(speeds.max()) * span + np.sqrt(FITS * self._variance())
         )
         lost = np.flatnonzero(self._outvoted(0.5))
         if sudden.any():
-            self.bank.swerve(window.signs[sudden].any(axis=0), rows.times[-1] - span)
+            self.bank.swerve(window.signs[sudden].any(axis=0), rows.times[-1] - span, speeds)
         if len(lost) and early.any() and self._heard - self._carried >= 0.5 * len(window.keys):
             self._carried = self._heard
             places = self._seats(scene, lost)
@@ -372,6 +378,8 @@ class Track:
         assert best.links is not None
         n, d = window.shares.shape
         positions, covariances, velocities, doubts = self._forecast(best, scene.time)
+        if window.rigs is None:
+            covariances += self._unseen(scene.time, velocities, doubts)
         covariances *= self._inflation(best)
         covariances += self._dragged(best)
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
@@ -418,7 +426,6 @@ class Track:
         )
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
         covariances += drift(0.0 * densities, densities, ahead)
-        covariances += self._sudden_changes(time, velocities, blocks[1, 1])[:, :, None] * np.eye(d)
         return (
             hypothesis.positions + ahead * velocities,
             covariances,
@@ -426,19 +433,15 @@ class Track:
             blocks[1, 1] + ahead * densities,
         )
 
-    def _sudden_changes(self, time: float, velocities: Floats, doubts: Floats) -> Floats:
-        """(n, d) the variance of a start, a stop or a reversal that no reading has shown yet.
-
-        Process noise that was learnt in steady motion knows nothing of it. The change may be as
-        large as the node's top speed, or for one that is new as large as its polling allows.
-        """
-        window, speeds = self.window, (velocities**2).sum(axis=1)
-        self._fastest = np.maximum(self._fastest, speeds - APART * np.einsum("naa->n", doubts))
-        watched = (time - self._born) / (WATCHED * max(window.cycle, INSTANT))
-        possible = np.maximum(self._fastest, window.motion.speed**2 * (1.0 - watched**4))
+    def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Floats:
+        """(n, d, d) for a gross error that has passed as sound, and for a sudden change."""
+        window, best, (n, d) = self.window, self.bank.best, self.window.shares.shape
+        moves = best.gross_moves().reshape(-1, 2, n, d)
+        moves = moves[:, 0] + (time - best.instant) * moves[:, 1]
+        self._manoeuvres.see(time, velocities, doubts, window.motion)
+        changes = self._manoeuvres.covariances(time, velocities, window.shares, window.motion)
         unseen = time - float(window.rows.times[window.latest[window.latest >= 0]].mean())
-        reach = np.sqrt(np.maximum(possible - 2.0 * speeds, TURN**2 * speeds)) * unseen
-        return (SUDDEN * reach[:, None]) ** 2 * window.shares
+        return np.einsum("mna,mnb->nab", moves, moves) + unseen**2 * changes
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for unseen gross errors."""
@@ -448,10 +451,7 @@ class Track:
 
     @staticmethod
     def _dragged(hypothesis: Hypothesis) -> Floats:
-        """(n, d, d) what the doubt on the calibration adds to the covariances."""
-        assert hypothesis.flatness is not None and hypothesis.links is not None
-        drag = hypothesis.flatness.drag
-        return hypothesis.links.doubt * drag[:, :, None] * drag[:, None]
+        return hypothesis.dragged()
 
     def _checked(self, scene: Scene) -> bool:
         """Whether a young track's readings have tested each other enough.

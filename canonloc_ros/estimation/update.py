@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.model.tail import Held, Tail, one_at_a_time
+from canonloc_ros.model.tail import Held, Tail, one_at_a_time, trust_of
 from canonloc_ros.solver.robust import TRUSTED
 
 CALM = 0.1  # in sigmas: a change of trust that would move no prediction further than this is left
@@ -29,14 +29,24 @@ class Weights:
     trust: Floats  # that the solve was given
 
     @cached_property
-    def judged(self) -> tuple[Floats, Floats]:
-        if self.tail is None:
-            return self.trust, Tail(1.0, 0.0, 0.0).densities(self.held)[0] + 1e-300
-        return self.tail.judge(self.held)
+    def _densities(self) -> tuple[Floats, Floats]:
+        core, tail = (self.tail or Tail(1.0, 0.0, 0.0)).densities(self.held)
+        return core + 1e-300, tail
 
-    @property
+    @cached_property
     def likelihoods(self) -> Floats:
-        return self.judged[1]
+        return self._densities[0] + self._densities[1]
+
+    @cached_property
+    def gross(self) -> Floats:
+        """The probability that each reading is a gross error."""
+        return self._densities[1] / self.likelihoods
+
+    @cached_property
+    def judged(self) -> tuple[Floats, Floats]:
+        """The trust that this solve gives each reading, and the likelihood of its error."""
+        sound = self._densities[0] / self.likelihoods
+        return trust_of(self.held, sound) if self.tail else self.trust, self.likelihoods
 
     def shifts(self, trust: Floats) -> Floats:
         """How far this other trust would move each reading's prediction, in its own sigmas."""

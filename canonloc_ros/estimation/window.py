@@ -146,6 +146,14 @@ class Window:
         return previous
 
     @cached_property
+    def neighbours(self) -> Ints:
+        """(m,) `previous`. Where that has left the window, the next reading stands in for it."""
+        rows, neighbours = np.flatnonzero(self.previous >= 0), self.previous.copy()
+        seconds = rows[self.previous[self.previous[rows]] < 0]
+        neighbours[self.previous[seconds]] = seconds
+        return neighbours
+
+    @cached_property
     def latest(self) -> Ints:
         """(L,) the row of each link's newest reading; -1 if there is none."""
         latest = np.full(len(self.keys), -1)

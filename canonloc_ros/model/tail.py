@@ -12,7 +12,7 @@ Minka, "Expectation propagation for approximate Bayesian inference", UAI 2001.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -27,6 +27,8 @@ BLOCKED = 0.18
 SIZE = 0.15  # prior median of a gross error, in typical ranges: a metre in a room
 DELAY = 0.06  # and of a blocked link's lasting error, which a wall or a person adds
 PRIOR_READINGS = 25.0  # the weight of those priors; about one gross error's worth
+BEGINS = 0.5  # the chance that a long error is no spike, and is there at the link's next reading
+LASTS = 0.9  # and after two in a row: an obstacle stays for ten readings or more
 MOST = 0.6  # of the readings may be gross; with more, nothing tells them from the rest
 MOST_FREEDOM = 30.0  # of the core: no one reading's variance is known better than to a quarter
 FEW = 4.0  # degrees of freedom up to which no reading is tested against less than the prior noise
@@ -43,6 +45,8 @@ class Held:
     variances: Floats  # of the reading's own noise
     doubt: Floats | float = 1.0  # factor on both variances, from the noise estimated without it
     freedom: float = 1e6  # degrees of freedom of that estimate
+    onward: Floats | None = None  # the chance that a gross error of the link's last reading goes on
+    earlier: Floats | float = 0.0  # and that error
 
     @classmethod
     def of(
@@ -103,18 +107,32 @@ class Tail:
         size = np.sqrt(self.size**2 + 9.0 * total)  # an error within three sigmas is no gross one
         share = self.short + (self.long - self.short) * ndtr(z)
         tail = share * size / (size + np.abs(held.errors)) ** 2
-        return (1.0 - self.long - self.short) * core, tail
+        core = (1.0 - self.long - self.short) * core
+        if held.onward is None:
+            return core, tail
+        # A gross error that goes on as it began, as behind a wall, is no new accident.
+        change = 4.0 * total  # of two readings, on a rough path
+        same = np.exp(-0.5 * (held.errors - held.earlier) ** 2 / change) / np.sqrt(
+            math.tau * change
+        )
+        return (1.0 - held.onward) * core, (1.0 - held.onward) * tail + held.onward * same
 
     def judge(self, held: Held) -> tuple[Floats, Floats]:
         """The factor on each reading's weight, and the likelihood of its error."""
         core, tail = self.densities(held)
-        sound = core / (core + tail)
-        # A reading that is probably wrong must neither move a vague prediction nor widen the noise.
-        vague = (
-            (held.spreads + held.errors**2) / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
-        )
-        least = LEAST_TRUST / (1.0 + held.errors**2 / held.variances)
-        return np.maximum(sound / (1.0 + vague), least), core + tail
+        return trust_of(held, core / (core + tail)), core + tail
+
+    def chained(self, held: Held, before: Ints, trust: Floats, length: float) -> Held:
+        """As a Markov chain, in which each reading follows the one `before` it, or none if -1.
+
+        An obstacle lengthens a range by more than radios are noisy, and by more than the fit is
+        unsure. Where short errors are common too, one long error says little.
+        """
+        least = np.sqrt(4.0 * (held.spreads + held.variances) + (noise.ASSUMED * length) ** 2)
+        blocked = (before >= 0) & ((trust < TRUSTED) & (held.errors > least))[before]
+        chances = np.where(blocked[before], LASTS, BEGINS * min(SHORT / self.short, 1.0))
+        onward = blocked * (1.0 - trust[before]) * chances
+        return replace(held, onward=onward, earlier=held.errors[before])
 
     def blocked(self, held: Held, length: float, groups: int) -> Tail:
         """Learnt from the lasting errors of some links, in this many separate groups of them."""
@@ -132,6 +150,14 @@ class Tail:
         gross, errors = tail / (core + tail), held.errors
         logs = 0.5 * np.log(errors**2 + held.variances)
         return np.array([len(gross), gross @ (errors > 0), gross @ (errors <= 0), gross @ logs])
+
+
+def trust_of(held: Held, sound: Floats) -> Floats:
+    """The factor on the weight of readings that are sound with these probabilities."""
+    # A reading that is probably wrong must neither move a vague prediction nor widen the noise.
+    vague = (held.spreads + held.errors**2) / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
+    least = LEAST_TRUST / (1.0 + held.errors**2 / held.variances)
+    return np.maximum(sound / (1.0 + vague), least)
 
 
 def one_at_a_time(before: Floats, after: Floats, held: Held, i: Ints, j: Ints, n: int) -> Floats:

@@ -122,6 +122,36 @@ def test_a_short_baseline_gets_a_covariance_that_covers_its_errors():
     assert run.availability >= 0.8 and np.mean(run.squares) / 2 <= 4.0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_link_that_is_blocked_for_a_while_stays_rejected(seed):
+    anchors = {**CEILING, "B": (12, 0, 0.3), "E": (6, 0, 2.0), "F": (6, 8, 0.2)}
+    options = {"anchors": anchors, "noise": 0.1, "seed": seed}
+    options["spoil"] = lambda t, a, r: r + 0.55 * (a == "C" and t > 5)
+    run = Run(lambda t: np.append(circle(t), 1.2), 0.1, 100, **options)
+
+    assert run.availability >= 0.9 and max(run.squares) < 25.0
+    assert "T to C" in run.advice
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_reversal_between_slow_polls_stays_within_five_sigma(seed):
+    def shuttle(time):
+        return np.array([2.0 + abs(0.6 * time % 16 - 8), 4.0])
+
+    run = Run(shuttle, 0.5, 100, in_turn=True, noise=0.03, seed=seed)
+
+    assert run.availability >= 0.85
+    assert np.array(run.squares)[run.sizes > 0.5].max(initial=0.0) < 25.0
+
+
+def test_links_through_a_floor_get_a_covariance_that_covers_their_error():
+    anchors = {f"{a}{z}": (*place, z) for a, place in ROOM.items() for z in (2.6, 5.8)}
+    options = {"anchors": anchors, "spoil": lambda t, a, r: r + 0.5 * a.endswith("2.6")}
+    run = Run(lambda t: np.append(circle(t), 4.2), 0.1, 100, **options)
+
+    assert len(run.squares) >= 20 and np.mean(run.squares) / 3 <= 5.0
+
+
 def test_a_stuck_reading_is_named_and_not_used():
     frozen = np.linalg.norm(circle(4.0) - ROOM["B"])
     anchors = {name: ROOM[name] for name in "ABD"}
