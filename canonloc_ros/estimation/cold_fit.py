@@ -29,6 +29,7 @@ RESEATS = 5  # most rounds of moving sensors that trust the wrong links
 SMALL = 30  # sensors up to which one wrong link or an offset can bend the whole network
 REVIEWED = 2000  # and up to which a second cold start is worth its time
 NOISY = 4.0  # times the expected variance, from which a fit is worth a second opinion
+CLOSE = 2.0  # log odds within which a layout that rejects other links fits as well: 7 to 1
 FEW = 4  # more outliers than this are simply what these radios give
 
 
@@ -44,10 +45,13 @@ def best_fit(
     y = cold_start(problem, robust=options.robust, seed=options.seed) if start is None else start
     best, weights = _by_majority(problem, options, y)
     evidence = best.evidence(weights) if weigh else math.nan
+    losers = []
     for rival, found in _rivals(best, searching=start is None):
         evidence = best.evidence(weights) if math.isnan(evidence) else evidence
         if (other := rival.evidence(found)) > evidence + 0.5:  # a tie keeps the simpler start
-            best, evidence = rival, other
+            best, evidence, rival, other = rival, other, best, evidence
+        losers.append((rival.y, other))
+    best.disputed = [y for y, other in losers if other > evidence - CLOSE]
     return best, evidence
 
 

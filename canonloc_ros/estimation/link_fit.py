@@ -22,7 +22,7 @@ from canonloc_ros.estimation.update import CALM, Weights
 from canonloc_ros.model import calibration, noise
 from canonloc_ros.model.calibration import NO_BASELINES, Baselines, Calibration, Choice
 from canonloc_ros.model.noise import ASSUMED, PLAUSIBLE, Noise
-from canonloc_ros.model.tail import Held, Tail, surplus
+from canonloc_ros.model.tail import SHORT, Held, Tail, surplus
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, Workspace, minimize
 from canonloc_ros.solver.geometry import covariance
@@ -88,6 +88,7 @@ class LinkFit:
         self.expected: Held | None = None  # what the motion prior says of each range
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
         self._recalled: Floats | None = None  # the same of earlier instants
+        self.disputed: list[Floats] = []  # other layouts (n, d) that are about as likely
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
 
@@ -212,6 +213,8 @@ class LinkFit:
 
     def evidence(self, weights: Weights) -> float:
         """Logarithm, to compare fits of the same ranges. `weights` are those of the last solve."""
+        if weights.tail:  # a folded layout must not learn that its short ranges are common
+            weights = replace(weights, tail=replace(weights.tail, short=SHORT))
         outliers = float(surplus(weights.held, weights.trust, weights.likelihoods).sum())
         self.trust = weights.trust
         return self._choose()[0].log_evidence + outliers

@@ -61,6 +61,7 @@ class Search:
         rest, self.links = problem.with_sensors(reasons == 0)
         self.fit, self.guesses = LinkFit(rest, options), self.geometry.positions.copy()
         self.dual: DualResult | None = None
+        self._layouts: list[Floats] = []  # (n, d) that fit about as well, by rejecting other links
 
     def run(self, start: Floats | None, judge: Callable[..., Geometry]) -> None:
         """`judge` is called like `assess`."""
@@ -71,6 +72,9 @@ class Search:
             self.fit.raw, options, None if start is None else start[self.solved]
         )
         self.guesses[self.solved] = fit.y
+        for layout in fit.disputed:
+            self._layouts.append(self.guesses.copy())
+            self._layouts[-1][self.solved] = layout
         for left in reversed(range(IMPROVEMENTS + 1)):
             found = judge(fit.uncertain(), fit.y, fit.trust, options.side, improve=left > 0)
             self.geometry, fit.y = self.geometry.updated(self.solved, found), found.positions
@@ -92,10 +96,13 @@ class Search:
         points[solved] = np.arange(len(solved))
         if len(solved):
             positions[solved], covariances[solved] = fit.y, fit.covariances(held)
+        geometry = replace(self.geometry, positions=positions).given(covariances)
+        for layout in self._layouts:
+            geometry = geometry.disputed(layout, covariances)
         return Location(
             positions=positions,
             covariances=covariances,
-            geometry=replace(self.geometry, positions=positions).given(covariances),
+            geometry=geometry,
             guesses=self.guesses,
             calibration=fit.calibration.of_points(points),
             problem=fit.problem,

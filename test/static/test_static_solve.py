@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmark.honesty import maximum_likelihood, scored, solve_scene
-from benchmark.real_static import RUNS, measure
+from benchmark.real_static import RUNS, Run, measure
 from canonloc_ros.errors import InputError
 from canonloc_ros.estimation import cold_fit as cold_fit_module
 from canonloc_ros.estimation import locate as locate_module
@@ -242,6 +242,16 @@ def test_a_location_crosses_processes():
 def test_real_sites_from_a_cold_start(shared_data, run):
     _, errors = measure(run, shared_data)
     assert math.sqrt((errors**2).sum(axis=1).mean()) <= run.limit
+
+
+@pytest.mark.parametrize("offset", ["auto", "common"])
+def test_a_fold_that_needs_short_ranges_is_not_localized(shared_data, offset):
+    estimate, errors = measure(Run("cloves_hall", None, {"offset": offset}), shared_data)
+
+    localized = np.array(estimate.statuses) == "localized"
+    squares = np.einsum("na,nab,nb->n", errors, np.linalg.inv(estimate.covariances), errors)
+    assert np.abs(errors).max() < 3.0
+    assert localized.sum() >= 9 and squares[localized].max() < 36.0
 
 
 @pytest.mark.parametrize("seed", range(3))

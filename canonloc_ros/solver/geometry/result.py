@@ -83,6 +83,16 @@ class Geometry:
         reasons[covered], alternatives[covered] = Reason.NONE, np.nan
         return replace(self, reasons=reasons, alternatives=alternatives)
 
+    def disputed(self, layout: Floats, covariances: Floats) -> Geometry:
+        """With the nodes ambiguous that another layout (n, d) puts well outside their ellipse."""
+        rows = np.flatnonzero(self.reasons < Reason.BY_SIDE)
+        steps = layout[rows] - self.positions[rows]
+        inverses = np.linalg.pinv(covariances[rows], hermitian=True)
+        far = rows[np.einsum("na,nab,nb->n", steps, inverses, steps) > FITS]
+        reasons, alternatives = self.reasons.copy(), self.alternatives.copy()
+        reasons[far], alternatives[far] = Reason.DISPUTED, layout[far]
+        return replace(self, reasons=reasons, alternatives=alternatives)
+
 
 @dataclass(frozen=True, eq=False)
 class Flip:
