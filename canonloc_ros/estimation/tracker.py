@@ -114,7 +114,7 @@ class Tracker:
     def _estimate(self, time: float) -> Estimate:
         self._network.advance(time, bool(self._mapper))  # fuse the readings; expire old links
         if self._mapper:
-            self._mapper.update(time)  # log them, and now and then fit the map anew
+            self._mapper.update(time, self._relay.knocks.suspect)  # now and then, fit the map anew
         return self._relay.step()  # follow the nodes on that map
 
     def propose(self, estimate: Estimate, certificate: Certificate) -> None:

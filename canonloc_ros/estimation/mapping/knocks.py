@@ -26,7 +26,7 @@ from canonloc_ros.solver.median import median
 
 PERIOD = 0.5  # s between samples, or a polling cycle if that is longer
 SAMPLES = 40  # of nodes, that are kept
-TESTED = 5  # times of sampling between two tests
+LASTING = 5  # times of sampling for which a finding must hold; a person passes sooner
 APART = 0.04  # in ranges: a node that has moved less only repeats its last sample's errors
 MOST = 8  # nodes and suspects at a time, which bounds the cost in a large network
 MOST_ANCHORS = 256  # beyond that, samples by anchor take too much room
@@ -96,14 +96,14 @@ class Move(NamedTuple):
 
 class Knocks:
     def __init__(self) -> None:
-        self.found: Knock | None = None  # by both of the last two tests
+        self.suspect: Knock | None = None  # by the last test
+        self.found: Knock | None = None  # and by all for some time
         self._anchor_ids: tuple[str, ...] = ()
         self._samples: list[Sample] = []
         self._latest: dict[str, tuple[Floats, Sample]] = {}  # each node's place and newest sample
         self._baselines: dict[int, float] = {}  # what each link between anchors read at first
         self._calm = math.inf  # the least sigma that the links have had lately
-        self._suspect: Knock | None = None
-        self._sampled, self._count = -math.inf, 0
+        self._sampled, self._count, self._suspected = -math.inf, 0, 0
 
     def is_due(self, scene: Scene) -> bool:
         return (
@@ -124,11 +124,12 @@ class Knocks:
         heard = (belief.reasons < Reason.FEW_LINKS) & (scene.ages < scene.timeouts)
         for node in np.roll(np.flatnonzero(heard), MOST * self._count)[:MOST].tolist():
             self._sample(scene, belief, node, doubt)
-        if self._count % TESTED == 0:
+        if doubt is not None or self._count % LASTING == 0:  # a fit of the map must be warned soon
             samples = [*self._samples, *self._between_anchors(scene)]
-            earlier, self._suspect = self._suspect, (new := _test(scene, samples))
-            again = earlier and new and math.dist(earlier.after, new.after) < 0.5 * new.distance
-            self.found = new if again else None
+            earlier, self.suspect = self.suspect, (new := _test(scene, samples))
+            if not (earlier and new and math.dist(earlier.after, new.after) < 0.5 * new.distance):
+                self._suspected = self._count
+            self.found = new if self._count - self._suspected >= LASTING else None
             kept = set(map(id, self._samples))
             self._latest = {k: v for k, v in self._latest.items() if id(v[1]) in kept}
 

@@ -127,12 +127,17 @@ class Mapper:
         given = name in network.anchors or name in network.fleet.owners or name in self._driven
         return not given and network.settings.is_still(name)
 
-    def update(self, time: float) -> None:
-        """Log the step that the network has just taken, and renew `survey` if that is due."""
+    def update(self, time: float, suspect: Knock | None) -> None:
+        """Log the step that the network has just taken, and renew `survey` if that is due.
+
+        That waits while a device may have been knocked: a fit would spread the error over all.
+        """
         network = self._network
         moving = {k: network.anchors[k].at(time)[0][: self._dim] for k in sorted(network.moving)}
         self._driven.update(filter(network.settings.is_still, set(network.odometry.ids)))
         ended = self._logbook.write(time, network.readings, network.odometry, moving)
+        if suspect and not self.is_exact(suspect.name):
+            return
         if ended and self._running is None and (still := self._due()) is not None:
             self._start(still)
         if self._running is None or not self._running.done():

@@ -50,7 +50,7 @@ class Relay:
         self._network.placed = set(self._legs[0].placed)
         if self._mapper:  # the frame may be another
             self._network.origin = None
-        self._knocks, self._since = Knocks(), 0.0
+        self.knocks, self._since = Knocks(), 0.0
 
     def propose(self, finding: Finding) -> None:
         self._legs[0].follower.groups.propose(finding)
@@ -66,7 +66,7 @@ class Relay:
             if _knows_as_much(successor, estimate, impatient):
                 estimate = replace(successor, dropped=estimate.dropped)
                 del self._legs[0]
-        if knock := self._knocks.found:
+        if knock := self.knocks.found:
             line = knocked(knock.name, knock.before, knock.after, is_exact=True)
             estimate = replace(estimate, advice=(line, *estimate.advice))
         return self._with_map(estimate) if mapper else estimate
@@ -96,18 +96,18 @@ class Relay:
             scene = scene.calibrated(survey.offsets, survey.scale)
         belief, estimate = leg.follower.step(scene, dropped)
         site = mapper.site_map(survey) if mapper else None
-        if leg is self._legs[-1] and not mapper.displaced and self._knocks.is_due(scene):
+        if leg is self._legs[-1] and not mapper.displaced and self.knocks.is_due(scene):
             self._watch(scene, belief, site)
         if site is None:
             return estimate
         return with_calibration(with_doubt(estimate, site), survey.offsets, survey.scale)
 
     def _watch(self, scene: Scene, belief: Belief, site: SiteMap | None) -> None:
-        self._knocks.check(scene, belief, _doubt(site, scene.anchor_ids) if site else None)
-        knock = self._knocks.found
+        self.knocks.check(scene, belief, _doubt(site, scene.anchor_ids) if site else None)
+        knock = self.knocks.found
         if knock and not self._mapper.is_exact(knock.name):
             self._mapper.knock(knock)
-            self._knocks = Knocks()
+            self.knocks = Knocks()
 
     def _with_map(self, estimate: Estimate) -> Estimate:
         network, mapper, roster = self._network, self._mapper, self._network.roster
