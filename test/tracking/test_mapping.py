@@ -159,7 +159,7 @@ def test_a_knocked_anchor_that_is_exact_is_only_named():
         room.tracker.set_anchor(name, place)
     room.run(5)
     room.places["C"] = (11.0, 8.4)
-    estimate = room.run(8)
+    estimate = room.run(16)
     assert estimate.advice[0].startswith("C seems to have moved") and "exact" in estimate.advice[0]
     assert np.array_equal(estimate.anchors, list(ROOM.values())) and estimate.site_map is None
     room.places["C"] = ROOM["C"]
@@ -176,7 +176,7 @@ def test_a_blocked_radio_is_not_taken_for_knocked(delays):
 
 
 def test_a_moving_tag_shows_a_knock_but_not_a_blocked_link():
-    knocked, blocked = run("knocked", 4, cycles=300), run("blocked", 4, cycles=300)
+    knocked, blocked = run("knocked", 4), run("blocked", 4)
     assert knocked.named and not knocked.others and knocked.after < 0.2
     assert not blocked.named and not blocked.others
 

@@ -24,8 +24,8 @@ from canonloc_ros.model.tail import LONG, SHORT, SIZE
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.median import median
 
-PERIOD = 0.5  # s between samples, or a polling cycle if that is longer
-SAMPLES = 40  # of nodes, that are kept
+PERIODS = (1.0, 0.5)  # s between samples, or a polling cycle; the shorter where there is a map
+SAMPLES = 100  # that are kept of the nodes: some rounds of a room
 LASTING = 5  # times of sampling for which a finding must hold; a person passes sooner
 APART = 0.04  # in ranges: a node that has moved less only repeats its last sample's errors
 MOST = 8  # nodes and suspects at a time, which bounds the cost in a large network
@@ -54,14 +54,6 @@ class Sample(NamedTuple):
     errors: Floats  # the range less what the other links say of it
     variances: Floats
     several: float  # the likelihood that several links are grossly wrong
-
-    @property
-    def usual(self) -> float:
-        """The likelihood with the anchors in place: a link may have a gross error."""
-        size = SIZE * np.linalg.norm(self.spokes, axis=1).mean()
-        tail = np.where(self.errors > 0.0, LONG, SHORT) * size / (size + np.abs(self.errors)) ** 2
-        gross = np.log(tail) - _log_density(self.errors, self.variances)
-        return float(np.logaddexp.reduce([0.0, self.several, *gross]))
 
 
 class Series(NamedTuple):
@@ -105,9 +97,9 @@ class Knocks:
         self._calm = math.inf  # the least sigma that the links have had lately
         self._sampled, self._count, self._suspected = -math.inf, 0, 0
 
-    def is_due(self, scene: Scene) -> bool:
+    def is_due(self, scene: Scene, mapped: bool) -> bool:
         return (
-            scene.time - self._sampled >= PERIOD
+            scene.time - self._sampled >= PERIODS[mapped]
             and scene.time - self._sampled >= scene.cycles.max(initial=0.0)
             and len(scene.news) > 0
             and len(scene.anchor_ids) <= MOST_ANCHORS
@@ -124,7 +116,8 @@ class Knocks:
         heard = (belief.reasons < Reason.FEW_LINKS) & (scene.ages < scene.timeouts)
         for node in np.roll(np.flatnonzero(heard), MOST * self._count)[:MOST].tolist():
             self._sample(scene, belief, node, doubt)
-        if doubt is not None or self._count % LASTING == 0:  # a fit of the map must be warned soon
+        # Exact anchors can wait, but a fit of the map must be warned soon.
+        if doubt is not None or self._count % (LASTING if self.suspect else 2 * LASTING) == 0:
             samples = [*self._samples, *self._between_anchors(scene)]
             earlier, self.suspect = self.suspect, (new := _test(scene, samples))
             if not (earlier and new and math.dist(earlier.after, new.after) < 0.5 * new.distance):
@@ -182,7 +175,7 @@ class Knocks:
         suspects = np.isin(ends, ends[errors**2 > GROSS**2 * variances]).any(axis=1)
         return [
             Sample(scene.time, ends[e], spokes[e], errors[[e, e]], variances[[e, e]], -math.inf)
-            for e in np.flatnonzero(suspects & np.isfinite(errors))[: MOST * SAMPLES]
+            for e in np.flatnonzero(suspects & np.isfinite(errors))[:SAMPLES]
         ]
 
 
@@ -190,14 +183,15 @@ def _test(scene: Scene, samples: list[Sample]) -> Knock | None:
     """The anchor whose move explains the newest samples far better than anything else does."""
     if not samples or scene.anchor_velocities.any():
         return None
-    _, anchors, spokes, errors, variances, _ = zip(*samples, strict=True)
+    times, anchors, spokes, errors, variances, several = zip(*samples, strict=True)
     owners, *columns = (np.concatenate(c) for c in (anchors, spokes, errors, variances))
     counts = np.bincount(owners, columns[1] ** 2 > GROSS**2 * columns[2])
     suspects = [a for a in np.argsort(-counts, kind="stable")[:MOST].tolist() if counts[a] > 2]
     if not suspects:
         return None
-    times, usual = np.repeat([(s.time, s.usual) for s in samples], list(map(len, anchors)), 0).T
-    series = {a: Series(*(c[owners == a] for c in (times, *columns, usual))) for a in suspects}
+    sizes = np.array(list(map(len, anchors)))
+    columns = [np.repeat(times, sizes), *columns, _usual(sizes, np.array(several), *columns)]
+    series = {a: Series(*(c[owners == a] for c in columns)) for a in suspects}
     moves = {a: _move(series[a]) for a in suspects}
     anchor = max(suspects, key=lambda a: moves[a].gain)
     move = moves.pop(anchor)
@@ -212,14 +206,26 @@ def _test(scene: Scene, samples: list[Sample]) -> Knock | None:
     return Knock(scene.anchor_ids[anchor], before, before + move.step, move.since)
 
 
+def _usual(
+    sizes: Ints, several: Floats, spokes: Floats, errors: Floats, variances: Floats
+) -> Floats:
+    """By link, its sample's likelihood with the anchors in place, where links may be gross."""
+    size = SIZE * median(np.linalg.norm(spokes, axis=1))
+    tail = np.where(errors > 0.0, LONG, SHORT) * size / (size + np.abs(errors)) ** 2
+    gross = np.log(tail) - _log_density(errors, variances)
+    one = np.logaddexp.reduceat(gross, np.cumsum(sizes) - sizes)
+    return np.repeat(np.logaddexp(np.logaddexp(one, several), 0.0), sizes)
+
+
 def _move(series: Series) -> Move:
     """The best of the places where the circles of two samples meet, with its best onset."""
     centres = series.spokes[:, :2]
     squares = (np.linalg.norm(series.spokes, axis=1) + series.errors) ** 2 - series.spokes[
         :, 2
     ] ** 2
-    first, second = np.triu_indices(min(len(squares), SAMPLES), 1)
-    first, second = -1 - first[: MOST * SAMPLES // 2], -1 - second[: MOST * SAMPLES // 2]
+    # The onset may be recent, and samples that lie far apart meet best.
+    first, lags = (c.ravel() for c in np.meshgrid(np.arange(len(squares))[-16:], 2 ** np.arange(7)))
+    first, second = first[first >= lags], (first - lags)[first >= lags]
     gaps = centres[second] - centres[first]
     spans = np.maximum((gaps * gaps).sum(axis=1), 1e-12)
     along = 0.5 + 0.5 * (squares[first] - squares[second]) / spans

@@ -27,6 +27,7 @@ from canonloc_ros.model.site_map import SiteMap
 from canonloc_ros.solver.geometry.result import APART
 
 LEEWAY = 1.3  # factor on a variance within which new tracks know as much as the old
+APPARENT = 0.5  # m by which antenna patterns and multipath can make an exact anchor seem to be off
 PATIENCE = 4.0  # link timeouts after which they take over though they know less; never a heading
 
 
@@ -66,7 +67,7 @@ class Relay:
             if _knows_as_much(successor, estimate, impatient):
                 estimate = replace(successor, dropped=estimate.dropped)
                 del self._legs[0]
-        if knock := self.knocks.found:
+        if (knock := self.knocks.found) and knock.distance >= APPARENT:
             line = knocked(knock.name, knock.before, knock.after, is_exact=True)
             estimate = replace(estimate, advice=(line, *estimate.advice))
         return self._with_map(estimate) if mapper else estimate
@@ -96,7 +97,7 @@ class Relay:
             scene = scene.calibrated(survey.offsets, survey.scale)
         belief, estimate = leg.follower.step(scene, dropped)
         site = mapper.site_map(survey) if mapper else None
-        if leg is self._legs[-1] and not mapper.displaced and self.knocks.is_due(scene):
+        if leg is self._legs[-1] and not mapper.displaced and self.knocks.is_due(scene, bool(site)):
             self._watch(scene, belief, site)
         if site is None:
             return estimate
