@@ -73,6 +73,7 @@ class Baseline:
 
 class Logbook:
     def __init__(self, is_fixed: Callable[[str], bool]) -> None:
+        self.thinned = False  # more than pauses has been left out
         self._is_fixed = is_fixed
         self._stretches: list[Stretch] = []
         self._baselines: dict[Link, Baseline] = {}
@@ -195,6 +196,7 @@ class Logbook:
         # However large the network, a few stretches are needed to see it from several sides.
         while len(self._stretches) > ROUNDS and sum(s.size for s in self._stretches) > CAPACITY:
             del self._stretches[_most_redundant(self._stretches)]
+            self.thinned = True
 
 
 def _is_pause(stretch: Stretch, last: Stretch) -> bool:

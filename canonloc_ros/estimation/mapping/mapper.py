@@ -67,7 +67,8 @@ class Mapper:
     def _forget_survey(self) -> None:
         self.survey, self._failure, self._overdue = Survey(), "", True
         self._running: Future[Survey] | None = None
-        self._settled: set[str] = set()
+        self._settled: set[str] = set()  # the devices on which the last two fits agree
+        self._frozen = False  # the frame no longer follows the odometry
         self.displaced: set[str] = set()  # knocked since the survey
         self._refresh()
 
@@ -226,22 +227,25 @@ class Mapper:
         self._running = (self._background or _InStep()).submit(fit, *task)
 
     def _adopt(self, survey: Survey) -> None:
-        """A frame of the survey's own is held by the first map, even if what defined it is gone.
+        """A frame of the survey's own is held by the map, even once what defined it is gone.
 
-        Odometry only chooses such a frame. How well the robot's first pose can be found again
-        afterwards is no error of any pose on the map.
+        That of odometry is held from when two fits agree, or the log has gaps. How well the robot's
+        first pose is known is then no longer an error of any pose on the map.
         """
         new, old = self.site_map(survey), self.site_map(self.survey).without(self.displaced)
-        held = bool(old.frame) and len(set(old.ids) & set(new.ids)) > 1
-        if new.frame and survey.driven and len(new.ids) > 1:
-            base = old if held else new
-            new = new.laid_on(replace(base, covariance=0.0 * base.covariance), level=True)
-        elif new.frame and held and (self._knocks or new.frame != old.frame):
-            new = new.laid_on(old, level=False)
         common = [name for name in new.ids if name in old.ids]
+        held = bool(new.frame and old.frame) and len(common) > 1
+        self._frozen |= held and (bool(self._knocks) or self._logbook.thinned)
+        if held and survey.driven and self._frozen:
+            new = new.laid_on(replace(old, covariance=0.0 * old.covariance), level=True)
+        elif held and (self._knocks or new.frame != old.frame):
+            new = new.laid_on(old, level=survey.driven)
         if common:
             steps = np.linalg.norm(new.of(common).positions - old.of(common).positions, axis=1)
             self._settled = set(compress(common, steps <= ASSUMED * np.ptp(new.positions, 0).max()))
+        if held and survey.driven and not self._frozen and len(self._settled) == len(common):
+            new = new.laid_on(replace(new, covariance=0.0 * new.covariance), level=True)
+            self._frozen = True
         self.survey = replace(survey, site=new.of(survey.site.ids))
         self._failure, self.displaced = "", set()
 
