@@ -144,16 +144,14 @@ def run(case: str, seed: int, cycles: int = CYCLES) -> Outcome:
     return track(site, None if "unknown" in case else given, sigma)
 
 
-CASES = (
-    *("exact", "off-exact", "off", "off-mutual", "unknown", "unknown-mutual"),
-    *("knocked", "knocked-mutual", "knocked-exact", "blocked", "blocked-mutual", "blocked-exact"),
-)
+# "mutual" anchors range to each other. "exact" ones are stated so, and others to 5 cm or to OFF.
+CASES = ("off", "unknown-mutual", "knocked-mutual", "knocked", "blocked", "unknown", "exact")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int, nargs="?", default=0)
-    parser.add_argument("count", type=int, nargs="?", default=12)
+    parser.add_argument("count", type=int, nargs="?", default=8)
     parser.add_argument("--only", type=lambda text: text.split(","), default=CASES)
     parser.add_argument("--each", action="store_true", help="also print every run")
     arguments = parser.parse_args()

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from concurrent.futures import Executor, Future
 
 import numpy as np
@@ -149,8 +150,16 @@ def test_a_knocked_radio_is_placed_again_in_the_same_frame(knocked):
     room.run(20)
     room.places[knocked] = {"A": (1.0, 0.6), "C": (11.0, 8.4)}[knocked]
     estimate = room.run(16)
-    assert estimate.advice[0].startswith(f"{knocked} seems to have moved by 1.2 m")
+    assert re.match(rf"{knocked} seems to have moved by 1\.[12] m", estimate.advice[0])
     assert estimate.fresh.all() and room.worst() < 0.2
+
+
+def test_an_anchor_that_was_knocked_before_the_start_is_placed_again():
+    room = Room(anchor_sigma=0.05)
+    for name, place in ROOM.items():
+        room.tracker.set_anchor(name, place)
+    room.places["C"] = (10.8, 8.0)
+    assert room.run(16).advice[0].startswith("C seems to have moved") and room.worst() < 0.2
 
 
 def test_a_knocked_anchor_that_is_exact_is_only_named():

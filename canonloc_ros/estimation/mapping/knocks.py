@@ -32,6 +32,7 @@ MOST = 8  # nodes and suspects at a time, which bounds the cost in a large netwo
 MOST_ANCHORS = 256  # beyond that, samples by anchor take too much room
 GROSS = 3.0  # sigmas; links that misfit by less may have ordinary lasting errors
 FORGETTING = 1.003  # by which that may grow with each sample: it doubles in a few minutes
+APPARENT = 0.5  # m by which delays, antenna patterns and multipath can make an anchor seem off
 RESTLESS = (0.0, 0.15, 0.4)  # shares by which a blocked path's delay may vary
 
 
@@ -118,7 +119,7 @@ class Knocks:
             self._sample(scene, belief, node, doubt)
         # Exact anchors can wait, but a fit of the map must be warned soon.
         if doubt is not None or self._count % (LASTING if self.suspect else 2 * LASTING) == 0:
-            samples = [*self._samples, *self._between_anchors(scene)]
+            samples = [*self._samples, *self._between_anchors(scene, doubt)]
             earlier, self.suspect = self.suspect, (new := _test(scene, samples))
             if not (earlier and new and math.dist(earlier.after, new.after) < 0.5 * new.distance):
                 self._suspected = self._count
@@ -156,13 +157,13 @@ class Knocks:
         self._latest[scene.ids[node]] = place, sample
         self._samples = [*(s for s in self._samples if s is not last), sample][-SAMPLES:]
 
-    def _between_anchors(self, scene: Scene) -> list[Sample]:
-        """Such a link counts as wrong as far as it both misfits and has changed."""
+    def _between_anchors(self, scene: Scene, doubt: Floats | None) -> list[Sample]:
+        """A link that has changed counts as wrong only as far as it also misfits."""
         if len(scene.live) == len(scene.rows):
             return []
         links, places = scene.between_anchors, scene.layout.places
         history = scene.graph.ranges[np.searchsorted(scene.graph.keys, links.keys)]
-        ranges = np.median(history, axis=1)  # NaN until it has been read a few times
+        ranges = np.median(history[:, :3], axis=1)  # NaN until it has been read three times
         for key, length in zip(links.keys.tolist(), ranges.tolist(), strict=True):
             if not math.isnan(length):
                 self._baselines.setdefault(key, length)
@@ -170,8 +171,17 @@ class Knocks:
         spokes = places[ends[:, ::-1]] - places[ends]
         changes = ranges - [self._baselines.get(key, np.nan) for key in links.keys.tolist()]
         misfits = ranges - np.linalg.norm(spokes[:, 0], axis=1)
-        errors = np.where(np.abs(misfits) < np.abs(changes), misfits, changes)
+        lesser = np.where(np.abs(misfits) < np.abs(changes), misfits, changes)
         variances = 2.0 * links.filled(median(links.ranges))
+        # One that has always read so may have offsets, and its anchors may be known only roughly.
+        always = changes**2 <= GROSS**2 * variances
+        common = median(misfits[np.argsort(np.abs(misfits))[: (len(misfits) + 1) // 2]])
+        errors = np.where(always, misfits - common, lesser)
+        variances = np.where(always, np.maximum(variances, (APPARENT / GROSS) ** 2), variances)
+        if doubt is not None:
+            slopes = spokes / np.linalg.norm(spokes, axis=2, keepdims=True)
+            blocks = doubt.transpose(0, 2, 1, 3)[ends[:, :, None], ends[:, None]]
+            variances += always * np.einsum("eax,eabxy,eby->e", slopes, blocks, slopes)
         suspects = np.isin(ends, ends[errors**2 > GROSS**2 * variances]).any(axis=1)
         return [
             Sample(scene.time, ends[e], spokes[e], errors[[e, e]], variances[[e, e]], -math.inf)
@@ -254,7 +264,7 @@ def _blocked(series: Series) -> float:
     least = -np.sqrt(median(series.variances)) * GROSS  # a sound link's lasting error
     delays = np.maximum(series.errors, least)[:, None]
     gains = [
-        series.gains(delays, (share * delays) ** 2, otherwise).sum(axis=1).max()
+        series.gains(delays, (share * delays.clip(0.0)) ** 2, otherwise).sum(axis=1).max()
         for share in RESTLESS
         for otherwise in (2.0 * LONG, 0.5)
     ]

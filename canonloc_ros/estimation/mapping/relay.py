@@ -16,7 +16,7 @@ from canonloc_ros.advice.survey import NOT_YET, knocked
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.follower import Follower
-from canonloc_ros.estimation.mapping.knocks import Knocks
+from canonloc_ros.estimation.mapping.knocks import APPARENT, Knocks
 from canonloc_ros.estimation.mapping.mapper import Mapper, Survey
 from canonloc_ros.estimation.mapping.overlay import with_calibration, with_doubt, with_map
 from canonloc_ros.estimation.network import Network
@@ -27,7 +27,6 @@ from canonloc_ros.model.site_map import SiteMap
 from canonloc_ros.solver.geometry.result import APART
 
 LEEWAY = 1.3  # factor on a variance within which new tracks know as much as the old
-APPARENT = 0.5  # m by which antenna patterns and multipath can make an exact anchor seem to be off
 PATIENCE = 4.0  # link timeouts after which they take over though they know less; never a heading
 
 
