@@ -48,7 +48,7 @@ ACCELERATION, TURNING, SLIP, DRIFT, SHADOW, LEARNT = range(6)
 
 TURN = 1.0  # rad/s, the spread of an unknown turn rate: a robot turns about in three seconds
 STEADY = 2.0  # s, or cycles, in which a turn rate changes by its own size
-BIASES = np.array([0.005, 0.01, 0.03])  # rad per s, per m and per rad: cheap gyros and wheels
+BIASES = np.array([0.003, 0.01, 0.02])  # rad per s, per m and per rad: cheap gyros and wheels
 AGEING = 1000.0  # s in which those biases change by their own size
 WEAR = 0.05  # share of the yaw's prior drift that the wheel scale has, as floor and load change
 JERK = (0.5, 1.0)  # m^2/s^3 and rad^2/s^3: the doubt on a twist that is extrapolated

@@ -23,8 +23,10 @@ from canonloc_ros.solver.median import median
 TIME, X, Y, Z, YAW, AHEAD, SLIP, DRIFT, GUESS, BLIND, GAPS = range(11)
 
 # Prior variances, of wheels on a fair floor: 2 cm and 0.6 degrees after a metre, and as much again
-# after turning by a radian or standing for 20 s. The data correct them.
+# after standing for 20 s. The data correct them.
 PER_METRE = np.array([0.02, 0.01]) ** 2
+# What a radian of turning counts as, in m. The wheels go half their track, and they scrub.
+PER_RADIAN = np.array([0.2, 1.0])
 IDLE = 0.05  # m/s
 BELIEVED = 100.0  # a stated variance within this factor of the prior's replaces it
 PATIENCE = (4.0, 0.5)  # periods of the odometry, and at least seconds, after which it has a gap
@@ -98,7 +100,7 @@ class Reckoning:
             added[BLIND], added[GAPS] = interval, 1.0
         else:
             moved = step * cmath.exp(1j * last[YAW])
-            usual = PER_METRE * (length + abs(turn) + IDLE * interval)
+            usual = PER_METRE * (length + PER_RADIAN * abs(turn) + IDLE * interval)
             own = stated * interval**2
             believed = (own > usual / BELIEVED) & (own < usual * BELIEVED)
             added[X:SLIP] = moved.real, moved.imag, change[2], turn, step.real
