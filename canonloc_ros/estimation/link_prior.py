@@ -148,7 +148,9 @@ class LinkPrior:
             (choice.levels @ np.sqrt(v)) ** 2 for v in (variances / trust, variances[:, 0])
         )
         # A term that the data say nothing of must not move the estimate, only widen its covariance.
-        used = choice.mean * choice.chance
+        # Odometry holds the path, so there no term can drag it off.
+        driven = window.rigs is not None and window.rigs.driven(window.start).all()
+        used = choice.mean * (1.0 if driven else choice.chance)
         doubts = [
             calibration.estimate(normals[choice.levels.argmax()], s)[1][OFFSET, OFFSET]
             for s in (choice.mean, used)
