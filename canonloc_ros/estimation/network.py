@@ -22,6 +22,7 @@ from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.model.reckoning import PATIENCE
 from canonloc_ros.settings.localizer import LINK_TIMEOUT, NODE_TIMEOUT, Settings
+from canonloc_ros.solver.median import median
 
 MAX_PENDING = 1_000_000  # readings between two steps; beyond it the oldest are dropped
 INSTANT = 0.1  # s; within it motion is steady, so a link's readings may be averaged
@@ -142,15 +143,13 @@ class Network:
             readings, keys = self._without(readings, sound, "self_link"), keys[sound]
         times, sigmas = np.minimum(readings.times, time), readings.noise(settings)
         stated = np.isfinite(sigmas)
-        sigmas = np.where(
-            stated, sigmas, ASSUMED * np.median(readings.ranges) if len(keys) else 0.0
-        )
+        sigmas = np.where(stated, sigmas, ASSUMED * median(readings.ranges) if len(keys) else 0.0)
         instants, news, anchored = (
             np.floor((time - times) / INSTANT),
             [],
             self._anchored((self.anchors.keys() | self.placed) - self._movers),
         )
-        for instant in np.unique(instants)[::-1]:
+        for instant in sorted(set(instants.tolist()), reverse=True):
             rows = np.flatnonzero(instants == instant)
             expected = self.graph.latest(keys[rows])
             fused = fuse(
@@ -165,8 +164,7 @@ class Network:
             self.graph.record(fused, variances, roster.strides, anchored)
             repeats = self.graph.repeats[np.searchsorted(self.graph.keys, fused.keys)]
             self._repeats += np.count_nonzero(repeats == 1), np.count_nonzero(repeats <= 1)
-            for end in link_ends(fused.keys):
-                roster.hear(end, fused.times)
+            roster.hear(np.concatenate(link_ends(fused.keys)), np.concatenate([fused.times] * 2))
             news.append(Ranges(fused.keys, fused.ranges, fused.times, variances, fused.counts))
         return Ranges.join(news)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from canonloc_ros.advice.survey import crowded, failed, knocked
 from canonloc_ros.arrays import Floats
-from canonloc_ros.errors import InputError, SolverError
+from canonloc_ros.errors import InputError
 from canonloc_ros.estimation.batch import Log, Path, smooth
 from canonloc_ros.estimation.mapping.knocks import Knock
 from canonloc_ros.estimation.mapping.logbook import Logbook
@@ -146,8 +146,8 @@ class Mapper:
         running, self._running = self._running, None
         try:
             self._adopt(running.result())
-        except (SolverError, InputError, np.linalg.LinAlgError) as error:
-            self._failure = failed(str(error))
+        except Exception as error:  # even a defect of the fit must not cost the tracks
+            self._failure = failed(str(error) or repr(error))
 
     def knock(self, knock: Knock) -> None:
         """Place the device again."""
@@ -255,7 +255,7 @@ class _InStep(Executor):
         future: Future[Survey] = Future()
         try:
             future.set_result(fn(*args, **kwargs))
-        except (SolverError, InputError, np.linalg.LinAlgError) as error:
+        except Exception as error:
             future.set_exception(error)
         return future
 
