@@ -17,19 +17,21 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.batch import terms
 from canonloc_ros.estimation.batch.banded import Bordered, as_sparse
 from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
 from canonloc_ros.estimation.batch.unknowns import YAW, Unknowns
-from canonloc_ros.estimation.levels import LASTING_SHARE, LEAST, WANDER_SHARE
+from canonloc_ros.estimation.levels import LASTING_SHARE, WANDER_SHARE
 from canonloc_ros.estimation.link_prior import LinkPrior
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, surplus
+from canonloc_ros.solver.geometry.result import APART
+from canonloc_ros.solver.robust import TRUSTED
 
 LOCAL_FREEDOM = 3.0  # of a level over time: Student's t, for manoeuvres, slips and restless links
 NEIGHBOURS = 3.0  # knots over which a level changes
@@ -38,6 +40,10 @@ VAGUE = 100.0  # typical ranges, or radians: the sigma of what nothing determine
 RESTLESS = 10.0  # the most that a sound link's wander rises for a while, as a variance
 CLEAR = 0.25  # share of the links that are clear at the least: what those read long is an offset
 SUDDEN = 3.0  # a blocked link's variance over its squared error, so that it may end within a knot
+MISTAKEN = 0.3  # the root of the chance that a scale is the wheels', where only its prior decides
+FORCED = 0.25  # error of the volume forces, as a share: they rest on how a node is taken to move
+CLOSEST = 0.01  # of the prior variance: a first guess that fits closer has fitted the noise
+SCALE = 0.05  # prior sigma of the range scale, as in the calibration's models
 MAD = 1.4826  # a normal's sigma over its median size
 HALVINGS = 8  # of a step that raises the cost
 
@@ -51,13 +57,15 @@ class Level:
     overall: Floats  # (groups,)
     local: Floats  # (n,)
     bounds: tuple[float, float]  # of the local factor
-    excess: Floats | float = 0.0  # (n,) variance from another cause
+    excess: Floats  # (n,) variance from another cause
 
     @classmethod
     def of(
         cls, term: Linear | Steps, groups: Ints, bounds: tuple[float, float] = (0.0, np.inf)
     ) -> Level:
-        return cls(term, groups, np.ones(groups.max() + 1), np.ones(len(groups)), bounds)
+        return cls(
+            term, groups, np.ones(groups.max() + 1), np.ones(len(groups)), bounds, 0.0 * groups
+        )
 
     @property
     def variances(self) -> Floats:
@@ -68,7 +76,9 @@ class Level:
         share = 1.0 - self.excess / self.variances
         squares, freedom = share**2 * squares, share * freedom
         total, spare = (np.bincount(self.groups, c) for c in (squares / self.local, freedom))
-        overall = np.maximum(noise.level(total, spare), LEAST)
+        # The floor keeps a level from falling so far that nothing is left to learn it from.
+        least = noise.PRIOR_FREEDOM / (noise.PRIOR_FREEDOM + spare)
+        overall = np.maximum(noise.level(total, spare), least)
         squares, freedom = (
             math.sqrt(math.tau) * NEIGHBOURS * gaussian_filter1d(column, NEIGHBOURS)
             for column in (squares / overall[self.groups], freedom)
@@ -101,7 +111,7 @@ class Adjustment:
         given = sum(len(node.given.times) for node in nodes if node.given is not None)
         unknowns = self.unknowns = Unknowns(site, paths, scaled=driven or given > 1)
         self.state, self.ranges = unknowns.state, Ranges(unknowns)
-        self._priors = terms.priors(unknowns, pins)
+        self._both_priors = [terms.priors(unknowns, pins, wheel) for wheel in terms.WHEELS]
         steps = [Steps(unknowns, axis) for axis in (0, 2, YAW)]
         moving: list[tuple[Ints, Linear | Steps]] = [*terms.motions(unknowns)]
         moving += [(term.knots, term) for term in steps]
@@ -112,6 +122,7 @@ class Adjustment:
             self.levels.append(Level.of(wander, np.zeros(len(wander.entries), int), (1.0, most)))
         self.white, self.freedom, self.trust = 1.0, 0.0, np.ones(len(site.times))
         self.links: LinkPrior | None = None
+        self._stretched = False  # the ranges have a scale
         self.learning, self.evidence = True, -math.inf
         self._tail = Tail.of(site.length) if site.settings.loss == "robust" else None
 
@@ -127,11 +138,6 @@ class Adjustment:
             site.settings.offset,
             site.planar,
         )
-        # Until the evidence has chosen, only odometry may stretch the ranges: it shows a scale.
-        sigmas = np.append(
-            [0.05 * driven, 0.0], np.full(ends.shape[1], noise.ASSUMED * site.length)
-        )
-        self._expected = Gaussian(np.zeros(len(sigmas)), np.diag(sigmas**2))
         self._flat = np.append([0.5, site.length**2], np.full(ends.shape[1], site.length)) ** 2
         self._force = np.zeros(len(unknowns.free))
 
@@ -145,6 +151,18 @@ class Adjustment:
         moves[0] |= ~moves[1]
         first, second = np.where(moves, site.carriers + len(site.nodes) * whiles, count)
         return first, second, count
+
+    @property
+    def soundest(self) -> float:
+        """The variance of the largest errors that last on a clear link."""
+        return (noise.PLAUSIBLE * self.site.length) ** 2 + self.white * self.site.noise
+
+    @property
+    def clear(self) -> Bools:
+        """(m,) the readings that are neither rejected nor taken while their link was blocked."""
+        excess = WANDER_SHARE * self.site.noise * self.levels[-2].excess
+        blocked = excess[self.unknowns.wander_before + 1] > SUDDEN * APART * self.soundest
+        return (self.trust >= TRUSTED) & ~blocked
 
     def moved(self, paths: Mapping[int, Path]) -> Adjustment:
         """A rival with these nodes elsewhere. It keeps the levels, so the evidences compare."""
@@ -161,14 +179,20 @@ class Adjustment:
             variances = self.site.variances
             white = max((MAD * np.median(np.abs(errors) / np.sqrt(variances))) ** 2, noise.FLOOR)
             if self.learning:
-                self.white = max(white, 1.0)
+                self.white = max(white, 1.0 if self.site.stated else CLOSEST)
+                # Until the evidence has chosen, only odometry may show a scale.
+                lasting = np.full(len(self._flat) - 2, self.white * self.site.noise)
+                prior = np.append([(SCALE * self.unknowns.driven.any()) ** 2, 0.0], lasting)
+                self._expected = Gaussian(0.0 * prior, np.diag(prior))
             if self._tail is not None:
-                spreads = max(white - self.white, 0.0) * variances
+                spreads = max(max(white, self.learning) - self.white, 0.0) * variances
                 held = Held(errors, spreads, self.white * variances, freedom=noise.PRIOR_FREEDOM)
                 self.trust = self._tail.judge(held)[0]
             self._solve(review=False)
             if self._descend() < SETTLED:
                 break
+        if self.learning:  # from above: a noise that starts too low rejects what would raise it
+            self.white = max(self.white, 1.0)
 
     def settle(self, rounds: int) -> bool:
         """Returns whether more rounds would change nothing."""
@@ -223,19 +247,20 @@ class Adjustment:
                 change = max(change, shift / max(spare.sum(), 0.05 * self.freedom, 1.0))
             change = max(change, abs(math.log(white / self.white)))
             self.white, self.levels = white, levels
+            self._stretched = bool(self.links and self.links.applied.scale)
         self._settled = change < SETTLED
         return self._settled
 
-    def _blockage(self) -> Floats | float:
+    def _blockage(self) -> Floats:
         """What the fast wander's variance gains where a link reads longer than sound radios do."""
         if self._tail is None:
-            return 0.0
+            return self.levels[-2].excess
         site, unknowns = self.site, self.unknowns
         lasting = self.state[unknowns.constants[2:]][unknowns.wander_links.astype(int)]
         errors = lasting + self.state[unknowns.wanders].sum(axis=0)
         offset = max(float(np.quantile(errors, CLEAR)), 0.0)
         errors = np.maximum(np.maximum(errors, np.roll(errors, 1)) - offset, 0.0)
-        sound = np.full(len(errors), (noise.PLAUSIBLE * site.length) ** 2)
+        sound = np.full(len(errors), self.soundest)
         core, tail = Tail(DELAY * site.length, BLOCKED).densities(Held(errors, 0.0 * sound, sound))
         return SUDDEN * tail / (core + tail) * errors**2 / (WANDER_SHARE * site.noise)
 
@@ -254,6 +279,7 @@ class Adjustment:
 
         They are an offset that is neither in use nor ruled out, and one per device. Errors wander
         with an antenna's bearing and surroundings, so the links of one device may share theirs.
+        And without anchors, a scale that was laid on the ranges may be the wheels' after all.
         """
         assert self.links is not None
         ends, wander = self._network.ends, sum(w.overall[0] for w in self.levels[-2:])
@@ -263,12 +289,15 @@ class Adjustment:
         offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)
         pulls = np.zeros((len(self.state), offsets.shape[1]))
         pulls[self.unknowns.constants] = self._information @ offsets
-        return self.response(pulls)
+        wheels = np.zeros((len(self.state), 1))
+        wheels[self.unknowns.first_bias : self.unknowns.constants[0] : 4] = MISTAKEN
+        wheels *= self.links.applied.scale / terms.WHEELS[1] ** 2
+        return self.response(np.hstack([pulls, wheels]))
 
     def _rows(self, state: Floats) -> list[Rows]:
         """The ranges, the terms that have a level, and the priors."""
         learnt = (level.term.at(state) for level in self.levels)
-        return [self.ranges.at(state), *learnt, self._priors.at(state)]
+        return [self.ranges.at(state), *learnt, self._both_priors[self._stretched].at(state)]
 
     def _solve(self, review: bool) -> tuple[list[Rows], list[Floats]]:
         unknowns, rows, size = self.unknowns, self._rows(self.state), len(self.unknowns.free)
@@ -328,6 +357,8 @@ class Adjustment:
         mean, covariance = constants.copy(), np.diag(self._flat)
         mean[live] += inverse @ pull
         covariance[np.ix_(live, live)] = 0.5 * (inverse[:, at] + inverse[:, at].T)
+        forced = FORCED * inverse @ self._force[self.unknowns.banded :]
+        covariance[np.ix_(live, live)] += np.outer(forced, forced)
         site = self.site
         plausible = (LASTING_SHARE if site.stated else 1.0) * site.noise * self.white ** (1 / 3)
         known, white = Gaussian(mean, covariance), self.white * site.noise

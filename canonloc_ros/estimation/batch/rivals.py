@@ -24,15 +24,16 @@ ROUNDS = 4  # of a rival's fit
 
 def weigh(best: Adjustment, handed: bool) -> tuple[Adjustment, list[Adjustment]]:
     """The layout to report, and those that the evidence and the side setting leave beside it."""
-    site, alive = best.site, []
+    site, alive, tried = best.site, [], False
     for turn in range(len(best.unknowns.members) + 3):
         for paths in _proposals(best, turn, handed):
             rival = best.moved(paths)
             if _misfit(rival, paths) > _misfit(best, paths) + HOPELESS * roughness(site):
                 continue
+            if not tried:  # evidences compare only after the same rounds at the same levels
+                best.evidence, tried = _fitted(best.moved({})).evidence, True
             try:
-                rival.approach(ROUNDS)
-                rival.settle(ROUNDS)
+                _fitted(rival)
             except SolverError:
                 continue
             here, there = (_places(fit, paths) for fit in (best, rival))
@@ -48,6 +49,12 @@ def weigh(best: Adjustment, handed: bool) -> tuple[Adjustment, list[Adjustment]]
                 rival.release()
                 alive.append(rival)
     return best, [rival for rival in alive if rival.evidence > best.evidence - DECISIVE]
+
+
+def _fitted(rival: Adjustment) -> Adjustment:
+    rival.approach(ROUNDS)
+    rival.settle(ROUNDS)
+    return rival
 
 
 def _proposals(fit: Adjustment, turn: int, handed: bool) -> Iterator[Paths]:

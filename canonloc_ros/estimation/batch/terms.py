@@ -25,7 +25,9 @@ from canonloc_ros.estimation.rigid import BIASES, JERK, STEADY, TURN
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.motion import VERTICAL
 
-WHEEL = 0.015  # prior sigma of the wheel scale: a tyre's wear and load
+# Prior sigmas of the wheel scale, from a tyre's wear and load. The second holds once the ranges
+# have a scale of their own, since one wrong scale is likelier than two.
+WHEELS = (0.015, 0.01)
 # Knots in which a link's error changes: with multipath and passers-by, and with the node's place.
 FADES = (4.0, 64.0)
 
@@ -136,7 +138,7 @@ class Pin:
     root: Floats  # (r, 4) a square root of the information
 
 
-def priors(unknowns: Unknowns, pins: Mapping[int, Pin]) -> Linear:
+def priors(unknowns: Unknowns, pins: Mapping[int, Pin], wheel: float) -> Linear:
     """On pinned nodes and uncertain anchors, on odometry's biases, and on each first velocity."""
     site, pins = unknowns.site, dict(pins)
     for k in unknowns.members:
@@ -155,7 +157,7 @@ def priors(unknowns: Unknowns, pins: Mapping[int, Pin]) -> Linear:
     robots = np.unique(unknowns.owners[unknowns.driven])
     firsts += [*(KNOT * starts + RATE), *(unknowns.first_bias + 4 * robots)]
     roots += [np.diag(1.0 / np.append(np.full(3, site.motion.speed), TURN))] * len(starts)
-    roots += [np.diag(1.0 / np.append(WHEEL, BIASES))] * len(robots)
+    roots += [np.diag(1.0 / np.append(wheel, BIASES))] * len(robots)
     targets += [np.zeros(4)] * (len(starts) + len(robots))
     entries = np.array(firsts, int)[:, None, None] + np.tile(np.arange(4), (4, 1))
     return Linear(entries, np.reshape(roots, (-1, 4, 4)), np.reshape(targets, (-1, 4)))

@@ -155,7 +155,7 @@ class Verdicts:
         """
         fit, site = self._fit, self._fit.site
         assert fit.links is not None
-        own, _, theirs = readings_of(site.part(fit.trust >= TRUSTED), k, fit.unknowns.members)
+        own, _, theirs = readings_of(site.part(fit.clear), k, fit.unknowns.members)
         if not len(theirs):
             return np.ones(len(times), bool)
         _, heard, firsts = rounds(own, times)
