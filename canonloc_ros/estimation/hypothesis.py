@@ -12,7 +12,7 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.kinematics import Course, Slips
 from canonloc_ros.estimation.levels import Levels
-from canonloc_ros.estimation.link_prior import LinkPrior
+from canonloc_ros.estimation.link_prior import Linked, LinkPrior
 from canonloc_ros.estimation.regression import Linearised, Noises, Regression
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.estimation.window import Window
@@ -283,7 +283,8 @@ class Hypothesis:
         plausible = self.levels.plausible(self.window)
         white = self.levels.white * self.window.noise
         drift = self.levels.wander / (DRIFT * max(self.window.cycle, 1.0))
-        self.links = LinkPrior.learn(self.window, known, plausible, white, drift, self.links)
+        linked = Linked.of(self.window)
+        self.links = LinkPrior.learn(linked, known, plausible, white, drift, self.links)
         self._tight = None
 
     def _noises(self) -> Noises:

@@ -35,6 +35,30 @@ EARLIER = 2  # the scale and the rise come before the links among the constants
 
 
 @dataclass(frozen=True, eq=False)
+class Linked:
+    """The links whose prior is wanted. The fields are those of `Window`."""
+
+    ends: Ints
+    n: int
+    length: float
+    robust: bool
+    offset: str
+    planar: bool
+    driven: bool  # every node has odometry
+    start: float = 0.0
+
+    @classmethod
+    def of(cls, window: Window) -> Linked:
+        driven = window.rigs is not None and bool(window.rigs.driven(window.start).all())
+        facts = window.length, window.robust, window.offset, window.planar
+        return cls(window.ends, window.n, *facts, driven, window.start)
+
+    @property
+    def count(self) -> int:
+        return self.ends.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
 class LinkPrior:
     shared: Gaussian  # what the calibration gives the constants
     memory: Floats  # [Z r]' S^-1 [Z r] of earlier lasting errors, which have drifted away since
@@ -85,7 +109,7 @@ class LinkPrior:
     @classmethod
     def learn(
         cls,
-        window: Window,
+        linked: Linked,
         known: Gaussian,
         plausible: float,
         white: float,
@@ -96,13 +120,13 @@ class LinkPrior:
 
         `drift` is the variance that a second adds to a lasting error.
         """
-        design, variances = _design(window), plausible * LEVELS[:, None] ** 2
+        design, variances = _design(linked), plausible * LEVELS[:, None] ** 2
         tried, shared = (
-            np.ones((len(LEVELS), len(window.keys))),
+            np.ones((len(LEVELS), linked.count)),
             Gaussian(np.zeros(0), np.zeros((0, 0))),
         )
         log_odds = -0.5 * (np.log(LEVELS) / SPREAD) ** 2
-        most = max((PLAUSIBLE * window.length) ** 2, NOISY**2 * white)
+        most = max((PLAUSIBLE * linked.length) ** 2, NOISY**2 * white)
         log_odds -= 0.5 * (0.5 * np.log(np.maximum(variances[:, 0] / most, 1.0)) / STEEP) ** 2
         log_odds -= np.log(np.exp(log_odds).sum())
         if before is not None:
@@ -110,15 +134,15 @@ class LinkPrior:
             shared = before.shared
         shared = shared.extended(np.zeros(len(known.mean) - len(shared.mean)))
         trust = tried
-        if window.robust:
+        if linked.robust:
             tried, surpluses = _best_judged(
-                window,
+                linked,
                 replace(known, mean=known.mean - shared.mean),
                 shared.covariance,
                 variances,
                 tried,
             )
-            trust, sound = tried, len(window.keys) * np.log1p(-BLOCKED)
+            trust, sound = tried, linked.count * np.log1p(-BLOCKED)
             if tried.min() < TRUSTED:  # what looks like many blocked links may be one offset
                 surpluses = np.append(
                     surpluses, np.where(tried.min(axis=1) < TRUSTED, sound, -np.inf)
@@ -139,18 +163,17 @@ class LinkPrior:
             memory = before.memory
         normals = normals + memory
         choice = best = calibration.choose(
-            normals, log_odds, window.length, window.offset, window.planar
+            normals, log_odds, linked.length, linked.offset, linked.planar
         )
-        if window.offset != "auto":
-            best = calibration.choose(normals, log_odds, window.length, "auto", window.planar)
+        if linked.offset != "auto":
+            best = calibration.choose(normals, log_odds, linked.length, "auto", linked.planar)
 
         own, variance = (
             (choice.levels @ np.sqrt(v)) ** 2 for v in (variances / trust, variances[:, 0])
         )
         # A term that the data say nothing of must not move the estimate, only widen its covariance.
         # Odometry holds the path, so there no term can drag it off.
-        driven = window.rigs is not None and window.rigs.driven(window.start).all()
-        used = choice.mean * (1.0 if driven else choice.chance)
+        used = choice.mean * (1.0 if linked.driven else choice.chance)
         doubts = [
             calibration.estimate(normals[choice.levels.argmax()], s)[1][OFFSET, OFFSET]
             for s in (choice.mean, used)
@@ -162,29 +185,29 @@ class LinkPrior:
             _with_links(known.covariance + shared.covariance, own[None])[0],
         )
         errors = (known.mean - known.covariance @ chosen.weights)[EARLIER:]
-        wall = np.clip(np.average(errors, weights=1.0 / own), 0.0, DELAY * window.length)
+        wall = np.clip(np.average(errors, weights=1.0 / own), 0.0, DELAY * linked.length)
         # No rival is ruled out because this one fits closer than is plausible.
         closer = np.log(choice.levels[variances[:, 0] > 0.25 * plausible].sum() + 1e-300)
         correction = choice.log_evidence + closer - chosen.log_density
         correction -= (
             float(calibration.gains(memory[None], used[None])[0, 0]) if memory.any() else 0.0
         )
-        if before is not None and window.offset in ("common", "device"):
+        if before is not None and linked.offset in ("common", "device"):
             # Offsets that the user vouches for are constant, so fresh lasting errors tell more.
-            renewed = min(drift * (window.start - before.start) / variance, 1.0)
+            renewed = min(drift * (linked.start - before.start) / variance, 1.0)
             present = normals[choice.levels.argmax()] - memory
             memory = (1.0 - renewed / RENEWALS) * memory + renewed * present
             memory[-1, -1] = 0.0
         return cls(
             shared,
             memory,
-            window.start,
+            linked.start,
             float(variance),
             variance / own,
             tried,
             correction,
             max(doubts[0] - doubts[1], 0.0),
-            float(wall) if window.offset == "auto" else 0.0,
+            float(wall) if linked.offset == "auto" else 0.0,
             choice.found,
             best.found,
         )
@@ -201,7 +224,7 @@ def _with_links(covariance: Floats, variances: Floats) -> Floats:
 
 
 def _best_judged(
-    window: Window, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
+    linked: Linked, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
 ) -> tuple[Floats, Floats]:
     """`_judged`, from the last review's trust or from the shortest fit's, whichever is better.
 
@@ -218,7 +241,7 @@ def _best_judged(
             break
         shortest = 1.0 / (1.0 + excess)
     both = np.concatenate([trust, shortest]), np.concatenate([variances, variances])
-    trust, surpluses = _judged(window, known, shared, both[1], both[0])
+    trust, surpluses = _judged(linked, known, shared, both[1], both[0])
     matrices = _with_links(covariance, both[1] / trust)
     squares = np.linalg.solve(matrices, known.mean[None, :, None])[:, :, 0] @ known.mean
     evidence = (surpluses - 0.5 * (squares + np.linalg.slogdet(matrices)[1])).reshape(2, -1)
@@ -227,15 +250,15 @@ def _best_judged(
 
 
 def _judged(
-    window: Window, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
+    linked: Linked, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
 ) -> tuple[Floats, Floats]:
     """The trust (levels, L) in each link at each level, and what that adds to the evidence.
 
     The levels are judged side by side, as if they were the links of separate nodes.
     """
-    (levels, links), n = trust.shape, window.n
-    tail = Tail(DELAY * window.length, BLOCKED)
-    ends = np.where(window.ends < n, window.ends + n * np.arange(levels)[:, None, None], n * levels)
+    (levels, links), n = trust.shape, linked.n
+    tail = Tail(DELAY * linked.length, BLOCKED)
+    ends = np.where(linked.ends < n, linked.ends + n * np.arange(levels)[:, None, None], n * levels)
     first, second = ends[:, 0].ravel(), ends[:, 1].ravel()
     own, flat = np.repeat(variances, links), trust.ravel()
     for left in reversed(range(ROUNDS)):
@@ -246,7 +269,7 @@ def _judged(
         errors = (inverses @ known.mean)[:, EARLIER:].ravel() / precisions
         held = Held(errors, np.maximum(1.0 / precisions - own / flat, 0.0), own)
         # Where one link is blocked, others often are. Each level learns its own tail.
-        tail = tail.blocked(held, window.length, levels)
+        tail = tail.blocked(held, linked.length, levels)
         judged, likelihoods = tail.judge(held)
         # A blocked link is as wrong as it is seen to be, and no more.
         judged = np.maximum(judged, own / (own + errors**2 + held.spreads))
@@ -257,13 +280,13 @@ def _judged(
     return flat.reshape(levels, links), surpluses
 
 
-def _design(window: Window) -> Floats:
+def _design(linked: Linked) -> Floats:
     """Scale and rise are in the state themselves; offsets show in the lasting errors."""
-    links, points = len(window.keys), int(window.ends.max()) + 1
-    devices = calibration.device_count(window.offset, points, window.n)
+    links, points = linked.count, int(linked.ends.max()) + 1
+    devices = calibration.device_count(linked.offset, points, linked.n)
     design = np.zeros((EARLIER + links, calibration.COMMON + devices))
     design[EARLIER:] = calibration.design(
-        np.ones(links), np.ones(links), window.ends[0], window.ends[1], window.n, devices
+        np.ones(links), np.ones(links), linked.ends[0], linked.ends[1], linked.n, devices
     )
     design[:, [SCALE, RISE]] = np.eye(EARLIER + links, 2)
     return design

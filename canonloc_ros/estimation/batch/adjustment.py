@@ -11,7 +11,6 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +24,7 @@ from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
 from canonloc_ros.estimation.batch.unknowns import YAW, Unknowns
 from canonloc_ros.estimation.levels import LASTING_SHARE, WANDER_SHARE
-from canonloc_ros.estimation.link_prior import LinkPrior
+from canonloc_ros.estimation.link_prior import Linked, LinkPrior
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian
@@ -87,20 +86,6 @@ class Level:
         return replace(self, overall=overall, local=local.clip(*self.bounds))
 
 
-@dataclass(frozen=True, eq=False)
-class Network:
-    """The links, as `LinkPrior` asks for them."""
-
-    keys: Ints
-    ends: Ints
-    n: int
-    length: float
-    robust: bool
-    offset: str
-    planar: bool
-    start: float = 0.0
-
-
 class Adjustment:
     """The nodes of `paths`, from there on. Rounds replace its arrays and never write into them."""
 
@@ -129,14 +114,15 @@ class Adjustment:
         ends, anchors = site.links[0], [site.nodes[k].given is not None for k in site.owners]
         self.points, numbered = np.unique(ends, return_inverse=True)
         self.movers, self.pinned = int((self.points < anchors.count(False)).sum()), set(pins)
-        self._network: Any = Network(
-            np.arange(ends.shape[1]),
+        self._linked = Linked(
             numbered.reshape(2, -1),
             self.movers,
             site.length,
             self._tail is not None,
             site.settings.offset,
             site.planar,
+            driven
+            and all(node.reckoning is not None for node in nodes if not (node.still or node.exact)),
         )
         self._flat = np.append([0.5, site.length**2], np.full(ends.shape[1], site.length)) ** 2
         self._force = np.zeros(len(unknowns.free))
@@ -282,7 +268,7 @@ class Adjustment:
         And without anchors, a scale that was laid on the ranges may be the wheels' after all.
         """
         assert self.links is not None
-        ends, wander = self._network.ends, sum(w.overall[0] for w in self.levels[-2:])
+        ends, wander = self._linked.ends, sum(w.overall[0] for w in self.levels[-2:])
         shared = 0.5 * WANDER_SHARE * self.site.noise * wander
         offsets = np.zeros((len(self._flat), 1 + len(self.points)))
         offsets[2:, 0] = math.sqrt(self.links.doubt)
@@ -362,7 +348,7 @@ class Adjustment:
         site = self.site
         plausible = (LASTING_SHARE if site.stated else 1.0) * site.noise * self.white ** (1 / 3)
         known, white = Gaussian(mean, covariance), self.white * site.noise
-        self.links = LinkPrior.learn(self._network, known, plausible, white, 0.0, self.links)
+        self.links = LinkPrior.learn(self._linked, known, plausible, white, 0.0, self.links)
         self._expected = Gaussian(self.links.shared.mean, self.links.covariance)
 
     def _cost_at(self, state: Floats, rows: list[Rows]) -> float:
