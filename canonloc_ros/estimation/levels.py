@@ -20,6 +20,7 @@ LINK_MEMORY = 3.0  # and a link's own wander, which passes with what causes it
 MOTION_FREEDOM = 12.0  # most degrees of freedom remembered of a process noise, which changes sooner
 LASTING_SHARE = 0.25  # prior variance of a lasting error, over that of a stated noise
 WANDER_SHARE = 0.05  # and of the wander; where there is any, a second of readings shows it
+EXPOSED = 0.2  # of that, with odometry: no wander can pass for motion, so less of it is assumed
 STEEPEST = 15.0  # times that proportion: even a drone turns more sharply than it climbs
 LEAST = 1e-4  # of a prior variance; below it the readings' covariance loses its digits
 
@@ -166,7 +167,5 @@ class Levels:
 
 
 def _priors(window: Window, white: float, speeds: Floats) -> Floats:
-    return np.append(
-        [1.0, WANDER_SHARE * window.noise * min(white, 1.0)],
-        window.kinematics.density(speeds).repeat(2),
-    )
+    wander = WANDER_SHARE * window.noise * min(white, 1.0) * (EXPOSED if window.driven else 1.0)
+    return np.append([1.0, wander], window.kinematics.density(speeds).repeat(2))

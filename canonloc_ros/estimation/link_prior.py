@@ -49,9 +49,8 @@ class Linked:
 
     @classmethod
     def of(cls, window: Window) -> Linked:
-        driven = window.rigs is not None and bool(window.rigs.driven(window.start).all())
-        facts = window.length, window.robust, window.offset, window.planar
-        return cls(window.ends, window.n, *facts, driven, window.start)
+        facts = window.length, window.robust, window.offset, window.planar, window.driven
+        return cls(window.ends, window.n, *facts, window.start)
 
     @property
     def count(self) -> int:

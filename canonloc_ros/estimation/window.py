@@ -87,6 +87,11 @@ class Window:
     def n(self) -> int:
         return len(self.shares)
 
+    @cached_property
+    def driven(self) -> bool:
+        """Every node has odometry."""
+        return self.rigs is not None and bool(self.rigs.driven(self.start).all())
+
     @property
     def coordinates(self) -> int:
         return self.shares.size

@@ -38,9 +38,8 @@ def test_position_and_yaw_are_honest_from_any_start_heading():
 
     assert len(errors.radians) > 0.85 * errors.steps
     assert errors.yaw_rmse < math.radians(4.0)
-    # Odometry averages the white noise away. What is left is the priors' doubt, which is wide.
-    assert 0.35 < np.mean(errors.position_nees) < 2.0
-    assert 0.35 < np.mean(errors.yaw_nees) < 2.0
+    assert 0.5 < np.mean(errors.position_nees) < 2.0
+    assert 0.5 < np.mean(errors.yaw_nees) < 2.0
 
 
 def test_a_parked_robot_has_a_position_but_no_heading_and_no_frame():
