@@ -148,7 +148,7 @@ def real_rows(quick: bool) -> Rows:
             [f"--{k} {v}" for k, v in run.settings.items()] + ["--heights"] * run.heights
         )
         yield [run.name, given, "1", *_cells([_outcome(estimate.problem, estimate.certificate)])]
-    for name, (settings, _) in real_moving.CASES.items():
+    for name, settings in real_moving.CASES.items():
         config = Config().override(settings, real_moving.SETS / name / "anchors.csv")
         with open_recording(real_moving.SETS / name / "ranges.csv", config) as recording:
             epochs = replay(recording, Tracker(config.settings), config.settings)

@@ -21,21 +21,21 @@ from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.tables import read_truth
 
 SETS = Path(__file__).resolve().parents[2] / "shared" / "data" / "sets"
-# The facts of each site that are given, and the most RMSE that is accepted, m.
-CASES: dict[str, tuple[dict[str, Any], float]] = {
-    "labyrinth": ({}, 0.20),
-    "plaza2": ({}, 1.2),
-    "lias_fast": ({}, 0.10),
-    "starloc_s1": ({}, 0.25),
-    "isas_walk1": ({}, 0.26),
-    "ntu_drone": ({}, 0.18),
-    "tiers_test1": ({}, 0.25),
-    "tiers_swarm": ({"offset": "device", "side": (2.0, 3.0)}, 0.20),
-    "murp_13": ({"height": 0.5}, 0.55),
-    "hanyang_los_b3": ({}, 0.40),
-    "hanyang_nlos": ({}, 1.15),
-    "rtt_carpark5": ({}, 1.25),
-    "intel_office1": ({"height": 1.4}, 2.2),
+# The facts of each site that are given.
+CASES: dict[str, dict[str, Any]] = {
+    "labyrinth": {},
+    "plaza2": {},
+    "lias_fast": {},
+    "starloc_s1": {},
+    "isas_walk1": {},
+    "ntu_drone": {},
+    "tiers_test1": {},
+    "tiers_swarm": {"offset": "device", "side": (2.0, 3.0)},
+    "murp_13": {"height": 0.5},
+    "hanyang_los_b3": {},
+    "hanyang_nlos": {},
+    "rtt_carpark5": {},
+    "intel_office1": {"height": 1.4},
 }
 
 
@@ -57,15 +57,14 @@ def main() -> None:
         print("Skipped: the real measurements are not in ../shared/data.", file=sys.stderr)
         return
     extra = {key: yaml.safe_load(value) for key, value in (s.split("=") for s in arguments.set)}
-    header = "Set|RMSE m|Limit m|Median m|p95 m|Availability|NEES|Certified|Times real time"
+    header = "Set|RMSE m|Median m|p95 m|Availability|NEES|Certified|Times real time"
     print(f"| {header.replace('|', ' | ')} |\n|---|{'--:|' * header.count('|')}")
     for name in arguments.names or (["ntu_drone"] if arguments.quick else CASES):
-        given, limit = CASES[name]
         began = time.process_time()
-        summary = replay(SETS / name, {**given, **extra})
+        summary = replay(SETS / name, {**CASES[name], **extra})
         speed = summary.duration / (time.process_time() - began)
         score = summary.scores.total
-        cells = [name, *map(number, (score.rmse, limit, score.median, score.p95))]
+        cells = [name, *map(number, (score.rmse, score.median, score.p95))]
         cells += [percent(score.availability), number(score.nees)]
         cells += [percent(summary.verdicts["certified"]), number(speed)]
         print(f"| {' | '.join(cells)} |", flush=True)

@@ -33,7 +33,7 @@ SOURCES = {
 @dataclass(frozen=True)
 class Run:
     name: str
-    limit: float | None  # the RMSE to stay under, m; None for a row that misses its site's
+    limit: float | None  # the RMSE that the tests accept, m; None for a row that misses its site's
     settings: dict[str, Any] = field(default_factory=dict)
     heights: bool = False  # the nodes' true heights are given
 
@@ -63,7 +63,7 @@ def measure(run: Run, data: Path, budget: float = 0.0) -> tuple[Estimate, Floats
 
 
 def rows(data: Path, budget: float) -> Iterator[list[str]]:
-    header = "Set, Given, RMSE m, Limit m, Localized, Beyond 5 sigma, NEES, Rejected links, Verdict"
+    header = "Set, Given, RMSE m, Localized, Beyond 5 sigma, NEES, Rejected links, Verdict"
     yield header.split(", ")
     for run in RUNS:
         estimate, errors = measure(run, data, budget)
@@ -75,7 +75,6 @@ def rows(data: Path, budget: float) -> Iterator[list[str]]:
             run.name,
             " ".join(given + ["--heights"] * run.heights),
             f"{np.sqrt((errors**2).sum(axis=1).mean()):.3f}",
-            f"{run.limit:.2f}" if run.limit else "",
             f"{good.sum()} of {len(good)}",
             f"{(normalised > 25.0).sum()}",
             f"{normalised.mean() / estimate.problem.dim:.1f}",

@@ -33,7 +33,7 @@ STEP, NOISE, SLIP, DRIFT = 0.2, 0.1, 0.009, 0.0045  # s; m of a range; m and rad
 
 def real() -> Iterator[Row]:
     yield ["Set", "Tracked RMSE m", "Smoothed RMSE m", "Availability", "NEES"]
-    for name, (settings, _) in CASES.items():
+    for name, settings in CASES.items():
         folder = SETS / name
         config = Config().override(settings, folder / "anchors.csv")
         truth = next(f for f in (folder / "truth_antennas.csv", folder / "truth.csv") if f.exists())
