@@ -64,6 +64,8 @@ class Verdicts:
         best = np.linalg.pinv(self._motions * places[:, None]).T
         with_best = self._inflation * fit.response(best) + self._drags @ (self._drags.T @ best)
         self._with_motions = with_best - 0.5 * self._motions @ (best.T @ with_best)
+        gaps = (rival.state - fit.state for rival in rivals)
+        self._gaps = [gap - self._motions @ (gap @ best) for gap in gaps]  # of the shape alone
 
     def covariances(self, entries: Ints) -> tuple[Floats, Floats]:
         """(m, k, k) of these (m, k) entries of the state: in the frame, and of the shape alone."""
@@ -86,12 +88,13 @@ class Verdicts:
         blocks[:, [0, 1], [0, 1]] += 0.5 * node.reach**2
         level = np.sqrt(blocks[:, 0, 0] + blocks[:, 1, 1]) / site.length
         mirrored, alternative = np.zeros(len(times), bool), None
-        for rival in self._rivals:
-            steps = fit.unknowns.table(rival.state)[knots, :RATE] - poses
+        for rival, gap in zip(self._rivals, self._gaps, strict=True):
+            steps = fit.unknowns.table(gap)[knots, :RATE].copy()
             steps[:, YAW] = np.angle(np.exp(1j * steps[:, YAW]))
             apart = self._apart(steps[:, :3], blocks)
             if apart.any() and node.still:
-                alternative = (poses[0, :3] + steps[0, :3] + site.origin)[: site.dim]
+                there = fit.unknowns.table(rival.state)[knots.start, :3]
+                alternative = (there + site.origin)[: site.dim]
             # The root of the odds, since a rival that is merely unlikely must not be far outside.
             odds = np.exp(0.5 * min(rival.evidence - fit.evidence, 0.0))
             steps[apart] = 0.0
