@@ -124,7 +124,8 @@ class Bordered:
             *(c[::-1] for c in (panels, self._pivots, self._gains)), strict=True
         ):
             panel[BLOCK:] = below = -(later @ gain)
-            panel[:BLOCK] = pivot - gain.T @ below
+            corner = pivot - gain.T @ below
+            panel[:BLOCK] = 0.5 * (corner + corner.T)  # else rounding grows from block to block
             window[BLOCK:, BLOCK:], window[:BLOCK], window[:, :BLOCK] = later, panel.T, panel
             later = window[:w, :w].copy()
         return panels
