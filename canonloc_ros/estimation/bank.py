@@ -127,6 +127,9 @@ class Bank:
 
         If one that is left is `wanted`, those that are not go too. Returns whether any did.
         """
+        if len(self.hypotheses) == 1:
+            self._standing = {self.best.basin}
+            return False
         flags = wanted or [True] * len(self.hypotheses)
         ranked = sorted(
             zip(self.hypotheses, flags, strict=True), key=lambda pair: -pair[0].evidence

@@ -81,9 +81,11 @@ class BodyTrack(Track):
     def _outvoted(self, share: float) -> Bools:
         """A body's antennas vote together."""
         window, rigs = self.window, self._rigid.rigs
+        if not self.bank.best.doubts_any:
+            return np.zeros(window.n, bool)
         touching = np.abs(window.signs) @ rigs.members.T
         voting = touching[::-1].cumsum(axis=0)[::-1] <= VOTES
-        voting[window.latest[window.latest >= 0]] = True
+        voting[window.newest] = True
         wrong = (self.bank.best.trust < TRUSTED) @ (touching * voting)
         return (wrong >= np.maximum(share * (touching * voting).sum(axis=0), 2))[rigs.owners]
 

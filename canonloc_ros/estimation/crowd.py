@@ -62,8 +62,9 @@ class Crowd:
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
         """Track the `members` (n,), and fill in what is believed of them."""
-        self.drop(np.setdiff1d(self.slots, scene.slots[: scene.n][members], assume_unique=True))
-        if not members.any():
+        if len(self.slots):
+            self.drop(self.slots[~look_up(scene.slots[: scene.n][members], self.slots)[1]])
+        if not np.count_nonzero(members):
             return
         more = max(len(scene.point) - len(self._placed), 0)
         self._placed = np.append(self._placed, np.full(more, -np.inf))
@@ -217,7 +218,7 @@ class Crowd:
         # What a node heard before it was placed anew, and has not heard since, is of its old place.
         since, times = self._placed[scene.slots], scene.links.times
         stale = scene.overdue & (times < np.maximum(since[read.i], since[read.j]))
-        read = replace(read, sigmas=np.where(stale, read.ranges, read.sigmas))
+        read = read.with_terms(read.ranges, np.where(stale, read.ranges, read.sigmas), read.weights)
         problem, links = read.with_sensors(placed)
         if not len(links):
             return
@@ -268,7 +269,7 @@ class Crowd:
             fit.follow(self._fit)
         fit.place(tracked.positions)
         if fit.options.robust:
-            errors, variances = -fit.problem.misfits(fit.y), fit.sigmas**2
+            errors, variances = -fit.misfits(fit.y), fit.sigmas**2
             spreads = np.append(tracked.variances.max(axis=1), np.zeros(len(problem.anchors)))
             fit.expected = Held(errors, spreads[problem.i] + spreads[problem.j], variances)
             # A node that has just been placed was fitted to these very ranges.
@@ -296,7 +297,7 @@ class Crowd:
 
         Returns which links have a new range.
         """
-        errors, rejected = fit.problem.misfits(fit.y) / fit.sigmas, fit.trust < TRUSTED
+        errors, rejected = fit.misfits(fit.y) / fit.sigmas, fit.trust < TRUSTED
         new, twice, means = np.ones(len(keys), bool), np.zeros(len(keys), bool), np.zeros(len(keys))
         if len(self._keys):
             rows, known = look_up(self._keys, keys)

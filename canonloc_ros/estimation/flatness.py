@@ -14,6 +14,7 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.solver.geometry.result import FITS
+from canonloc_ros.solver.linear.blocks import eigh, identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +28,19 @@ class Flatness:
     @classmethod
     def of(cls, window: Window, positions: Floats, weights: Floats) -> Flatness:
         """At `positions` (c,), by each link's newest reading. `weights` are (m,)."""
-        (n, d), rows = window.shares.shape, window.latest[window.latest >= 0]
-        u = window.signs[rows] @ positions.reshape(n, d) + window.rows.anchors[rows]
-        squares = (u * u).sum(axis=1) + window.rows.rises[rows] ** 2 + window.noise
-        terms = np.column_stack([u, np.full(len(u), 0.5)])
-        weighted = (np.abs(window.signs[rows]).T * (weights[rows] / squares))[:, :, None] * terms
-        sums = terms.T @ weighted
-        size = np.einsum("naa->n", sums[:, :d, :d]) + 1e-300
-        blocks = (
-            sums[:, :d, :d]
-            + size[:, None, None] * np.eye(d) * (window.shares == 0.0)[:, None] * 1e6
-        )
-        values, vectors = np.linalg.eigh(blocks)
+        (n, d), rows = window.shares.shape, window.newest
+        signs, terms = window.signs.take(rows, axis=0), np.empty((len(rows), d + 1))
+        u = signs @ positions.reshape(n, d) + window.rows.anchors.take(rows, axis=0)
+        squares = np.add.reduce(u * u, 1) + window.rows.rises[rows] ** 2 + window.noise
+        terms[:, :d], terms[:, d] = u, 0.5
+        sums = terms.T @ ((np.abs(signs).T * (weights[rows] / squares))[:, :, None] * terms)
+        blocks = sums[:, :d, :d]
+        size = blocks.trace(0, 1, 2)[:, None] + 1e-300
+        if np.count_nonzero(window.shares) < n * d:  # a known height is never the weakest
+            blocks = blocks + (1e6 * size * (window.shares == 0.0))[:, None] * identity(d)
+        values, vectors = eigh(blocks)
         along = (sums[:, None, d, :d] @ vectors)[:, 0, 1:]
-        left = sums[:, d, d] - (along * along / (values[:, 1:] + 1e-9 * size[:, None])).sum(axis=1)
+        left = sums[:, d, d] - np.add.reduce(along * along / (values[:, 1:] + 1e-9 * size), 1)
         floors = 0.5 * np.sqrt(np.maximum(left, 0.0))
         return cls(vectors[:, :, 0], values[:, 0], floors)
 
@@ -52,7 +52,8 @@ class Flatness:
     def damping(self, curvatures: Floats) -> Floats:
         """(k, c) square roots of the information that the linear model lacks."""
         lack = np.maximum(self.floors + curvatures - self.information, 0.0)
-        nodes = np.flatnonzero(lack)
+        nodes = lack.nonzero()[0]
         slopes = np.zeros((len(nodes), *self.normals.shape))
-        slopes[np.arange(len(nodes)), nodes] = np.sqrt(lack[nodes, None]) * self.normals[nodes]
+        if len(nodes):
+            slopes[np.arange(len(nodes)), nodes] = np.sqrt(lack[nodes, None]) * self.normals[nodes]
         return slopes.reshape(len(nodes), self.normals.size)

@@ -53,9 +53,10 @@ class Graph:
         return np.where(known, self.ranges[rows, 0], np.nan) if len(self) else np.nan * rows
 
     def including(self, keys: Ints) -> Graph:
-        new = Graph.new(keys[~look_up(self.keys, keys)[1]])
-        if not len(new):
+        known = look_up(self.keys, keys)[1]
+        if np.count_nonzero(known) == len(keys):
             return self
+        new = Graph.new(keys[~known])
         both = (np.concatenate([getattr(g, f.name) for g in (self, new)]) for f in fields(self))
         joined = Graph(*both)
         return joined[np.argsort(joined.keys, kind="stable")]
@@ -75,10 +76,13 @@ class Graph:
         `strides` counts by slot how often a node's ranges to anchors have shown it to move, and
         `anchored` marks the anchors' slots.
         """
-        rows = look_up(self.keys, fused.keys)[0]
-        gaps = fused.times - self.times[rows, 0]
-        timely = gaps >= 0.0
-        rows, gaps, ranges = rows[timely], gaps[timely], fused.ranges[timely]
+        places = look_up(self.keys, fused.keys)[0]
+        gaps = fused.times - self.times[:, 0][places]
+        timely: Bools | slice = gaps >= 0.0
+        rows: Ints | slice = places[timely]
+        if np.count_nonzero(gaps >= 0.0) == len(self):  # as in most steps; slices copy nothing
+            rows = timely = slice(None)
+        gaps, ranges = gaps[timely], fused.ranges[timely]
         usual = self.gaps[rows]
         blended = usual + MEMORY * (np.minimum(gaps, PAUSE * usual) - usual)
         counted = (gaps > 0.0) & (gaps < math.inf)
@@ -86,12 +90,13 @@ class Graph:
         self._watch(rows, ranges, strides, anchored)
         for name, new in zip(DEEP, (fused.ranges, fused.times, stated, fused.counts), strict=True):
             column = getattr(self, name)
-            older = column.take(rows, axis=0)
-            older.ravel()[1:] = older.ravel()[:-1]
+            older = column[rows]
+            entries = older.reshape(-1)
+            entries[1:] = entries[:-1]
             older[:, 0] = new[timely]
-            column[slice(None) if len(rows) == len(self) else rows] = older
+            column[rows] = older
 
-    def _watch(self, rows: Ints, ranges: Floats, strides: Ints, anchored: Bools) -> None:
+    def _watch(self, rows: Ints | slice, ranges: Floats, strides: Ints, anchored: Bools) -> None:
         (first, second), before = link_ends(self.keys[rows]), self.ranges[rows, 0]
         marks = self.marks[rows]
         change = np.minimum(np.abs(ranges - marks), np.abs(before - marks))
@@ -108,7 +113,7 @@ class Graph:
         `repeating` is the chance that a sound link of these radios gives the same range twice.
         """
         unlikely = self.repeats * math.log(repeating) < math.log(CHANCE)
-        if not unlikely.any():
+        if not np.count_nonzero(unlikely):
             return unlikely
         first, second = link_ends(self.keys)
         return unlikely & (strides[first] + strides[second] - self.strides >= STRIDES)
@@ -120,13 +125,14 @@ class Graph:
         there are a few gaps, it is the time that it took to hear each link once.
         """
         ends, size, newest = link_ends(self.keys), len(heard), self.times[:, 0]
-        usual, (rates, shares) = np.where(np.isnan(self.gaps), 0.0, self.gaps), np.zeros((2, size))
+        usual, rates, shares = np.fmax(self.gaps, 0.0), np.zeros(size), np.zeros(size)
         for end in ends:
-            rate = 1.0 / np.maximum(np.maximum(usual, heard.take(end) - newest), 1e-9)
-            rates += np.bincount(end, usual * rate * rate, size)
-            shares += np.bincount(end, usual * rate, size)
+            wait = np.maximum(np.maximum(usual, heard.take(end) - newest), 1e-9)
+            share = usual / wait
+            rates += np.bincount(end, share / wait, size)
+            shares += np.bincount(end, share, size)
         cycles = shares / np.maximum(rates, 1e-300)
-        if (self.counts[:, 1] > 0).all():
+        if np.count_nonzero(self.counts[:, 1]) == len(self):
             return cycles
         both, gaps = np.concatenate(ends), (self.counts[:, 1:] > 0).sum(axis=1)
         links = np.bincount(both, minlength=size)

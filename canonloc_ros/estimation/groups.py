@@ -43,8 +43,9 @@ class Groups:
         """Give each group its new readings, and gather what they all believe."""
         self._regroup(scene)
         belief = Belief.of(scene, self._loose)
-        first = scene.ends(scene.news.keys)[0]
-        owners = np.append(self._owners, np.full(len(scene.anchor_ids), -1))[first]
+        owners = np.zeros(len(scene.slots), np.intp) - 1
+        owners[: scene.n] = self._owners
+        owners = owners[scene.ends(scene.news.keys)[0]]
         tracks = {}
         for number, nodes in enumerate(self._small):
             key = tuple(scene.slots[nodes].tolist())
@@ -65,10 +66,12 @@ class Groups:
     def move(self, scene: Scene, places: Floats) -> None:
         """The nodes that have a place (n, d) belong there: they start afresh."""
         moved = np.isfinite(places[:, 0])
+        if not np.count_nonzero(moved):
+            return
         nodes = np.flatnonzero(moved & (self._owners < 0))
         self.crowd.place(scene, nodes, places[nodes])
         # A single node's mirror image is a rival within its track; a whole track's is not.
-        for nodes in self._small if moved.any() else ():
+        for nodes in self._small:
             if moved[nodes].mean() > 0.5:
                 self.restart(scene.slots[nodes])
 
@@ -89,7 +92,10 @@ class Groups:
         if len(scene.gone):
             self.restart(scene.gone)
             self.crowd.drop(scene.gone)
-        coasting, octaves = self._coasting(scene), np.log2(scene.cycles / INSTANT).clip(0.0).round()
+        coasting, octaves = (
+            self._coasting(scene),
+            np.rint(np.log2(np.maximum(scene.cycles / INSTANT, 1.0))),
+        )
         if scene.rigs:
             octaves[needs_window(scene)] = np.inf
         columns = scene.links.keys, scene.slots, octaves, np.array(scene.n), coasting

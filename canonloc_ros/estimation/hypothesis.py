@@ -19,6 +19,7 @@ from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.noise import PRIOR_FREEDOM
 from canonloc_ros.model.tail import Held, surplus
+from canonloc_ros.solver.linear.blocks import diagonal_blocks
 from canonloc_ros.solver.robust import TRUSTED
 
 DRIFT = 4.0  # s, or polling cycles, in which a lasting error drifts by as much as it wanders
@@ -79,6 +80,11 @@ class Hypothesis:
         return self.levels.densities(self.window)[self.window.kinematics.movers]
 
     @property
+    def doubts_any(self) -> bool:
+        """Whether any reading is rejected."""
+        return bool(np.count_nonzero(self.trust < TRUSTED))
+
+    @property
     def history(self) -> float:
         """The log evidence of the readings that have left the window, under the link prior."""
         return self.past + self._tightened()[1]
@@ -96,11 +102,12 @@ class Hypothesis:
     def extend(self, window: Window, order: Ints) -> None:
         """Predict the path to the new readings of `window`. `order` is that of `Rows.merged`."""
         old = self.window
-        ahead = window.rows.times[np.argsort(order)[len(old.rows) :]]
+        ahead = window.rows.times[order.argsort()[len(old.rows) :]]
         path = window.kinematics.predict(self.state, self.path[-1], self.instant, ahead)
-        self.path = np.concatenate([self.path, path])[order]
-        self.trust = np.append(self.trust, np.ones(len(ahead)))[order]
-        self.agility = np.concatenate([self.agility, np.ones((len(ahead), window.n))])[order]
+        ones = np.ones((len(ahead), window.n))
+        self.path = np.concatenate([self.path, path]).take(order, axis=0)
+        self.trust = np.concatenate([self.trust, ones[:, 0]])[order]
+        self.agility = np.concatenate([self.agility, ones]).take(order, axis=0)
         self.window = window
         if added := len(window.keys) - len(old.keys):
             variances = np.tile([window.length**2, self.levels.wander], added)
@@ -119,9 +126,7 @@ class Hypothesis:
             float(window.rows.times[-1]),
             course.spread(predicted).diagonal(),
         )
-        self.covariances = np.einsum(
-            "nanb->nab", course.spread(self.state).reshape(window.shares.shape * 2)
-        )
+        self.covariances = diagonal_blocks(course.spread(self.state), window.n)
         self.surpluses = surplus(weights.held, weights.trust, weights.likelihoods)
         self.evidence = self.history + self.links.correction + self.levels.log_prior
         self.evidence += self._regression.log_evidence + float(self.surpluses.sum()) - self.unmet
@@ -145,10 +150,10 @@ class Hypothesis:
     def dragged(self) -> Floats:
         """(n, d, d) what errors that the link prior leaves out add to the covariances."""
         assert self._regression is not None and self._solved_under is not None
-        links, (n, d) = self._solved_under, self.window.shares.shape
+        links = self._solved_under
         drags = self._regression.end_by_links() @ links.information
         state = Gaussian(self.state.mean, drags @ links.unmodelled(self.window) @ drags.T)
-        return np.einsum("nanb->nab", self._regression.course.spread(state).reshape(n, d, n, d))
+        return diagonal_blocks(self._regression.course.spread(state), self.window.n)
 
     def slip_gains(self, trust: Floats) -> Floats:
         """(b, m) the log evidence that losing a body's heading at each reading would add."""
@@ -162,8 +167,8 @@ class Hypothesis:
 
     @property
     def ends(self) -> tuple[Ints, Ints, int]:
-        first, second = self.window.ends[:, self.window.rows.links]
-        return first, second, self.window.n
+        ends = self.window.ends.take(self.window.rows.links, axis=1)
+        return ends[0], ends[1], self.window.n
 
     def solve(self) -> Weights:
         window, levels = self.window, self.levels
@@ -181,7 +186,7 @@ class Hypothesis:
         if not window.robust:
             return Weights(held, None, self.trust)
         tail = levels.tail(window)
-        if self.trust.min() < TRUSTED:
+        if self.doubts_any:
             held = tail.chained(held, window.neighbours, self.trust, window.length)
         return Weights(held, tail, self.trust)
 
@@ -195,12 +200,12 @@ class Hypothesis:
         swings = self._step is not None and np.vdot(step, self._step) < -0.5 * np.vdot(
             self._step, self._step
         )
-        self._step = step = step * (0.5 if swings else 1.0)
+        self._step = step = 0.5 * step if swings else step
         u, lengths = window.differences(self.path)
         self.path, self.constants = self.path + reach * step, solved.start[window.constants]
         moved, reached = window.differences(self.path)
         self._stresses = -solved.multipliers / np.maximum(reached, window.rows.ranges)
-        bend = reached - lengths - ((moved - u) * u).sum(axis=1) / np.maximum(lengths, 1e-300)
+        bend = reached - lengths - np.add.reduce((moved - u) * u, 1) / np.maximum(lengths, 1e-300)
         squares = bend * bend * solved.inverse.diagonal()
         self.unmet = 0.5 * float(squares.sum()) / reach**4
         return reach == 1.0 and not swings and float(squares.max()) < SETTLED**2
@@ -209,12 +214,9 @@ class Hypothesis:
         """The oldest `count` readings become part of the prior. That is Kalman's filter."""
         old = self.window
         assert self.links is not None
-        oldest = Regression(old, self._linearised().oldest(count), self.prior, self._noises())
+        oldest = Regression(old, self._undamped().oldest(count), self.prior, self._noises())
         forces, here = self._volume_forces(count)
         prior, volume = oldest.tilted(forces)
-        entries = np.append(
-            np.arange(old.first_link), (old.first_link + 2 * kept[:, None] + [0, 1]).ravel()
-        )
         self.past += (
             (RECALL - 1.0) * self.history
             + oldest.log_evidence
@@ -222,35 +224,33 @@ class Hypothesis:
             - here
             + float(self.surpluses[:count].sum())
         )
-        prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start)).part(entries)
+        prior = Gaussian(prior.mean, prior.covariance + self._drift(window.start))
+        if len(kept) < len(old.keys):
+            links = old.first_link + 2 * kept[:, None] + [0, 1]
+            prior = prior.part(np.append(np.arange(old.first_link), links))
+            self.constants = self.constants[np.append([0, 1], 2 + kept)]
         self.prior = window.kinematics.renewed(prior, window.start)
         self.slips = tuple(slip for slip in self.slips if slip[1] > window.start)
         self.levels = self.levels.remembered(count / len(old.rows), kept)
-        constants = np.append([0, 1], 2 + kept)
         self.links = self.links.of_links(kept)
         self.path, self.trust, self.agility = (
             self.path[count:],
             self.trust[count:],
             self.agility[count:],
         )
-        self.window, self.constants, self._tight, self._stresses = (
-            window,
-            self.constants[constants],
-            None,
-            None,
-        )
+        self.window, self._tight, self._stresses = window, None, None
 
     def _drift(self, until: float) -> Floats:
         """The covariance that the constants gain from the window's start until then."""
         window, size = self.window, len(self.prior.mean)
         assert self.links is not None
         share = (until - window.start) / (DRIFT * max(window.cycle, 1.0))
-        own = share * (self._noises().wander + STEADFAST * self.links.variance)
+        own = share * (self.levels.wanders(len(window.keys)) + STEADFAST * self.links.variance)
         # A blocked link whose readings no longer fit may have come free.
         own += self.links.excess * (window.latest >= 0) * (self.trust[window.latest] < TRUSTED)
-        drift = np.zeros(size)
-        drift[window.constants[2:]] = own
-        return np.diag(drift)
+        drift, lasting = np.zeros((size, size)), window.constants[2:]
+        drift[lasting, lasting] = own
+        return drift
 
     def _volume_forces(self, count: int) -> tuple[Floats, float]:
         """The gradient of -1/2 log det S by the oldest readings' states, and its product with them.
@@ -305,14 +305,20 @@ class Hypothesis:
             self._planned = sources, course
         return self._planned[1]
 
+    @property
+    def variance(self) -> float:
+        """Of one range, with all its errors."""
+        variance = self.levels.white * self.window.noise + self.levels.wander
+        return variance + (self.links.variance if self.links else 0.0)
+
+    def _undamped(self) -> Linearised:
+        # A wild start must not turn the slopes round.
+        scale, rise = (max(value, -0.5) for value in self.constants[:2].tolist())
+        return Linearised.of(self.window, self._course(), self.path, scale, rise, self.variance)
+
     def _linearised(self) -> Linearised:
-        window = self.window
-        variance = self.levels.white * window.noise + self.levels.wander
-        variance += self.links.variance if self.links else 0.0
-        scale, rise = self.constants[:2].clip(-0.5)  # a wild start must not turn the slopes round
-        blur = np.full(len(window.keys), variance)
-        linear = Linearised.of(window, self._course(), self.path, scale, rise, blur)
-        self.flatness = Flatness.of(window, self.path[-1], self.trust / variance)
+        window, linear = self.window, self._undamped()
+        self.flatness = Flatness.of(window, self.path[-1], self.trust / self.variance)
         stresses = self._stresses
         pulls = np.zeros(window.n) if stresses is None else self._pulls(stresses)
         slopes = self.flatness.damping(pulls)

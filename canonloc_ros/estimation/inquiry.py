@@ -37,9 +37,10 @@ METRES_PER_DEGREE = 111e3
 
 def is_suspect(problem: Problem, y: Floats) -> bool:
     """Whether most ranges to some anchor are far from fitting, as they were read."""
-    return bool(len(problem.i)) and _anchor_misfits(problem, y).max(
-        initial=0.0
-    ) > SUSPECT * _extent(problem)
+    if not len(problem.i):
+        return False
+    sizes, limit = np.abs(problem.misfits(y)), SUSPECT * _extent(problem)
+    return bool(sizes.max() > limit and _by_anchor(problem, sizes).max(initial=0.0) > limit)
 
 
 def inquire(
@@ -115,15 +116,14 @@ def supported(problem: Problem, y: Floats, options: Options) -> Calibration:
 
 def _extent(problem: Problem) -> float:
     """The typical range, or the anchors' spread if that is less."""
-    return min(
-        median(problem.ranges), 2.0 * float(np.ptp(problem.anchors, axis=0).max(initial=0.0))
-    )
+    spread = max(max(axis) - min(axis) for axis in problem.anchors.T.tolist())
+    return min(median(problem.ranges), 2.0 * spread)
 
 
-def _anchor_misfits(problem: Problem, y: Floats) -> Floats:
-    """(k,) the median misfit of each anchor's links."""
+def _by_anchor(problem: Problem, sizes: Floats) -> Floats:
+    """(k,) the median of these (m,) over each anchor's links."""
     links = np.flatnonzero(problem.j >= problem.n)
-    owners, sizes = problem.j[links] - problem.n, np.abs(problem.misfits(y))[links]
+    owners, sizes = problem.j[links] - problem.n, sizes[links]
     counts = np.bincount(owners, minlength=len(problem.anchors))
     middles = np.cumsum(counts) - counts + counts // 2
     return np.append(sizes[np.lexsort((sizes, owners))], 0.0)[middles] * (counts > 0)
@@ -154,7 +154,7 @@ def _rivals(
     for fault in units:
         ranges, sigmas = problem.ranges / fault.factor, problem.sigmas / fault.factor
         yield fault, replace(problem, ranges=ranges, sigmas=sigmas).weighted(), None
-    misfits = _anchor_misfits(problem, y)
+    misfits = _by_anchor(problem, np.abs(problem.misfits(y)))
     suspects = np.sort(
         np.argsort(-misfits, kind="stable")[
             : min(SUSPECTS, np.count_nonzero(np.bincount(problem.j)[problem.n :]))

@@ -7,7 +7,7 @@ the motion under one hypothesis's noise levels. `Points` are free nodes, and `ri
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import Motion, pulled_back
+from canonloc_ros.solver.linear.blocks import identity
 
 Rows = Ints | slice  # of the window's readings
 Slips = tuple[tuple[int, float], ...]  # bodies, and when each lost its heading
@@ -149,11 +150,8 @@ class _Drift:
     shared_errors = None
 
     def __init__(self, elapsed: Floats, densities: Floats) -> None:
-        self._elapsed, self._densities, self._c = elapsed, densities, densities.shape[1]
-
-    @cached_property
-    def _moments(self) -> Floats:
-        return pulled_back(self._elapsed, self._densities)
+        self._elapsed, self._c = elapsed, densities.shape[1]
+        self._moments, self._partners = pulled_back(elapsed, densities), _partners(self._c)
 
     def jumps(self) -> Floats:
         return np.zeros((0, len(self._elapsed), 2 * self._c, 2))
@@ -165,22 +163,24 @@ class _Drift:
         return states[:, : self._c] + self._elapsed[: len(states), None] * states[:, self._c :]
 
     def times_noise(self, rows: Floats, knots: Ints) -> Floats:
-        at, both, speed = self._moments.take(knots, axis=1)
-        first, second = rows[:, : self._c], rows[:, self._c :]
-        return np.concatenate([at * first + both * second, both * first + speed * second], axis=1)
+        moments = self._moments.take(knots, axis=1)
+        return moments[0] * rows + moments[1] * rows.take(self._partners, axis=1)
 
     def noise_sums(self, matrices: Floats, rows: Floats, knots: Ints, readings: Ints) -> Floats:
         sums = (rows * (matrices @ self.times_noise(rows, knots))).sum(axis=1)
         return sums[:, : self._c] + sums[:, self._c :]
 
     def step(self, knot: int) -> tuple[Floats, Floats]:
-        c, index = self._c, np.arange(self._c)
-        transition, noise = np.eye(2 * c), np.zeros((2 * c, 2 * c))
-        transition[index, index + c] = self._elapsed[knot]
-        at, both, speed = self._moments[:, knot]
-        noise[index, index], noise[index + c, index + c] = at, speed
-        noise[index, index + c] = noise[index + c, index] = both
-        return transition, noise
+        c, moments, same = self._c, self._moments[:, knot], identity(2 * self._c)
+        transition = same.copy()
+        transition[:c, c:] = self._elapsed[knot] * identity(c)
+        return transition, moments[0] * same + moments[1] * same.take(self._partners, axis=0)
 
     def spread(self, state: Gaussian) -> Floats:
         return state.covariance[: self._c, : self._c]
+
+
+@lru_cache(32)
+def _partners(c: int) -> Ints:
+    """(2 c,) the velocity of each position, and the position of each velocity."""
+    return np.roll(np.arange(2 * c), c)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.regression import Regression
 from canonloc_ros.estimation.update import Weights
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import noise
-from canonloc_ros.model.tail import STATED_FREEDOM, Tail
+from canonloc_ros.model.tail import STATED_FREEDOM, Tail, counts_of
 
 WHITE, WANDER, PROCESS = range(3)
 RADIO_MEMORY = 10.0  # windows over which the radios' noise is averaged
@@ -23,6 +23,7 @@ WANDER_SHARE = 0.05  # and of the wander; where there is any, a second of readin
 EXPOSED = 0.2  # of that, with odometry: no wander can pass for motion, so less of it is assumed
 STEEPEST = 15.0  # times that proportion: even a drone turns more sharply than it climbs
 LEAST = 1e-4  # of a prior variance; below it the readings' covariance loses its digits
+_LEVEL_OF_AXIS = np.array([0, 0, 1])  # x and y share a process noise, and z has its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class Levels:
     @cached_property
     def freedom(self) -> float:
         """Of the radios' noise."""
-        learnt = float((self.sums + self.memory)[1, :PROCESS].sum())
+        learnt = sum((self.sums + self.memory)[1, :PROCESS].tolist())
         return learnt + (STATED_FREEDOM if self.stated and self.white == 1.0 else 0.0)
 
     @property
@@ -77,20 +78,20 @@ class Levels:
 
     @cached_property
     def _wanders(self) -> Floats:
-        squares, freedom = self.links.sum(axis=0)
-        return self.wander * noise.level(squares / self.wander, freedom, stated=True)
+        sums = self.links[0] + self.links[1]
+        return self.wander * noise.level(sums[0] / self.wander, sums[1], stated=True)
 
     def densities(self, window: Window) -> Floats:
         """(q, d) the process noises."""
-        axes = [0, 0, 1][: window.shares.shape[1]]
-        return self.variances[PROCESS:].reshape(-1, 2)[:, axes] * window.kinematics.shares
+        axes = _LEVEL_OF_AXIS[: window.shares.shape[1]]
+        return self.variances[PROCESS:].reshape(-1, 2).take(axes, axis=1) * window.kinematics.shares
 
     def plausible(self, window: Window) -> float:
         """The prior variance of a lasting error. It follows the white noise, but only in part."""
         return (LASTING_SHARE if window.stated else 1.0) * window.noise * self.white ** (1 / 3)
 
     def tail(self, window: Window) -> Tail:
-        return Tail.of(window.length, self.gross.sum(axis=0))
+        return Tail.of(window.length, self.gross[0] + self.gross[1])
 
     def learnt(
         self, window: Window, solved: Regression, weights: Weights, speeds: Floats
@@ -107,35 +108,34 @@ class Levels:
             shares *= own / (held.spreads + own)
             sums[:, WHITE] += shares @ (held.errors**2 / (held.spreads + own)), shares.sum()
         count, wanders = len(window.keys), self.wanders(len(window.keys))
-        terms = alpha * (window.wander @ alpha), (inverse * window.wander).sum(axis=1)
-        links = np.zeros((2, 2, count))
-        links[0] = [
-            wanders * np.maximum(np.bincount(window.rows.links, t, count), 0.0) for t in terms
-        ]
+        links, rows = np.zeros((2, 2, count)), window.rows.links
+        links[0, 0] = np.bincount(rows, alpha * (window.wander @ alpha), count)
+        links[0, 1] = np.bincount(rows, np.add.reduce(inverse * window.wander, 1), count)
+        links[0] = wanders * np.maximum(links[0], 0.0)
         sums[:, WANDER] = links[0].sum(axis=1)
         links[0, 0] *= wanders
         links[1, :, : self.links.shape[2]] = self.links[1]
         moving = solved.process_sums().reshape(2, *window.kinematics.shares.shape)
-        sums[:, PROCESS::2], sums[:, PROCESS + 1 :: 2] = (
-            moving[..., :2].sum(axis=2),
-            moving[..., 2:].sum(axis=2),
-        )
+        sums[:, PROCESS::2] = moving[..., 0] + moving[..., 1]
+        if spatial := moving.shape[2] == 3:
+            sums[:, PROCESS + 1 :: 2] = moving[..., 2]
         sums = np.maximum(sums, 0.0)
         sums[0] *= self.variances
         (squares, freedom), priors = sums + self.memory, _priors(window, self.white, speeds)
         levels = np.maximum(noise.level(squares / priors, freedom), LEAST)
         # Vertical motion is expected to be in proportion to the level motion, until refuted.
-        level = levels[PROCESS::2]
-        upright = squares[PROCESS + 1 :: 2] / priors[PROCESS::2] / level
-        vertical = noise.level(upright, freedom[PROCESS + 1 :: 2], stated=True)
-        surprise = float(noise.log_prior(np.append(levels[: PROCESS + 1], level[1:])).sum())
-        levels[PROCESS + 1 :: 2] = level * np.minimum(vertical, STEEPEST)
+        level = levels[PROCESS + 1 :: 2] = levels[PROCESS::2]
+        if spatial:
+            upright = squares[PROCESS + 1 :: 2] / priors[PROCESS::2] / level
+            vertical = noise.level(upright, freedom[PROCESS + 1 :: 2], stated=True)
+            levels[PROCESS + 1 :: 2] *= np.minimum(vertical, STEEPEST)
+        surprise = float(noise.log_prior(np.concatenate([levels[:PROCESS], level])).sum())
         if window.stated:
             levels[WHITE] = noise.level(squares[WHITE], freedom[WHITE], stated=True)
         gross = (
             self.gross
             if weights.tail is None
-            else np.array([weights.tail.counts(weights.held), self.gross[1]])
+            else np.array([counts_of(weights.held, weights.gross), self.gross[1]])
         )
         return Levels(
             levels * priors,
@@ -157,15 +157,12 @@ class Levels:
         earlier = (1.0 - share / RADIO_MEMORY) * self.gross[1] + share * self.gross[0]
         links = self.links[:, :, kept]
         links[1] = (1.0 - share / LINK_MEMORY) * links[1] + share * links[0]
-        return replace(
-            self,
-            links=links,
-            memory=memory,
-            remembered_at=self.variances,
-            gross=np.array([self.gross[0], earlier]),
+        gross, variances = np.array([self.gross[0], earlier]), self.variances
+        return Levels(
+            variances, self.sums, memory, variances, self.stated, gross, links, self.log_prior
         )
 
 
 def _priors(window: Window, white: float, speeds: Floats) -> Floats:
     wander = WANDER_SHARE * window.noise * min(white, 1.0) * (EXPOSED if window.driven else 1.0)
-    return np.append([1.0, wander], window.kinematics.density(speeds).repeat(2))
+    return np.concatenate([[1.0, wander], window.kinematics.density(speeds).repeat(2)])

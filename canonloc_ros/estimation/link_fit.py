@@ -80,6 +80,7 @@ class LinkFit:
         # The prior sigmas of the terms in use, and of those that the covariance allows for.
         self.coefficients, self._slabs, self._doubts = np.zeros((3, terms))
         self._rival: Calibration | None = None
+        self._measured: tuple[Floats, Floats] | None = None  # a layout, and its links' lengths
         self._spreads: Floats | None = (
             None  # of each link's prediction by the others, over its noise
         )
@@ -103,7 +104,11 @@ class LinkFit:
 
     @property
     def sigmas(self) -> Floats:
-        return self.problem.sigmas * math.sqrt(self.excess)
+        return (
+            self.problem.sigmas
+            if self.excess == 1.0
+            else self.problem.sigmas * math.sqrt(self.excess)
+        )
 
     @property
     def ends(self) -> tuple[Ints, Ints, int]:
@@ -152,7 +157,7 @@ class LinkFit:
             y = self._recount(y)
         assert self._spreads is not None
         self._solution, self._before = y, self.sigmas
-        errors = -self.problem.misfits(y) * (1.0 + self.trust * self._spreads)
+        errors = -self.misfits(y) * (1.0 + self.trust * self._spreads)
         self._learn_noise(errors, self._spreads)
         self._weigh(y)
         variances, stated = self.sigmas**2, not self.options.estimate_noise
@@ -165,12 +170,10 @@ class LinkFit:
         return Weights(held, self.tail if self.options.robust else None, self.trust)
 
     def move(self) -> bool:
-        steps = (self.problem.misfits(self._solution) - self.problem.misfits(self.y)) / self.sigmas
+        steps = self._lengths(self._solution) - self.raw.lengths(self.y)
         self.y = self._solution
         # Weights follow the lengths, so a step changes them by its share of a length.
-        bent = (
-            np.abs(self.trust * steps * self.sigmas / self.problem.ranges).mean() > CALM * ASSUMED
-        )
+        bent = np.abs(self.trust * steps / self.problem.ranges).mean() > CALM * ASSUMED
         return not bent and np.abs(self.sigmas / self._before - 1.0).mean() < 0.2 * CALM
 
     def calibrate(self) -> bool:
@@ -234,7 +237,7 @@ class LinkFit:
             gone = calibration.COMMON + np.flatnonzero(~sensors)
             terms = np.array([self.coefficients, self._slabs, self._doubts])
             self.coefficients, self._slabs, self._doubts = np.delete(terms, gone, axis=1)
-        self.trust = self.trust[links]
+        self.trust, self._measured = self.trust[links], None
         self._counted = self.trust, self.trust
         self._factors, self._spreads, self.workspace = (
             self._factors[links],
@@ -277,11 +280,23 @@ class LinkFit:
 
     def _weigh(self, y: Floats) -> None:
         raw = self.raw
-        problem = replace(raw, ranges=self.calibration.corrected(raw.ranges, *self.ends))
-        lengths = np.maximum(problem.ranges + problem.misfits(y), 0.5 * problem.ranges)
+        ranges = raw.ranges
+        if np.count_nonzero(self.coefficients):
+            ranges = self.calibration.corrected(ranges, *self.ends)
+        lengths = np.maximum(self._lengths(y), 0.5 * ranges)
         sigmas = self._factors * self.noise.at(lengths)
-        weights = self.trust * likelihood_weights(problem.ranges, lengths, sigmas)
-        self.problem = replace(problem, sigmas=sigmas, weights=weights)
+        weights = self.trust * likelihood_weights(ranges, lengths, sigmas)
+        self.problem = raw.with_terms(ranges, sigmas, weights)
+
+    def misfits(self, y: Floats) -> Floats:
+        """Those of `problem`."""
+        return self._lengths(y) - self.problem.ranges
+
+    def _lengths(self, y: Floats) -> Floats:
+        """Remembered, since a round asks many times about one layout."""
+        if self._measured is None or not np.array_equal(self._measured[0], y):
+            self._measured = y.copy(), self.raw.lengths(y)
+        return self._measured[1]
 
     def _information(self, y: Floats, held: covariance.Held = ()) -> Information:
         pattern = self.workspace.pattern(self.problem, self.problem.dim, y)
@@ -304,15 +319,13 @@ class LinkFit:
 
     def _design(self, y: Floats) -> Floats:
         problem, devices = self.problem, len(self.coefficients) - calibration.COMMON
-        return calibration.design(
-            problem.ranges + problem.misfits(y), problem.ranges, *self.ends, devices
-        )
+        return calibration.design(self._lengths(y), problem.ranges, *self.ends, devices)
 
     def _normal(self, information: Information) -> tuple[Floats, Floats, Floats]:
         """[Z r]' S^-1 [Z r], how the positions follow each term, and what that leaves of Z."""
         design, jacobian, n = self._design(information.y), information.jacobian(), self.raw.n
         columns = np.column_stack(
-            [design, design @ self.coefficients - self.problem.misfits(information.y)]
+            [design, design @ self.coefficients - self.misfits(information.y)]
         )
         pulls = jacobian.T @ (information.weights[:, None] * columns)
         follow = information.factor.solve(pulls).reshape(pulls.shape)

@@ -8,17 +8,18 @@ static problem over again: one number per link, with calibration terms and a hea
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import calibration
 from canonloc_ros.model.calibration import OFFSET, RISE, SCALE, Calibration
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.model.noise import PLAUSIBLE
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, one_at_a_time, surplus
+from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.robust import TRUSTED
 
 # Sigmas of a sound link's lasting error that are tried, in units of the plausible one, under a
@@ -89,11 +90,13 @@ class LinkPrior:
         What passes for an offset may be a wall before half of the links. Those are any, or the
         ones that go through a floor.
         """
+        if not self.wall or window.shares.shape[1] == 2:
+            return self.doubt + 0.5 * self.wall**2 * identity(len(window.keys))
         heard = (window.latest >= 0) & window.to_anchor[window.latest]
         heights = window.rows.anchors[window.latest, 2:].sum(axis=1)
         heights -= heights @ heard / max(heard.sum(), 1)
         floor = heard * np.clip(heights / (DELAY * window.length), -1.0, 1.0)
-        return self.doubt + 0.5 * self.wall**2 * (np.eye(len(floor)) + np.outer(floor, floor))
+        return self.doubt + 0.5 * self.wall**2 * (identity(len(floor)) + np.outer(floor, floor))
 
     @property
     def excess(self) -> Floats:
@@ -101,6 +104,8 @@ class LinkPrior:
         return self.variance * (1.0 / self.trust - 1.0)
 
     def of_links(self, kept: Ints) -> LinkPrior:
+        if len(kept) == len(self.trust):
+            return self
         entries = np.append(np.arange(EARLIER), EARLIER + kept)
         shared = self.shared.part(entries)
         return replace(self, shared=shared, trust=self.trust[kept], tried=self.tried[:, kept])
@@ -214,11 +219,8 @@ class LinkPrior:
 
 def _with_links(covariance: Floats, variances: Floats) -> Floats:
     """(levels, K, K) with the links' own variances (levels, L) added."""
-    matrices, links = (
-        np.tile(covariance, (len(variances), 1, 1)),
-        np.arange(EARLIER, len(covariance)),
-    )
-    matrices[:, links, links] += variances
+    size, matrices = len(covariance), covariance[None].repeat(len(variances), axis=0)
+    matrices.reshape(-1, size * size)[:, EARLIER * (size + 1) :: size + 1] += variances
     return matrices
 
 

@@ -15,6 +15,7 @@ from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.model.motion import Motion
 from canonloc_ros.solver.geometry.result import APART
+from canonloc_ros.solver.linear.blocks import identity
 
 COVERED = 4.0  # sigmas within which a sudden change stays
 TOP = 2.0  # a new node's top speed, in sigmas of the prior of its velocity
@@ -37,7 +38,7 @@ class Manoeuvres:
 
     def see(self, time: float, velocities: Floats, doubts: Floats, motion: Motion) -> None:
         """`velocities` (n, d) are the newest estimate, with the covariances `doubts`."""
-        speeds = (velocities**2).sum(axis=1) - APART * np.einsum("naa->n", doubts)
+        speeds = (velocities**2).sum(axis=1) - APART * doubts.trace(0, 1, 2)
         self._fastest = np.maximum(self._fastest, speeds)
         if self._cycles(time, motion) > LEARNING:
             recent = self._recent
@@ -52,10 +53,10 @@ class Manoeuvres:
     ) -> Floats:
         """(n, d, d) of the velocities: each may give way to any other within the top speed."""
         new = max(1.0 - (self._cycles(time, motion) / WATCHED) ** 4, 0.0)
-        abrupt = np.clip((self._sharpest / (self._fastest + 1e-12)) ** 2, new, 1.0)
+        abrupt = np.minimum(np.maximum((self._sharpest / (self._fastest + 1e-12)) ** 2, new), 1.0)
         tops = np.maximum(self._fastest, new * (TOP * motion.speed) ** 2)
         changes = velocities[:, :, None] * velocities[:, None]
-        changes += (tops[:, None] * shares)[:, :, None] * np.eye(shares.shape[1])
+        changes += (tops[:, None] * shares)[:, :, None] * identity(shares.shape[1])
         return changes * abrupt[:, None, None] / COVERED**2
 
     def _cycles(self, time: float, motion: Motion) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,11 +23,23 @@ from canonloc_ros.model.odometry import Odometry
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.model.reckoning import PATIENCE
 from canonloc_ros.settings.localizer import LINK_TIMEOUT, NODE_TIMEOUT, Settings
+from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 
 MAX_PENDING = 1_000_000  # readings between two steps; beyond it the oldest are dropped
 INSTANT = 0.1  # s; within it motion is steady, so a link's readings may be averaged
 MISSED = 4.0  # polling cycles after which a link expires; they already include its usual losses
+
+
+class _Cast(NamedTuple):
+    """The part of a scene that stays from step to step, until a device comes, goes or is moved."""
+
+    ids: tuple[str, ...]
+    anchor_ids: tuple[str, ...]
+    slots: Ints  # of the nodes, and then of the anchors
+    anchored: Bools  # by slot
+    layout: Layout
+    anchor_velocities: Floats
 
 
 class Network:
@@ -50,9 +63,10 @@ class Network:
         self._pending: list[Readings] = []
         self._waiting, self._time = 0, np.inf
         self.origin: Floats | None = None
+        self._kept: tuple[tuple[object, ...], _Cast] | None = None  # and what it was made from
         self.readings, self.odometry = Readings.join([]), Odometry.join([])  # of the last step
         self.instant, self._news, self._gone = -np.inf, Ranges.join([]), np.zeros(0, np.intp)
-        self._repeats = np.array([1.0, 2.0])  # ranges equal to the one before, and all of them
+        self._repeats, self._chances = 1, 2  # ranges equal to the one before, and all of them
         self.anchors = {
             name: replace(anchor, time=None, horizon=0.0) for name, anchor in self.anchors.items()
         }
@@ -79,7 +93,7 @@ class Network:
         self.moving.discard(name)
 
     def add(self, readings: Readings) -> None:
-        if not np.isfinite(readings.times).all():
+        if np.count_nonzero(np.isfinite(readings.times)) < len(readings):
             raise InputError("a tracker needs the time of every reading")
         readings = readings.usable(self.settings.radio_range, self.dropped)
         self._pending.append(readings)
@@ -121,7 +135,7 @@ class Network:
             else NODE_TIMEOUT + self.timeout - min(self.timeout, LINK_TIMEOUT)
         )
         alive = self.graph.times[:, 0] >= oldest
-        self.graph = self.graph if alive.all() else self.graph[alive]
+        self.graph = self.graph if np.count_nonzero(alive) == len(alive) else self.graph[alive]
         slots = roster.in_use()
         slots = slots[self.fleet.attend(time, roster)[slots] < oldest]
         kept = self.anchors.keys() | self.placed if len(slots) else ()
@@ -144,26 +158,26 @@ class Network:
         times, sigmas = np.minimum(readings.times, time), readings.noise(settings)
         stated = np.isfinite(sigmas)
         sigmas = np.where(stated, sigmas, ASSUMED * median(readings.ranges) if len(keys) else 0.0)
+        unstated = np.sort(keys[~stated])
         instants, news, anchored = (
             np.floor((time - times) / INSTANT),
             [],
             self._anchored((self.anchors.keys() | self.placed) - self._movers),
         )
         for instant in sorted(set(instants.tolist()), reverse=True):
-            rows = np.flatnonzero(instants == instant)
+            rows = (instants == instant).nonzero()[0]
             expected = self.graph.latest(keys[rows])
             fused = fuse(
                 keys[rows], readings.ranges[rows], sigmas[rows], times[rows], True, expected
             )
-            variances = (
-                np.where(np.isin(fused.keys, keys[~stated]), np.nan, fused.variances)
-                if stated.any()
-                else np.nan * fused.ranges
-            )
+            variances = fused.variances
+            if len(unstated):
+                variances = np.where(look_up(unstated, fused.keys)[1], np.nan, variances)
             self.graph = self.graph.including(fused.keys)
             self.graph.record(fused, variances, roster.strides, anchored)
-            repeats = self.graph.repeats[np.searchsorted(self.graph.keys, fused.keys)]
-            self._repeats += np.count_nonzero(repeats == 1), np.count_nonzero(repeats <= 1)
+            repeats = self.graph.repeats[look_up(self.graph.keys, fused.keys)[0]]
+            self._repeats += int(np.count_nonzero(repeats == 1))
+            self._chances += int(np.count_nonzero(repeats <= 1))
             roster.hear(np.concatenate(link_ends(fused.keys)), np.concatenate([fused.times] * 2))
             news.append(Ranges(fused.keys, fused.ranges, fused.times, variances, fused.counts))
         return Ranges.join(news)
@@ -173,10 +187,15 @@ class Network:
         anchored[[slot for name in names if (slot := self.roster.find(name)) >= 0]] = True
         return anchored
 
-    def scene(self, placed: Mapping[str, Anchor], dropped: Counter[str]) -> Scene:
-        """Of the last step. The `placed` devices are anchors too, in place of any as given."""
-        roster, graph, time, news = self.roster, self.graph, self.instant, self._news
+    def _cast(self, placed: Mapping[str, Anchor]) -> _Cast:
+        roster, settings = self.roster, self.settings
         anchors = self.anchors | {k: v for k, v in placed.items() if roster.enrol(k) >= 0}
+        heights = self.fleet.heights(self.heights, settings.height)
+        origin = None if self.origin is None else self.origin.tolist()
+        instant = self.instant if any(anchor.horizon for anchor in anchors.values()) else None
+        sources = roster.changes, anchors, heights, settings, origin, instant
+        if self._kept is not None and self._kept[0] == sources:
+            return self._kept[1]
         anchor_ids = tuple(sorted(anchors))
         anchored, used = self._anchored(anchors), roster.in_use()
         nodes = used[~anchored[used]]
@@ -184,13 +203,19 @@ class Network:
         ids = tuple(roster.names[nodes])
         places, velocities = {}, np.zeros((len(anchor_ids), 3))
         for row, name in enumerate(anchor_ids):
-            place, velocities[row] = anchors[name].at(time)
+            place, velocities[row] = anchors[name].at(self.instant)
             places[name] = place if anchors[name].has_z else place[:2]
-        heights = self.fleet.heights(self.heights, self.settings.height)
-        layout = Layout.of(ids, places, heights, self.settings, self.origin)
+        layout = Layout.of(ids, places, heights, settings, self.origin)
         if self.origin is None and ids and anchor_ids:
             self.origin = layout.places.mean(axis=0)
+        self._kept = sources, _Cast(ids, anchor_ids, slots, anchored, layout, velocities)
+        return self._kept[1]
 
+    def scene(self, placed: Mapping[str, Anchor], dropped: Counter[str]) -> Scene:
+        """Of the last step. The `placed` devices are anchors too, in place of any as given."""
+        roster, graph, time, news = self.roster, self.graph, self.instant, self._news
+        ids, anchor_ids, slots, anchored, layout, velocities = self._cast(placed)
+        nodes = slots[: len(ids)]
         heard = roster.heard[: roster.size]
         cycles = graph.cycles(heard)
         timeouts = np.maximum(MISSED * cycles, LINK_TIMEOUT) * ~anchored
@@ -200,8 +225,8 @@ class Network:
         first, second = link_ends(graph.keys)
         lives = np.maximum(timeouts[first], timeouts[second])
         live = time - graph.times[:, 0] <= np.where(lives > 0.0, lives, self.timeout)
-        stuck = live & graph.stuck(roster.strides, self._repeats[0] / self._repeats[1])
-        if stuck.any():
+        stuck = live & graph.stuck(roster.strides, self._repeats / self._chances)
+        if np.count_nonzero(stuck):
             repeated = np.isin(news.keys, graph.keys[stuck])
             dropped["stuck"] += int(news.counts[repeated].sum())
             news = news[~repeated]
@@ -217,7 +242,7 @@ class Network:
             cycles=cycles[nodes],
             timeouts=timeouts[nodes],
             graph=graph,
-            live=np.flatnonzero(live & ~stuck),
+            live=(live & ~stuck).nonzero()[0],
             stuck=graph.keys[stuck],
             news=news,
             gone=self._gone,
@@ -225,7 +250,7 @@ class Network:
         )
 
     def _without(self, readings: Readings, keep: Bools, reason: str) -> Readings:
-        if keep.all():
+        if np.count_nonzero(keep) == len(keep):
             return readings
         self.dropped[reason] += int(np.count_nonzero(~keep))
         return readings[keep]

@@ -17,14 +17,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.kinematics import Course
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian, Innovation
+from canonloc_ros.solver.linear.blocks import identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +50,17 @@ class Linearised:
 
     @classmethod
     def of(
-        cls, window: Window, course: Course, path: Floats, scale: float, rise: float, blur: Floats
+        cls, window: Window, course: Course, path: Floats, scale: float, rise: float, blur: float
     ) -> Linearised:
-        """`blur` (L,) is the variance of each link's difference.
+        """`blur` is the variance of a link's difference.
 
         Within that of its far end a node has no known direction from it, so the slope fades there.
         """
         rows, c, every = window.rows, window.coordinates, np.arange(len(window.rows))
         u, lengths = window.differences(path)
         lift = window.to_anchor / (lengths + np.maximum(rows.ranges, lengths))
-        gains = (1.0 + scale) * np.maximum(1.0 - rise * lift**2, 0.1)
-        directions = u * (gains / np.maximum(lengths, np.sqrt(blur[rows.links])))[:, None]
+        gains = (1.0 + scale) * (np.maximum(1.0 - rise * lift**2, 0.1) if rise else 1.0)
+        directions = u * (gains / np.maximum(lengths, math.sqrt(blur)))[:, None]
         slopes = (window.signs[:, :, None] * directions[:, None]).reshape(-1, c)
         design = np.zeros((len(rows), window.first_link + 2 * len(window.keys)))
         k = window.kinematics.size
@@ -66,7 +68,7 @@ class Linearised:
         design[:, k], design[:, k + 1] = lengths, lift
         columns = window.first_link + 2 * rows.links
         design[every, columns], design[every, columns + 1] = 1.0, window.fading
-        observed = rows.ranges - lengths + (slopes * path).sum(axis=1)
+        observed = rows.ranges - lengths + np.add.reduce(slopes * path, 1)
         return cls(design, observed, every, every, np.zeros(len(rows)))
 
     def damped(self, course: Course, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
@@ -100,8 +102,8 @@ class Regression:
         self._cross = design @ prior.covariance
         self._cross[:, : self._k] += self._process
         covariance = design @ self._cross.T
-        wander = noises.wander[window.rows.links[:count], None] * window.wander[:count, :count]
-        wander.flat[:: count + 1] += noises.white[:count]
+        wander = noises.wander[window.rows.links[:count]] * window.wander[:count, :count]
+        wander.reshape(-1)[:: count + 1] += noises.white[:count]
         if (shared := self.course.shared_errors) is not None:
             wander += shared[:count, :count]
         if count == len(design):
@@ -110,7 +112,9 @@ class Regression:
             covariance[linear.readings[:, None], linear.readings] += wander
             covariance.flat[:: len(design) + 1] += linear.damping
         self._innovation = Innovation(linear.observed - design @ prior.mean, covariance)
-        self.multipliers = self._innovation.weights[linear.readings]
+        # Without damping every row is a reading, and a slice copies nothing.
+        self._readings = slice(None) if count == len(design) else linear.readings
+        self.multipliers = self._innovation.weights[self._readings]
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -119,12 +123,7 @@ class Regression:
     @cached_property
     def inverse(self) -> Floats:
         """(m, m) of S, between the readings."""
-        readings = self.linear.readings
-        return (
-            self._inverse
-            if len(readings) == len(self._inverse)
-            else self._inverse[readings[:, None], readings]
-        )
+        return self._inverse[self._readings][:, self._readings]
 
     @property
     def log_evidence(self) -> float:
@@ -140,17 +139,17 @@ class Regression:
 
     def path(self) -> Floats:
         """(m, c) the mean position at each reading."""
-        linear, k = self.linear, self._k
-        states = self._moved_by(self._innovation.weights[:, None] * linear.design[:, :k])
-        return self.course.positions(states[linear.readings] + self.start[:k])
+        k, weights = self._k, self._innovation.weights[:, None]
+        states = self._moved_by(weights * self.linear.design[:, :k], weights * self._process)
+        return self.course.positions(states[self._readings] + self.start[:k])
 
     def gains(self) -> Floats:
         """(m, c) how far each reading moves the path at its own time, per unit of its error."""
         k, linear, inverse = self._k, self.linear, self._inverse
-        earlier = inverse * np.tri(len(inverse))
+        earlier = inverse * _triangles(len(inverse))[0]
         states = inverse @ (self._cross[:, :k] - self._process) + earlier @ self._process
         states += self._times_moments((inverse - earlier) @ linear.design[:, :k])
-        return self.course.positions(states[linear.readings])
+        return self.course.positions(states[self._readings])
 
     def tilted(self, forces: Floats) -> tuple[Gaussian, float]:
         """The whole state at the last reading, under the further factor exp(sum of forces @ state).
@@ -158,11 +157,11 @@ class Regression:
         `forces` are rows like those of the design. Also returns the logarithm of the factor's mean.
         """
         k, design, total = self._k, self.linear.design, forces.sum(axis=0)
-        shifts = np.tile(self._prior.covariance @ total, (len(forces), 1))
-        shifts[:, :k] += self._moved_by(forces[:, :k])
+        shifts = (self._prior.covariance @ total)[None].repeat(len(forces), axis=0)
+        shifts[:, :k] += self._moved_by(forces[:, :k], self._times_moments(forces[:, :k]))
         seen = (design * shifts).sum(axis=1)
         taken = self.inverse @ seen
-        transition, predicted, cross = self._predicted(whole=True)
+        transition, predicted, cross = self._predicted()
         state = self._innovation.posterior(predicted, cross)
         mean = float(total @ self._prior.mean + seen @ self.multipliers)
         variance = float(np.vdot(forces, shifts) - seen @ taken)
@@ -173,7 +172,7 @@ class Regression:
     def process_sums(self) -> Floats:
         """(2, q d) the sum of squares and the degrees of freedom of each process noise."""
         linear, weights = self.linear, self._innovation.weights
-        lower = 2.0 * np.tri(len(weights)) - np.eye(len(weights))
+        lower = _triangles(len(weights))[1]
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
         return self.course.noise_sums(
             matrices, linear.design[:, : self._k], linear.knots, linear.readings
@@ -204,7 +203,7 @@ class Regression:
 
     def end_gains(self) -> Floats:
         """(m, k) how far each reading moves that state, per unit of its error."""
-        return (self._inverse @ self._end[2])[self.linear.readings]
+        return (self._inverse @ self._end[2])[self._readings]
 
     def end_by_links(self) -> Floats:
         """(k, L) the covariance of that state with the lasting errors, after the readings."""
@@ -214,45 +213,49 @@ class Regression:
 
     @cached_property
     def _end(self) -> tuple[Floats, Gaussian, Floats]:
-        return self._predicted(whole=False)
+        """`_predicted`, of the motion alone."""
+        k, (transition, noise) = self._k, self.course.step(len(self.linear.readings) - 1)
+        covariance = transition @ (self._prior.covariance[:k, :k] + noise) @ transition.T
+        predicted = Gaussian(transition @ self._prior.mean[:k], covariance)
+        return transition, predicted, self._cross[:, :k] @ transition.T
 
-    def _predicted(self, whole: bool) -> tuple[Floats, Gaussian, Floats]:
+    def _predicted(self) -> tuple[Floats, Gaussian, Floats]:
         """The transition to the last reading, the state there, and its covariance with the rows."""
         window, linear, k = self._window, self.linear, self._k
-        size, count = len(self._prior.mean) if whole else k, len(linear.readings)
+        size, count = len(self._prior.mean), len(linear.readings)
         elapsed = float(window.elapsed[count - 1])
-        transition, covariance = np.eye(size), self._prior.covariance[:size, :size].copy()
+        transition, covariance = identity(size).copy(), self._prior.covariance.copy()
         transition[:k, :k], noise = self.course.step(count - 1)
         covariance[:k, :k] += noise
-        wandering, left = (
-            np.arange(window.first_link + 1, size, 2),
-            math.exp(-elapsed / window.fade),
-        )
-        transition[wandering, wandering] = left
-        covariance, cross = (
-            transition @ covariance @ transition.T,
-            self._cross[:, :size] @ transition.T,
-        )
-        if whole:
-            links, variances = window.rows.links[:count], self._noises.wander
-            covariance[wandering, wandering] += variances * (1.0 - left**2)
-            since = (
-                np.exp((window.elapsed[:count] - elapsed) / window.fade)
-                - left * window.fading[:count]
-            )
-            cross[linear.readings, wandering[links]] += variances[links] * since
-        return transition, Gaussian(transition @ self._prior.mean[:size], covariance), cross
+        wandering = np.arange(window.first_link + 1, size, 2)
+        transition[wandering, wandering] = left = math.exp(-elapsed / window.fade)
+        covariance, cross = transition @ covariance @ transition.T, self._cross @ transition.T
+        links, variances = window.rows.links[:count], self._noises.wander
+        covariance[wandering, wandering] += variances * (1.0 - left**2)
+        since = np.exp((window.elapsed[:count] - elapsed) / window.fade)
+        since -= left * window.fading[:count]
+        cross[linear.readings, wandering[links]] += variances[links] * since
+        return transition, Gaussian(transition @ self._prior.mean, covariance), cross
 
     def constants(self) -> Gaussian:
         """The scale, the rise and the lasting errors."""
         entries = self._window.constants
         return self._innovation.posterior(self._prior.part(entries), self._cross[:, entries])
 
-    def _moved_by(self, pulls: Floats) -> Floats:
-        """How far the process noise lets these pulls (rows, k) move the state at each row."""
+    def _moved_by(self, pulls: Floats, at_once: Floats) -> Floats:
+        """How far the process noise lets these pulls (rows, k) move the state at each row.
+
+        `at_once` is each pull times Q at its time.
+        """
         total = pulls.cumsum(axis=0)
-        return self._times_moments(pulls).cumsum(axis=0) + self._times_moments(total[-1] - total)
+        return at_once.cumsum(axis=0) + self._times_moments(total[-1] - total)
 
     def _times_moments(self, rows: Floats) -> Floats:
         """Each row (k,) times Q at its time."""
         return self.course.times_noise(rows, self.linear.knots)
+
+
+@lru_cache(32)
+def _triangles(size: int) -> tuple[Floats, Floats]:
+    """Ones up to the diagonal, and the weights with which that half sums a symmetric matrix."""
+    return np.tri(size), 2.0 * np.tri(size) - np.eye(size)

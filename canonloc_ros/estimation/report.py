@@ -20,13 +20,11 @@ from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.estimate import Estimate, Links
 from canonloc_ros.model.fault import Fault
 from canonloc_ros.model.noise import Noise
-from canonloc_ros.solver.certify import certify
+from canonloc_ros.solver.certify import certify, certify_lone
 from canonloc_ros.solver.certify.result import Certificate
-from canonloc_ros.solver.dual import DualResult, Workspace, minimize, solve_perturbed
+from canonloc_ros.solver.dual import Workspace, minimize, saddle_at
 from canonloc_ros.solver.geometry import Geometry, Reason
-from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.median import median
-from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.weights import likelihood_weights
@@ -51,31 +49,31 @@ class Reporter:
     ) -> Estimate:
         layout, names, n = scene.layout, scene.ids + scene.anchor_ids, scene.n
         placed = belief.reasons < Reason.FEW_LINKS
-        solved = np.flatnonzero(placed)
-        points, y = np.append(solved, np.arange(n, len(names))), belief.positions[solved]
+        solved = placed.nonzero()[0]
+        points, y = np.concatenate([solved, np.arange(n, len(names))]), belief.positions[solved]
         problem, links = _cost(scene, belief, placed)
         trust = belief.trust[links]
         geometry = _geometry(scene, belief, solved, problem, trust, faults)
         statuses, reasons = describe(geometry, layout)
-        self._workspace = self._workspace or Workspace(problem)
-        optimum = np.where(np.isnan(belief.fixes), belief.positions, belief.fixes)[solved]
-        if np.isnan(belief.fixes[solved]).any():
-            optimum = minimize(
-                problem,
-                optimum,
-                workspace=self._workspace,
-                tolerance=1e-6,
-                max_iterations=10,
-                verify=False,
-            ).positions
+        workspace = self._workspace = self._workspace or Workspace(problem)
+        optimum, certificate = _proved_optimum(problem, y, belief.fixes[solved], workspace)
         offsets, applied, supported = _calibrations(belief, len(names))
-        evidence = _evidence(
-            scene, belief, problem, links, optimum, [names[k] for k in points.tolist()]
+        noise, stated, weighed = _noise(scene, problem, links)
+        evidence = Evidence(
+            problem=weighed,
+            y=optimum,
+            trust=trust,
+            freedom=max(float(trust.sum()) - _unknowns(problem), 0.0),
+            noise=noise,
+            estimated=not stated,
+            white=median(np.array(belief.whites)) if belief.whites else None,
+            names=[names[k] for k in points.tolist()],
+            offset=scene.settings.offset,
+            applied=applied.of_points(points),
+            supported=supported,
+            faults=faults,
         )
-        evidence = replace(
-            evidence, applied=applied.of_points(points), supported=supported, faults=faults
-        )
-        shown = offsets.any() or scene.settings.offset in ("common", "device")
+        shown = len(applied.devices) or scene.settings.offset in ("common", "device")
         bodies = Bodies(scene, belief, geometry, VAGUE) if scene.rigs else None
         localized = bodies.localized if bodies else geometry.reasons < Reason.MIRROR
         unplaced = np.where(placed, 0.0, np.nan)[:, None]
@@ -84,13 +82,11 @@ class Reporter:
         estimate = Estimate(
             ids=scene.ids,
             positions=layout.to_frame(geometry.positions),
-            covariances=layout.covariances(
-                np.where(placed[:, None, None], belief.covariances, np.nan)
-            ),
+            covariances=layout.covariances(belief.covariances + unplaced[:, None]),
             statuses=statuses,
             reasons=_with_silence(reasons, scene),
             anchor_ids=scene.anchor_ids,
-            anchors=layout.anchors,
+            anchors=layout.anchors.copy(),  # the layout serves the next steps too
             links=Links.of(problem, y, points, trust, scene.links.counts[links]),
             fit=judge_fit(evidence),
             offsets={names[k]: float(offsets[k]) for k in points} if shown else {},
@@ -100,8 +96,9 @@ class Reporter:
             advice=self._advise(scene, belief, evidence),
             dropped=dict(dropped),
             frame="",
-            dual=self._saddle(problem, y, belief.priors[solved]) if len(solved) else None,
-            certificate=_certify(problem, optimum, y, self._workspace),
+            # The newest knot: rho is its prediction's, and the rest of the window pulls on it.
+            dual=saddle_at(problem, y, belief.priors[solved], workspace) if len(solved) else None,
+            certificate=_near(certificate, problem, y),
             problem=problem,
             solved=solved,
             seconds=0.0,
@@ -116,19 +113,9 @@ class Reporter:
             yaws=np.full(n, np.nan),
             pose_covariances=np.full((n, layout.dim + 1, layout.dim + 1), np.nan),
             odometry_frames={},
-            origin=layout.origin,
+            origin=layout.origin.copy(),
         )
         return bodies.fold(estimate) if bodies else estimate
-
-    def _saddle(self, problem: Problem, y: Floats, rho: Floats) -> DualResult:
-        """Test the newest knot. The pull of the rest of the window is the linear perturbation."""
-        delta = Iterate(problem, Perturbation(y), y).gradient
-        dual = solve_perturbed(
-            problem, y, rho, delta=delta, workspace=self._workspace, max_iterations=0, anchored=True
-        )
-        # Here rho is the prediction's and cannot be raised: a failed test leaves a local minimum.
-        shift = float(np.vdot(delta, y))
-        return replace(dual, primal=dual.primal + shift, dual=dual.dual + shift, stop="converged")
 
     def _advise(self, scene: Scene, belief: Belief, evidence: Evidence) -> tuple[str, ...]:
         changed = evidence.faults != self._faults or not len(evidence.trust)
@@ -161,14 +148,11 @@ class Reporter:
 
 def _cost(scene: Scene, belief: Belief, placed: Bools) -> tuple[Problem, Ints]:
     """The live links among the placed nodes, as they would read now, and which links those are."""
-    problem, links = replace(
-        scene.problem, ranges=belief.ranges, sigmas=belief.sigmas
-    ).with_sensors(placed)
-    lengths = np.maximum(
-        problem.ranges + problem.misfits(belief.positions[placed]), 0.5 * problem.ranges
-    )
+    whole = scene.problem.with_terms(belief.ranges, belief.sigmas, scene.problem.weights)
+    problem, links = whole.with_sensors(placed)
+    lengths = np.maximum(problem.lengths(belief.positions[placed]), 0.5 * problem.ranges)
     weights = belief.trust[links] * likelihood_weights(problem.ranges, lengths, problem.sigmas)
-    return replace(problem, weights=weights), links
+    return problem.with_terms(problem.ranges, problem.sigmas, weights), links
 
 
 def _geometry(
@@ -181,19 +165,19 @@ def _geometry(
 ) -> Geometry:
     links = scene.problem.at_nodes(belief.trust >= TRUSTED).astype(int)
     reasons = belief.reasons[solved]
-    sound = reasons < Reason.MIRROR
-    freedom = problem.dim - problem.pinned
-    reasons[(reasons == Reason.NONE) & (links[solved] <= freedom + 1)] = Reason.NO_REDUNDANCY
-    reasons[sound & (links[solved] <= freedom) & (reasons != Reason.BY_SIDE)] = Reason.HELD
-    errors = np.sqrt(np.einsum("naa->n", belief.covariances[solved][:, :2, :2]))
-    lengths = problem.at_nodes(problem.ranges) / np.maximum(
-        problem.at_nodes(np.ones(len(trust))), 1.0
-    )
-    reasons[sound & (errors > VAGUE * lengths)] = Reason.VAGUE
-    reasons[refuted(problem, trust, faults)] = Reason.REFUTED
+    sound, spare = reasons < Reason.MIRROR, links[solved] - problem.dim + problem.pinned
+    if spare.min(initial=2) <= 1:
+        reasons[(reasons == Reason.NONE) & (spare <= 1)] = Reason.NO_REDUNDANCY
+        reasons[sound & (spare <= 0) & (reasons != Reason.BY_SIDE)] = Reason.HELD
+    errors = np.sqrt(belief.covariances[:, 0, 0] + belief.covariances[:, 1, 1])[solved]
+    counts = np.maximum(problem.at_nodes(np.ones(len(trust))), 1.0)
+    reasons[sound & (errors > VAGUE * problem.at_nodes(problem.ranges) / counts)] = Reason.VAGUE
+    if faults:
+        reasons[refuted(problem, trust, faults)] = Reason.REFUTED
     every, positions = belief.reasons.copy(), np.full(belief.positions.shape, np.nan)
     every[solved], positions[solved] = reasons, belief.positions[solved]
-    return replace(Geometry.of(positions, every, links), alternatives=belief.alternatives)
+    never = np.zeros(scene.n, bool)
+    return Geometry(positions, every, belief.alternatives, links, structural=never, moved=never)
 
 
 def _calibrations(belief: Belief, count: int) -> tuple[Floats, Calibration, Calibration]:
@@ -201,6 +185,9 @@ def _calibrations(belief: Belief, count: int) -> tuple[Floats, Calibration, Cali
 
     Tracks calibrate apart. An anchor gets the mean of its offsets, and a node what that leaves.
     """
+    supported = _typical([found for _, _, found in belief.calibrations]) or belief.suggested
+    if not any(applied for _, applied, _ in belief.calibrations):
+        return np.zeros(count), Calibration(), supported
     offsets, tracks = np.zeros((2, count))
     for points, applied, _ in belief.calibrations:
         if applied:
@@ -216,8 +203,7 @@ def _calibrations(belief: Belief, count: int) -> tuple[Floats, Calibration, Cali
             )[anchors].mean()
     applied = _typical([applied for _, applied, _ in belief.calibrations])
     applied = replace(applied, offset=0.0, devices=offsets if offsets.any() else offsets[:0])
-    supported = _typical([supported for _, _, supported in belief.calibrations])
-    return offsets, applied, supported or belief.suggested
+    return offsets, applied, supported
 
 
 def _typical(calibrations: list[Calibration]) -> Calibration:
@@ -225,33 +211,40 @@ def _typical(calibrations: list[Calibration]) -> Calibration:
     return ranked[len(ranked) // 2] if ranked else Calibration()
 
 
-def _evidence(
-    scene: Scene, belief: Belief, problem: Problem, links: Ints, y: Floats, names: list[str]
-) -> Evidence:
-    """Against the noise as stated, however much the tracker has had to widen it."""
-    settings, trust = scene.settings, belief.trust[links]
-    stated = bool(np.isfinite(scene.links.variances).any())
-    noise = Noise(median(problem.sigmas) if len(links) else 0.0)
+def _noise(scene: Scene, problem: Problem, links: Ints) -> tuple[Noise, bool, Problem]:
+    """The noise that the fit is judged against, whether it is stated, and the cost under it.
+
+    A stated one counts, however much the tracker has had to widen it.
+    """
+    settings, stated = scene.settings, bool(np.count_nonzero(np.isfinite(scene.links.variances)))
     if stated:
-        problem = replace(problem, sigmas=scene.problem.sigmas[links])
-        own = Noise(median(problem.sigmas) if len(links) else 0.0)
-        noise = (
-            Noise(settings.sigma, settings.sigma_relative)
-            if settings.sigma or settings.sigma_relative
-            else own
-        )
-    freedom = max(float(trust.sum()) - _unknowns(problem), 0.0)
-    white = median(np.array(belief.whites)) if belief.whites else None
-    return Evidence(problem, y, trust, freedom, noise, not stated, white, names, settings.offset)
+        problem = problem.with_terms(problem.ranges, scene.problem.sigmas[links], problem.weights)
+    if stated and (settings.sigma or settings.sigma_relative):
+        return Noise(settings.sigma, settings.sigma_relative), stated, problem
+    return Noise(median(problem.sigmas) if len(links) else 0.0), stated, problem
 
 
 def _unknowns(problem: Problem) -> int:
-    return problem.n * problem.dim - int(problem.pinned.sum())
+    return problem.n * problem.dim - int(np.count_nonzero(problem.pinned))
 
 
-def _certify(problem: Problem, optimum: Floats, y: Floats, workspace: Workspace) -> Certificate:
-    """About the ranges' own minimum, which the motion prior may shift only within the noise."""
-    certificate = certify(problem, optimum, workspace=workspace)
+def _proved_optimum(
+    problem: Problem, y: Floats, fixes: Floats, workspace: Workspace
+) -> tuple[Floats, Certificate]:
+    """The ranges' own minimum, sought from `y` where no fix has it, and what is proved of it."""
+    optimum = fixes
+    if np.count_nonzero(missing := np.isnan(fixes)):
+        start = np.where(missing, y, fixes)
+        if certificate := certify_lone(problem, start):
+            return certificate.positions, certificate
+        optimum = minimize(
+            problem, start, workspace=workspace, tolerance=1e-6, max_iterations=10, verify=False
+        ).positions
+    return optimum, certify(problem, optimum, workspace=workspace)
+
+
+def _near(certificate: Certificate, problem: Problem, y: Floats) -> Certificate:
+    """It speaks for `y` only if the motion prior has shifted that within the noise."""
     if not problem.n:
         return replace(certificate, verdict="unknown", reason="no node has a position")
     if "certified" not in certificate.verdicts:
@@ -265,6 +258,7 @@ def _certify(problem: Problem, optimum: Floats, y: Floats, workspace: Workspace)
 
 def _with_silence(reasons: tuple[str, ...], scene: Scene) -> tuple[str, ...]:
     said = list(reasons)
-    for row in np.flatnonzero((scene.ages > scene.timeouts) & np.isfinite(scene.ages)):
-        said[row] = f"no reading for {scene.ages[row]:.0f} s; check its radio and its power"
+    for row in (scene.ages > scene.timeouts).nonzero()[0]:
+        if math.isfinite(scene.ages[row]):
+            said[row] = f"no reading for {scene.ages[row]:.0f} s; check its radio and its power"
     return tuple(said)

@@ -18,13 +18,13 @@ linearised about their last estimate, as in an extended Kalman filter.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.kinematics import Course, Rows, Slips
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs

@@ -19,6 +19,7 @@ class Roster:
         self.heard = np.full(capacity, -np.inf)  # time of each device's last reading
         self.strides = np.zeros(capacity, np.intp)  # how often its ranges have shown it to move
         self.size = 0  # every slot in use is below this
+        self.changes = 0  # counts the devices that have come or gone
         self._slots: dict[str, int] = {}
         self._free: list[int] = []
         self._direct = np.full(DIRECT, -1, np.intp)
@@ -33,6 +34,7 @@ class Roster:
             slot = heapq.heappop(self._free) if self._free else self.size
             self.size = max(self.size, slot + 1)
             self._slots[name], self.names[slot] = slot, name
+            self.changes += 1
         return slot
 
     def enrol_all(self, ids: Ints) -> Ints:
@@ -52,7 +54,7 @@ class Roster:
         return slots[places]
 
     def hear(self, slots: Ints, times: Floats) -> None:
-        order = np.argsort(times, kind="stable")  # of a repeated slot, the last is written
+        order = times.argsort(kind="stable")  # of a repeated slot, the last is written
         slots, times = slots[order], times[order]
         self.heard[slots] = np.maximum(self.heard[slots], times)
 
@@ -62,6 +64,7 @@ class Roster:
             heapq.heappush(self._free, slot)
         self.names[slots], self.heard[slots] = None, -np.inf
         self._direct.fill(-1)
+        self.changes += len(slots)
 
     def in_use(self) -> Ints:
-        return np.sort(np.fromiter(self._slots.values(), np.intp, len(self._slots)))
+        return np.array(sorted(self._slots.values()), np.intp)

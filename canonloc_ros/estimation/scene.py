@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.graph import Graph
 from canonloc_ros.estimation.heading import Pose
 from canonloc_ros.model.bodies import Rigs
@@ -20,6 +20,7 @@ from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.weights import link_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,13 @@ class Ranges:
         return len(self.keys)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Ranges:
-        columns = self.keys, self.ranges, self.times, self.variances, self.counts
-        return Ranges(*(column[rows] for column in columns))
+        times, variances, counts = self.times[rows], self.variances[rows], self.counts[rows]
+        return Ranges(self.keys[rows], self.ranges[rows], times, variances, counts)
 
     @property
     def stated(self) -> bool:
         """Whether most have a variance. A few say little about the rest."""
-        return 2 * int(np.isnan(self.variances).sum()) < len(self)
+        return 2 * int(np.count_nonzero(np.isnan(self.variances))) < len(self)
 
     def filled(self, length: float) -> Floats:
         """The variances, with the prior's where none is stated."""
@@ -94,25 +95,34 @@ class Scene:
 
     def ends(self, keys: Ints) -> tuple[Ints, Ints]:
         """The points of these links, the lower first."""
-        first, second = (self.point[end] for end in link_ends(keys))
+        lower, higher = link_ends(keys)
+        first, second = self.point[lower], self.point[higher]
         return np.minimum(first, second), np.maximum(first, second)
 
     @cached_property
+    def _wiring(self) -> tuple[Ints, Ints, Ints]:
+        """The `rows`, and their two ends."""
+        i, j = self.ends(self.graph.keys[self.live])
+        kept = i < self.n
+        return self.live[kept], i[kept], j[kept]
+
+    @property
     def rows(self) -> Ints:
         """The graph's rows of the m links: the live ones with a node at one end."""
-        return self.live[self.ends(self.graph.keys[self.live])[0] < self.n]
+        return self._wiring[0]
 
     @cached_property
     def links(self) -> Ranges:
         """The newest range of each."""
-        return self.history(self.rows, slice(1))
+        return self._newest(self.rows)
 
     @cached_property
     def problem(self) -> Problem:
         """Those ranges as they were read, with the stated or the prior's sigmas."""
-        links = self.links
-        sigmas = np.sqrt(links.filled(median(links.ranges) if len(links) else 0.0))
-        return self.layout.problem(*self.ends(links.keys), links.ranges, sigmas)
+        layout, ranges, (_, i, j) = self.layout, self.links.ranges, self._wiring
+        sigmas = np.sqrt(self.links.filled(median(ranges) if len(ranges) else 0.0))
+        terms = ranges, sigmas, link_weights(ranges, sigmas), layout.rises(i, j)
+        return Problem(self.n, layout.to_solver(layout.places), i, j, *terms, layout.pins)
 
     @cached_property
     def overdue(self) -> Bools:
@@ -122,7 +132,7 @@ class Scene:
     @cached_property
     def between_anchors(self) -> Ranges:
         """The newest range of each live link that has no node."""
-        return self.history(np.setdiff1d(self.live, self.rows, assume_unique=True), slice(1))
+        return self._newest(self.live[self.ends(self.graph.keys[self.live])[0] >= self.n])
 
     @property
     def baselines(self) -> Baselines:
@@ -147,10 +157,15 @@ class Scene:
             news=replace(news, ranges=corrected(news.keys, news.ranges)),
         )
 
-    def history(self, rows: Ints, depth: slice = slice(None)) -> Ranges:
+    def _newest(self, rows: Ints) -> Ranges:
+        graph = self.graph
+        deep = graph.ranges, graph.times, graph.variances, graph.counts
+        return Ranges(graph.keys, *[column[:, 0] for column in deep])[rows]
+
+    def history(self, rows: Ints) -> Ranges:
         """The ranges that the graph keeps for these rows."""
         graph = self.graph
-        kept = [c[rows, depth] for c in (graph.ranges, graph.times, graph.variances, graph.counts)]
+        kept = [c[rows] for c in (graph.ranges, graph.times, graph.variances, graph.counts)]
         keys = np.repeat(graph.keys[rows], kept[0].shape[1])
         return Ranges(keys, *(column.ravel() for column in kept))[kept[3].ravel() > 0]
 
@@ -196,20 +211,22 @@ class Belief:
         """With nothing known. `reasons` holds those that counting links gives."""
         problem = scene.problem
         n, d = problem.n, problem.dim
+        unknown, blocks = np.full((n, d), np.nan), np.full((n, d, d), np.nan)
+        trust = np.ones(len(problem.i))
         return cls(
-            positions=np.full((n, d), np.nan),
-            covariances=np.full((n, d, d), np.nan),
+            positions=unknown,
+            covariances=blocks,
             velocities=np.zeros((n, d)),
-            velocity_covariances=np.full((n, d, d), np.nan),
-            fixes=np.full((n, d), np.nan),
+            velocity_covariances=blocks.copy(),
+            fixes=unknown.copy(),
             priors=np.zeros(n),
             reasons=np.where(reasons == Reason.NONE, Reason.SEARCHING, reasons),
-            alternatives=np.full((n, d), np.nan),
+            alternatives=unknown.copy(),
             weighed=np.zeros(n, bool),
             read=problem.ranges.copy(),
             ranges=problem.ranges.copy(),
             sigmas=problem.sigmas.copy(),
             floors=problem.sigmas.copy(),
-            trust=np.ones(len(problem.i)),
-            blocked=np.ones(len(problem.i)),
+            trust=trust,
+            blocked=trust.copy(),
         )

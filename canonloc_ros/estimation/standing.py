@@ -39,7 +39,7 @@ class Standing:
         moved = np.full(belief.positions.shape, np.nan)
         judged = np.isfinite(belief.positions[:, 0]) & ~belief.weighed
         self.forget(scene.slots[: scene.n][~judged])
-        if not judged.any():
+        if not np.count_nonzero(judged):
             return moved
         nodes = np.flatnonzero(judged)
         whole = replace(

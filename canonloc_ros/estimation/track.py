@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from itertools import compress
 
@@ -25,6 +26,8 @@ from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import APART, FITS
+from canonloc_ros.solver.linear.blocks import identity
+from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
@@ -84,14 +87,13 @@ class Track:
             news = Ranges.join([news, self._baselines(scene)])
         i, j = scene.ends(news.keys)
         inside = self._inside(scene)
-        news = news[inside[i] & inside[j]]
-        news = news[np.argsort(news.times, kind="stable")]
-        news = news[news.times >= self.window.start]
+        rows = (inside[i] & inside[j] & (news.times >= self.window.start)).nonzero()[0]
+        rows = rows[news.times[rows].argsort(kind="stable")]
         size = max(len(self.window.keys), READINGS[0] // 2)
-        for first in range(0, len(news), size):
+        for first in range(0, len(rows), size):
             self._slide(scene)
             newest = self.window.rows.times[-1]
-            self._append(scene, news[first : first + size])
+            self._append(scene, news[rows[first : first + size]])
             review = self._review_is_due()
             for hypothesis in self.bank.hypotheses:
                 if not self._settled:
@@ -102,7 +104,7 @@ class Track:
             self._prune(scene)
             self._explain_surprises(scene, newest)
             self._try_mirror(scene)
-        if len(news) and self._search_is_due():
+        if len(rows) and self._search_is_due():
             self._search(scene)
 
     def consider(self, scene: Scene, finding: Finding) -> None:
@@ -143,23 +145,25 @@ class Track:
     def _append(self, scene: Scene, news: Ranges) -> None:
         window, layout = self.window, scene.layout
         keys, ends = window.keys, window.ends
-        if len(unknown := np.array(sorted({*news.keys.tolist()} - {*keys.tolist()}), np.int64)):
+        if strangers := {*news.keys.tolist()} - {*keys.tolist()}:
+            unknown = np.array(sorted(strangers), np.int64)
             slots = scene.slots[np.array(scene.ends(unknown))]
             self._devices += [s for s in np.unique(slots).tolist() if s not in self._devices]
             added = [[self._devices.index(slot) for slot in end] for end in slots.tolist()]
             keys, ends = np.append(keys, unknown), np.column_stack([ends, added])
-        order = np.argsort(keys)
-        i, j = scene.ends(news.keys)
-        d, back = len(layout.origin), (news.times - scene.time)[:, None]
-        places = np.concatenate([np.zeros((scene.n, d)), layout.to_solver(layout.places)])
-        speeds = np.concatenate([np.zeros((scene.n, d)), scene.anchor_velocities[:, :d]])
+        order, (i, j), d = keys.argsort(), scene.ends(news.keys), len(layout.origin)
+        places = np.concatenate([np.zeros((scene.n, d)), scene.problem.anchors])
+        anchors = places.take(i, axis=0) - places.take(j, axis=0)
+        if np.count_nonzero(scene.anchor_velocities):
+            speeds = np.concatenate([np.zeros((scene.n, d)), scene.anchor_velocities[:, :d]])
+            anchors += (news.times - scene.time)[:, None] * (speeds[i] - speeds[j])
         variances = np.where(np.isnan(news.variances), window.noise / news.counts, news.variances)
         new = Rows(
             times=news.times,
             ranges=news.ranges,
-            variances=np.clip(variances, (1e-5 * self._unit) ** 2, self._unit**2),
-            links=order[np.searchsorted(keys, news.keys, sorter=order)],
-            anchors=places[i] - places[j] + back * (speeds[i] - speeds[j]),
+            variances=np.minimum(np.maximum(variances, (1e-5 * self._unit) ** 2), self._unit**2),
+            links=order[keys.searchsorted(news.keys, sorter=order)],
+            anchors=anchors,
             rises=layout.rises(i, j),
         )
         rows, order = window.rows.merged(new)
@@ -183,9 +187,8 @@ class Track:
         if len(window.rows) < size:
             return
         count = min(len(window.rows) - int((1.0 - SLIDE) * size), len(window.rows) - 1)
-        kept = np.flatnonzero(
-            (window.latest >= count) | np.isin(window.keys, scene.graph.keys[scene.live])
-        )
+        live = look_up(scene.graph.keys[scene.live], window.keys)[1]
+        kept = ((window.latest >= count) | live).nonzero()[0]
         self.window, self._settled = window.slid(count, kept), True
         most = self.bank.best.history
         for hypothesis in self.bank.hypotheses:
@@ -272,7 +275,7 @@ class Track:
         window, best = self.window, self.bank.best
         rows, wrong = window.rows, best.trust < TRUSTED
         new = wrong & (rows.times > newest)
-        if not new.any():
+        if not np.count_nonzero(new):
             return
         span = 2.0 * max(window.cycle, 1e-2)
         errors = np.abs(rows.ranges - window.differences(best.path)[1])
@@ -280,7 +283,7 @@ class Track:
         went_on = (window.previous >= 0) & wrong[window.previous]
         early = new & ~(went_on & went_on[window.previous])
         sudden = early & (
-            errors < 3.0 * np.sqrt(speeds.max()) * span + np.sqrt(FITS * self._variance())
+            errors < 3.0 * np.sqrt(speeds.max()) * span + np.sqrt(FITS * self.bank.best.variance)
         )
         lost = np.flatnonzero(self._outvoted(0.5))
         if sudden.any():
@@ -308,7 +311,7 @@ class Track:
     def _onset(self, wrong: Bools) -> int:
         """The row at which most of the links that are still wrong had begun to be."""
         window = self.window
-        rows = window.latest[window.latest >= 0]
+        rows = window.newest
         rows = rows[wrong[rows]]
         while (earlier := (window.previous[rows] >= 0) & wrong[window.previous[rows]]).any():
             rows = np.where(earlier, window.previous[rows], rows)
@@ -316,21 +319,17 @@ class Track:
 
     def _outvoted(self, share: float) -> Bools:
         """(n,) at least this share of the node's newest readings is rejected, and more than one."""
-        rows = self.window.latest[self.window.latest >= 0]
+        if not self.bank.best.doubts_any:
+            return np.zeros(self.window.n, bool)
+        rows = self.window.newest
         touching = np.abs(self.window.signs[rows])
         wrong = (self.bank.best.trust[rows] < TRUSTED) @ touching
         return wrong >= np.maximum(share * touching.sum(axis=0), 2)
 
-    def _variance(self) -> float:
-        """Of one range, with all its errors."""
-        best = self.bank.best
-        assert best.links is not None
-        return best.levels.white * self.window.noise + best.levels.wander + best.links.variance
-
     def _plane(self) -> tuple[Floats, Floats, Floats]:
         """A point on the best plane of the anchors that it hears, its normal, and their heights."""
         window = self.window
-        rows = window.latest[window.latest >= 0]
+        rows = window.newest
         places = -window.rows.anchors[rows[window.to_anchor[rows]]]
         free = window.shares.min(axis=0) > 0.0
         origin = places.mean(axis=0) if len(places) else np.zeros(len(free))
@@ -349,7 +348,7 @@ class Track:
             4.0
             * FITS
             * (heights @ heights)
-            / (flatness.floors[0] * self.window.length**2 * self._variance())
+            / (flatness.floors[0] * self.window.length**2 * self.bank.best.variance)
         )
         if misfit < FITS and len(self.bank.hypotheses) == 1:
             self.bank.reflect(origin, normal)
@@ -363,7 +362,7 @@ class Track:
         if side is not None and len(self.bank.hypotheses) > 1:
             origin, normal, _ = self._plane()
             leaning = float(np.nansum((side - origin) * normal))
-            if np.abs(normal[np.isnan(side)]).sum() < 0.2 and leaning**2 > self._variance():
+            if np.abs(normal[np.isnan(side)]).sum() < 0.2 and leaning**2 > self.bank.best.variance:
                 wanted = [
                     bool(((h.positions - origin) @ normal).sum() * leaning > 0.0)
                     for h in self.bank.hypotheses
@@ -419,19 +418,17 @@ class Track:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The positions (n, d) at `time` and their covariances, and the same of the velocities."""
         (n, d), state, ahead = self.window.shares.shape, hypothesis.state, time - hypothesis.instant
-        blocks = np.einsum("snatnb->stnab", state.covariance.reshape(2, n, d, 2, n, d))
-        velocities, densities = (
-            state.mean[n * d :].reshape(n, d),
-            hypothesis.densities[:, :, None] * np.eye(d),
+        blocks = (
+            state.covariance.reshape(2, n, d, 2, n, d).diagonal(0, 1, 4).transpose(0, 2, 4, 1, 3)
         )
+        velocities = state.mean[n * d :].reshape(n, d)
+        if not ahead:
+            return hypothesis.positions, blocks[0, 0].copy(), velocities, blocks[1, 1]
+        densities = hypothesis.densities[:, :, None] * identity(d)
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
         covariances += drift(0.0 * densities, densities, ahead)
-        return (
-            hypothesis.positions + ahead * velocities,
-            covariances,
-            velocities,
-            blocks[1, 1] + ahead * densities,
-        )
+        positions = hypothesis.positions + ahead * velocities
+        return positions, covariances, velocities, blocks[1, 1] + ahead * densities
 
     def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Floats:
         """(n, d, d) for a gross error that has passed as sound, and for a sudden change."""
@@ -440,8 +437,8 @@ class Track:
         moves = moves[:, 0] + (time - best.instant) * moves[:, 1]
         self._manoeuvres.see(time, velocities, doubts, window.motion)
         changes = self._manoeuvres.covariances(time, velocities, window.shares, window.motion)
-        unseen = time - float(window.rows.times[window.latest[window.latest >= 0]].mean())
-        return np.einsum("mna,mnb->nab", moves, moves) + unseen**2 * changes
+        unseen = time - float(window.rows.times[window.newest].sum()) / len(window.newest)
+        return moves.transpose(1, 2, 0) @ moves.swapaxes(0, 1) + unseen**2 * changes
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for unseen gross errors."""
@@ -460,15 +457,15 @@ class Track:
         """
         window, levels = self.window, self.bank.best.levels
         white = levels.white * window.noise
-        redundancy = float(levels.sums[1, 0]) * self._variance() / white
-        alarm = max(levels.white, self._variance() / (3.0 * window.noise))
+        redundancy = float(levels.sums[1, 0]) * self.bank.best.variance / white
+        alarm = max(levels.white, self.bank.best.variance / (3.0 * window.noise))
         complete = len(self.anchors) == len(scene.anchor_ids) and window.elapsed[-1] <= INSTANT
         return (complete and alarm <= 1.0) or redundancy >= min(
             0.75 * alarm, 2.0 * window.coordinates + 2.0
         )
 
     def _rivalry(self, positions: Floats, trust: Floats) -> Reason:
-        best, rows = self.bank.best, self.window.latest[self.window.latest >= 0]
+        best, rows = self.bank.best, self.window.newest
         if ((trust[rows] < TRUSTED) != (best.trust[rows] < TRUSTED)).any():
             return Reason.DISPUTED
         origin, normal, _ = self._plane()
@@ -486,45 +483,34 @@ class Track:
     def _tell_links(self, scene: Scene, belief: Belief) -> None:
         window, best = self.window, self.bank.best
         assert best.links is not None
-        known = np.flatnonzero(window.latest >= 0)
-        rows, applied = window.latest[known], best.links.applied
+        places, live = look_up(scene.links.keys, window.keys)
+        known = (live & (window.latest >= 0)).nonzero()[0]
+        places, rows, applied = places[known], window.latest[known], best.links.applied
         if 0 < len(applied.devices) < len(self._devices):
             applied = replace(
                 applied,
                 devices=np.pad(applied.devices, (0, len(self._devices) - len(applied.devices))),
             )
-        lengths, (first, second) = window.differences(best.path)[1][rows], window.ends[:, known]
-        errors = applied.corrected(window.rows.ranges[rows], first, second, window.n) - lengths
-        places = np.minimum(
-            np.searchsorted(scene.links.keys, window.keys[known]), len(scene.links) - 1
-        )
-        live = scene.links.keys[places] == window.keys[known]
-        own = np.flatnonzero(self._own(scene))
-        part = scene.problem.with_links(own)
-        belief.read[own] = belief.ranges[own] = part.ranges + part.misfits(belief.positions)
-        belief.sigmas[own] = belief.floors[own] = np.sqrt(self._variance())
-        places, rows, known = places[live], rows[live], known[live]
-        belief.read[places] = np.maximum(
-            belief.read[places] + window.rows.ranges[rows] - lengths[live],
-            1e-3 * scene.links.ranges[places],
-        )
-        belief.whites.append(float(np.sqrt(self._variance() - best.links.variance)))
-        belief.ranges[places] = np.maximum(
-            belief.ranges[places] + errors[live], 1e-3 * scene.links.ranges[places]
-        )
-        white, slow = (
-            best.levels.white * window.rows.variances[rows],
-            best.levels.wander + best.links.variance,
-        )
+        own = self._own(scene).nonzero()[0]
+        part = scene.problem if len(own) == len(scene.links) else scene.problem.with_links(own)
+        belief.read[own] = belief.ranges[own] = part.lengths(belief.positions)
+        belief.sigmas[own] = belief.floors[own] = math.sqrt(best.variance)
+        # Each link's newest error, on top of its length now.
+        read, ends = window.rows.ranges[rows], window.ends.take(known, axis=1)
+        moved = belief.read[places] - window.differences(best.path)[1][rows]
+        least = 1e-3 * scene.links.ranges[places]
+        corrected = applied.corrected(read, ends[0], ends[1], window.n)
+        belief.read[places] = np.maximum(read + moved, least)
+        belief.ranges[places] = np.maximum(corrected + moved, least)
+        belief.whites.append(math.sqrt(best.variance - best.links.variance))
+        white = best.levels.white * window.rows.variances[rows]
+        slow = best.levels.wander + best.links.variance
         belief.sigmas[places] = np.sqrt(white + slow)
         rounds = min(len(window.rows) / len(window.keys), 2.0)
         belief.floors[places] = np.sqrt(
             (white / max(rounds, 1.0) + slow) * inflation(best.levels.freedom)
         )
-        belief.trust[places] = best.trust[rows] * best.links.trust[known]
-        belief.blocked[places] = best.links.trust[known]
-        devices = np.array(self._devices)
-        points = np.where(
-            devices < len(scene.point), scene.point[np.minimum(devices, len(scene.point) - 1)], -1
-        )
+        belief.blocked[places] = blocked = best.links.trust[known]
+        belief.trust[places] = best.trust[rows] * blocked
+        points = np.array([scene.point[k] if k < len(scene.point) else -1 for k in self._devices])
         belief.calibrations.append((points, applied, best.links.supported))

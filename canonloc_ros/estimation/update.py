@@ -8,12 +8,12 @@ the readings for a window.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.model.tail import Held, Tail, one_at_a_time, trust_of
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -51,9 +51,8 @@ class Weights:
     def shifts(self, trust: Floats) -> Floats:
         """How far this other trust would move each reading's prediction, in its own sigmas."""
         held = self.held
-        before, after = (
-            held.spreads / (held.spreads + held.variances / t) for t in (self.trust, trust)
-        )
+        before = held.spreads / (held.spreads + held.variances / self.trust)
+        after = held.spreads / (held.spreads + held.variances / trust)
         return np.abs((after - before) * held.errors) / np.sqrt(held.variances)
 
 
@@ -77,8 +76,9 @@ def update(fit: Fit, rounds: int) -> Weights:
         weights = fit.solve()
         fit.trust = one_at_a_time(weights.trust, weights.judged[0], weights.held, *fit.ends)
         stirred = weights.shifts(fit.trust) > CALM
+        calm = not np.count_nonzero(stirred)
         # A solution that a gross error has pulled is no place to linearise at.
-        spoilt = bool((stirred & (weights.trust >= TRUSTED) & (fit.trust < TRUSTED)).any())
-        if (not spoilt or not left) and fit.move() and not stirred.any():
+        spoilt = not calm and (stirred & (weights.trust >= TRUSTED) & (fit.trust < TRUSTED)).any()
+        if (not spoilt or not left) and fit.move() and calm:
             break
     return weights

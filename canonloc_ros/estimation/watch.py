@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
@@ -36,20 +35,16 @@ class Watch:
             self.__init__()  # type: ignore[misc]
             self._anchor_ids = scene.anchor_ids
         placed = np.isfinite(belief.positions[:, 0])
-        if not placed.any() or not len(scene.news):
+        if not np.count_nonzero(placed) or not len(scene.news):
             return
         cycle = float(scene.cycles.max())
         keeping, due = scene.time - self._kept >= max(PERIOD, cycle), scene.time >= self._due
         if not keeping and not due:
             return
-        problem, y = (
-            replace(
-                scene.problem,
-                ranges=belief.read,
-                sigmas=np.maximum(scene.problem.sigmas, median(np.array(belief.whites))),
-            ).with_sensors(placed)[0],
-            belief.positions[placed],
-        )
+        read = scene.problem
+        sigmas = np.maximum(read.sigmas, median(np.array(belief.whites)))
+        problem = read.with_terms(belief.read, sigmas, read.weights).with_sensors(placed)[0]
+        y = belief.positions[placed]
         if keeping and len(problem.i) > y.size:
             self._instants.append((problem, y))
             self._kept = scene.time

@@ -7,12 +7,12 @@ lasting errors, and `LinkPrior` ties those together.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.kinematics import Kinematics, Points
 from canonloc_ros.estimation.rigid import Rigid
 from canonloc_ros.model.bodies import Rigs
@@ -40,16 +40,15 @@ class Rows:
         return len(self.times)
 
     def __getitem__(self, rows: Ints | slice) -> Rows:
-        return Rows(*(getattr(self, name)[rows] for name in _COLUMNS))
+        return Rows(*[column[rows] for column in vars(self).values()])
 
     def merged(self, new: Rows) -> tuple[Rows, Ints]:
         """With `new` in their places, and the order that this gives the old and then the new."""
-        both = Rows(*(np.concatenate([getattr(self, c), getattr(new, c)]) for c in _COLUMNS))
-        order = np.argsort(both.times, kind="stable")
-        return both[order], order
-
-
-_COLUMNS = tuple(column.name for column in fields(Rows))
+        pairs = zip(vars(self).values(), vars(new).values(), strict=True)
+        both = Rows(*map(np.concatenate, pairs))
+        order = both.times.argsort(kind="stable")
+        in_order = not np.count_nonzero(both.times[1:] < both.times[:-1])
+        return both if in_order else both[order], order
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,7 @@ class Window:
     def coordinates(self) -> int:
         return self.shares.size
 
-    @property
+    @cached_property
     def first_link(self) -> int:
         """Where the links' entries begin in the state."""
         return self.kinematics.size + 2
@@ -104,32 +103,24 @@ class Window:
     @cached_property
     def constants(self) -> Ints:
         """The state's scale, rise and lasting errors."""
-        lasting = self.first_link + 2 * np.arange(len(self.keys))
-        return np.append(self.first_link - np.array([2, 1]), lasting)
+        first = self.first_link
+        return np.array([first - 2, first - 1, *range(first, first + 2 * len(self.keys), 2)])
 
     @cached_property
     def elapsed(self) -> Floats:
         return self.rows.times - self.start
 
     @cached_property
-    def incidence(self) -> Floats:
-        """(L, n)."""
-        nodes = np.arange(self.n)
-        return 1.0 * (self.ends[0, :, None] == nodes) - (self.ends[1, :, None] == nodes)
-
-    @cached_property
     def signs(self) -> Floats:
         """(m, n) the incidence of each reading."""
-        return self.incidence[self.rows.links]
+        at_end = self.ends[:, :, None] == np.arange(self.n)
+        return np.subtract(at_end[0], at_end[1], dtype=float).take(self.rows.links, axis=0)
 
     @cached_property
     def to_anchor(self) -> Bools:
         """(m,) the readings between a node and an anchor."""
-        return self.signs.sum(axis=1) != 0.0
-
-    @cached_property
-    def same_link(self) -> Bools:
-        return self.rows.links[:, None] == self.rows.links
+        is_node = self.ends < self.n
+        return (is_node[0] != is_node[1])[self.rows.links]
 
     @cached_property
     def fading(self) -> Floats:
@@ -140,7 +131,8 @@ class Window:
     def wander(self) -> Floats:
         """(m, m) the covariance of what is added to it since, for a variance of 1."""
         apart = np.exp(np.abs(self.elapsed[:, None] - self.elapsed) / -self.fade)
-        return self.same_link * (apart - self.fading[:, None] * self.fading)
+        same_link = self.rows.links[:, None] == self.rows.links
+        return same_link * (apart - self.fading[:, None] * self.fading)
 
     @cached_property
     def previous(self) -> Ints:
@@ -165,20 +157,38 @@ class Window:
         latest[self.rows.links] = np.arange(len(self.rows))
         return latest
 
+    @cached_property
+    def newest(self) -> Ints:
+        """Those rows alone, of the links that have one."""
+        return self.latest[self.latest >= 0]
+
     def differences(self, path: Floats) -> tuple[Floats, Floats]:
-        """(m, d) between the ends of each reading on this path (m, c), and the lengths (m,)."""
-        u = (self.signs[:, None] @ path.reshape(-1, *self.shares.shape))[:, 0] + self.rows.anchors
-        return u, np.sqrt((u * u).sum(axis=1) + self.rows.rises**2)
+        """(m, d) between the ends of each reading on this path (m, c), and the lengths (m,).
+
+        A step asks several times about one path, which is never changed in place.
+        """
+        if self._measured.get("path") is not path:
+            nodes = path.reshape(-1, *self.shares.shape)
+            u = (self.signs[:, None] @ nodes)[:, 0] + self.rows.anchors
+            lengths = np.sqrt(np.add.reduce(u * u, 1) + self.rows.rises**2)
+            self._measured.update(path=path, u=u, lengths=lengths)
+        return self._measured["u"], self._measured["lengths"]
+
+    @cached_property
+    def _measured(self) -> dict[str, Floats]:
+        return {}
 
     def slid(self, count: int, kept: Ints) -> Window:
         """Without the oldest `count` readings, and with the `kept` links alone."""
         rows, length = self.rows[count:], median(self.rows.ranges)
+        if len(kept) < len(self.keys):
+            rows = replace(rows, links=kept.searchsorted(rows.links))
         return replace(
             self,
             start=float(self.rows.times[count - 1]),
-            rows=replace(rows, links=np.searchsorted(kept, rows.links)),
+            rows=rows,
             length=length,
-            fade=float(np.clip(POLLS * self.cycle, *WANDER)),
+            fade=min(max(POLLS * self.cycle, WANDER[0]), WANDER[1]),
             keys=self.keys[kept],
             ends=self.ends[:, kept],
         )

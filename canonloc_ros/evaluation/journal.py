@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from canonloc_ros.arrays import Bools, Ints
+from canonloc_ros.arrays import Bools
 from canonloc_ros.evaluation.poses import UPPER
 from canonloc_ros.evaluation.replay import INSTANT, Epoch
 from canonloc_ros.evaluation.spool import VERDICTS, Spool
@@ -19,6 +19,8 @@ from canonloc_ros.model.fusion import link_keys
 from canonloc_ros.model.proved import within_ellipse
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.model.site_map import SiteMap
+from canonloc_ros.solver.lookup import look_up
+from canonloc_ros.solver.median import median
 from canonloc_ros.sources.records import Position
 
 STATUSES = (LOCALIZED, AMBIGUOUS, UNLOCALIZABLE)
@@ -42,6 +44,7 @@ class Journal:
         self.spool = spool
         self._names: tuple[str, ...] = ()
         self._numbers = np.empty(0, np.int64)
+        self._rows: dict[str, int] = {}  # among those names, of each id that readings use
         self.rate = rate
         self.has_robots = False  # bodies or odometry went into the poses
         self.driven: set[str] = set()  # the ids that have odometry
@@ -83,31 +86,37 @@ class Journal:
         if estimate.names != self._names:
             self._names = estimate.names
             self._numbers = np.array([self.spool.node(name) for name in self._names], np.int64)
-        statuses = np.array([STATUSES.index(status) for status in estimate.statuses], int)
-        verdicts = _node_verdicts(estimate)
-        fresh = statuses == 0 if estimate.fresh is None else estimate.fresh
-        if fresh.any():
+            rows = {name: row for row, name in enumerate(self._names)}
+            self._rows = {k: rows[body] for k, body in self.carriers.items() if body in rows} | rows
+        statuses, verdicts = estimate.statuses, _node_verdicts(estimate)
+        fresh = estimate.fresh
+        if fresh is None:
+            fresh = np.array([status == LOCALIZED for status in statuses], bool)
+        if posed := np.count_nonzero(fresh):
             self._spool_poses(epoch, estimate, fresh, verdicts)
         if epoch.readings:
             self._tally(epoch, estimate)
-        if epoch.readings or fresh.any():
-            shares = [np.bincount(k, minlength=3) / max(len(k), 1) for k in (verdicts, statuses)]
-            self.spool.append("epochs", [(epoch.tick, *np.concatenate(shares).tolist())])
+        if epoch.readings or posed:
+            counts = [*map(verdicts.count, range(len(VERDICTS))), *map(statuses.count, STATUSES)]
+            self.spool.append(
+                "epochs", [(epoch.tick, *(k / max(len(statuses), 1) for k in counts))]
+            )
 
-    def _spool_poses(self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: Ints) -> None:
+    def _spool_poses(
+        self, epoch: Epoch, estimate: Estimate, fresh: Bools, verdicts: list[int]
+    ) -> None:
         n, dim = estimate.positions.shape
         rows = np.full((n, 18), np.nan)
         rows[:, 0], rows[:, 1], rows[:, 2] = self._numbers[:n], epoch.tick, estimate.time
         rows[:, 3 : 3 + dim], rows[:, 12] = estimate.positions, verdicts
-        present = UPPER[1] < dim
-        rows[:, 6:12][:, present] = estimate.covariances[:, UPPER[0][present], UPPER[1][present]]
+        covariances = np.full((n, 3, 3), np.nan)
+        covariances[:, :dim, :dim] = estimate.covariances
+        rows[:, 6:12] = covariances[:, UPPER[0], UPPER[1]]
         if estimate.yaws is not None and estimate.pose_covariances is not None:
             headed, with_yaw = np.isfinite(estimate.yaws), estimate.pose_covariances[:, dim]
-            rows[:, 13] = estimate.yaws
-            rows[headed, 14 : 14 + dim], rows[headed, 17] = (
-                with_yaw[headed, :dim],
-                with_yaw[headed, dim],
-            )
+            if np.count_nonzero(headed):
+                rows[:, 13], rows[headed, 17] = estimate.yaws, with_yaw[headed, dim]
+                rows[headed, 14 : 14 + dim] = with_yaw[headed, :dim]
         self.spool.append("poses", rows[fresh])
 
     def _tally(self, epoch: Epoch, estimate: Estimate) -> None:
@@ -123,7 +132,7 @@ class Journal:
         for sentence in estimate.advice:
             self.advice.add(sentence)
         if len(estimate.links.sigmas):
-            self.sigmas.add(np.median(estimate.links.sigmas, keepdims=True))
+            self.sigmas.add(np.array([median(estimate.links.sigmas)]))
         new = self._renewed(epoch.readings, estimate.links) & np.isfinite(estimate.links.residuals)
         new &= not estimate.refuted  # a fault of the site is no link's
         self.links.add(self._numbers, estimate.links, new)
@@ -144,19 +153,19 @@ class Journal:
 
     def _renewed(self, readings: Readings, links: Links) -> Bools:
         """The links with a new reading. An old one is not counted again while it ages."""
-        rows = {name: row for row, name in enumerate(self._names)}
-        rows = {k: rows[body] for k, body in self.carriers.items() if body in rows} | rows
+        rows, unknown = self._rows, len(self._names)
         first, second = (
-            np.array([rows.get(str(name), len(rows)) for name in ids.tolist()], np.int64)
+            np.array([rows.get(str(name), unknown) for name in ids.tolist()], np.int64)
             for ids in (readings.first, readings.second)
         )
-        return np.isin(link_keys(links.first, links.second), link_keys(first, second))
+        heard = link_keys(first, second)
+        heard.sort()
+        return look_up(heard, link_keys(links.first, links.second))[1]
 
 
-def _node_verdicts(estimate: Estimate) -> Ints:
-    """(n,) index into VERDICTS of the verdict on each node's part of the network."""
-    verdicts = np.full(len(estimate.ids), VERDICTS.index("unknown"))
-    verdicts[estimate.solved] = 0
-    each = np.array([VERDICTS.index(v) for v in estimate.certificate.verdicts], int)
-    np.maximum.at(verdicts, estimate.solved, each)  # a body has the weakest of its antennas'
-    return verdicts
+def _node_verdicts(estimate: Estimate) -> list[int]:
+    """Index into VERDICTS of the verdict on each node's part of the network."""
+    worst: dict[int, int] = {}  # a body has the weakest of its antennas'
+    for node, verdict in zip(estimate.solved.tolist(), estimate.certificate.verdicts, strict=True):
+        worst[node] = max(worst.get(node, 0), VERDICTS.index(verdict))
+    return [worst.get(node, VERDICTS.index("unknown")) for node in range(len(estimate.ids))]

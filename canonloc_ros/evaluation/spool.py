@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError
 
 CHUNK = 4096  # rows in memory at once
+BATCH = 128  # rows that are written together, so that the call costs little beside them
 
 # Times are seconds on the recording's clock, `node` numbers the ids, and NaN is stored as NULL.
 _SCHEMA = """
@@ -45,7 +47,8 @@ class Spool:
     """Tables of numbers that are written and read in chunks."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
+        self._connection = database
+        self._waiting: defaultdict[str, list[Sequence[float]]] = defaultdict(list)  # by table
         self._numbers: dict[str, int] = {}
         self.names: list[str] = []  # the id of each `node`
 
@@ -57,11 +60,25 @@ class Spool:
         return self._numbers[name]
 
     def append(self, table: str, rows: Floats | Sequence[Sequence[float]]) -> None:
+        waiting = self._waiting[table]
         for start in range(0, len(rows), CHUNK):
             chunk = rows[start : start + CHUNK]
-            marks = ",".join("?" * len(chunk[0]))
-            values = chunk.tolist() if isinstance(chunk, np.ndarray) else chunk
-            self._database.executemany(f"INSERT INTO {table} VALUES ({marks})", values)
+            waiting += chunk.tolist() if isinstance(chunk, np.ndarray) else chunk
+            if len(waiting) >= BATCH:
+                self._flush()
+
+    @property
+    def _database(self) -> sqlite3.Connection:
+        """With every row in its table."""
+        self._flush()
+        return self._connection
+
+    def _flush(self) -> None:
+        for table, rows in self._waiting.items():
+            if rows:
+                marks = ",".join("?" * len(rows[0]))
+                self._connection.executemany(f"INSERT INTO {table} VALUES ({marks})", rows)
+                rows.clear()
 
     def index(self, table: str, *columns: str) -> None:
         name = "_".join((table, *columns))

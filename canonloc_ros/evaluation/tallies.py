@@ -10,7 +10,9 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.model.estimate import Links
 from canonloc_ros.model.fusion import SHIFT, link_keys
+from canonloc_ros.solver.robust import TRUSTED
 
+WAITING = 500  # links, over the epochs, that are summed up together
 _FIGURE = re.compile(r"(?<![\w.])[-+]?\d*\.\d+(e[-+]?\d+)?|[-+]?\d+(?= ?(%|m\b|s\b|times\b))")
 
 
@@ -67,10 +69,21 @@ class LinkTally:
     def __init__(self) -> None:
         self._keys = np.empty(0, np.int64)  # sorted; the two node numbers in one integer
         self._sums = np.empty((0, 5))
+        self._waiting: list[tuple[Ints, Ints, Floats, Floats, Floats, Bools]] = []
 
     def add(self, nodes: Ints, links: Links, known: Bools) -> None:
         """Take the `known` links. `nodes` numbers the names that they index."""
-        keys = link_keys(nodes[links.first[known]], nodes[links.second[known]])
+        ends = nodes[links.first], nodes[links.second]
+        self._waiting.append((*ends, links.ranges, links.residuals, links.trust, known))
+        if len(self._waiting) * len(known) >= WAITING or not len(known):
+            self._sum_up()
+
+    def _sum_up(self) -> None:
+        if not self._waiting:
+            return
+        *columns, known = map(np.concatenate, zip(*self._waiting, strict=True))
+        first, second, ranges, residuals, trust = (column[known] for column in columns)
+        keys, self._waiting = link_keys(first, second), []
         slots = np.searchsorted(self._keys, keys)
         if len(keys) and (slots.max() == len(self._keys) or (self._keys[slots] != keys).any()):
             new = np.setdiff1d(keys, self._keys)
@@ -78,12 +91,12 @@ class LinkTally:
             self._keys = np.insert(self._keys, places, new)
             self._sums = np.insert(self._sums, places, 0.0, axis=0)
             slots = np.searchsorted(self._keys, keys)
-        residuals = links.residuals[known]
-        terms = (links.ranges[known], residuals, residuals**2, links.rejected[known])
-        np.add.at(self._sums, slots, np.column_stack([np.ones(len(keys)), *terms]))
+        terms = None, ranges, residuals, residuals**2, trust < TRUSTED
+        self._sums += np.column_stack([np.bincount(slots, t, len(self._keys)) for t in terms])
 
     def rows(self) -> list[tuple[int, int, int, float, float, float, float]]:
         """Both nodes, epochs, mean range, mean and RMS residual, and the share rejected."""
+        self._sum_up()
         counts = self._sums[:, 0]
         means = self._sums[:, 1:] / counts[:, None]
         means[:, 2] = np.sqrt(means[:, 2])

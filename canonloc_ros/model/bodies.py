@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.fusion import link_ends, link_keys
 from canonloc_ros.model.layout import checked_anchors

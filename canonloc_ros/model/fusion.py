@@ -52,13 +52,13 @@ def fuse(
 
     Where an even number of readings has two medians, the one nearer `expected` is taken.
     """
-    order = np.argsort(keys)
-    starts = np.append(True, np.diff(keys[order]) != 0)
-    if starts.all():
+    order = keys.argsort()
+    ranked = keys[order]
+    repeats = ranked[1:] == ranked[:-1]
+    if not np.count_nonzero(repeats):
         ones = np.ones(len(keys), np.intp)
-        return Fused(
-            keys[order], ranges[order], times[order], sigmas[order] ** 2, ones, 0.0 * ones, 0
-        )
+        return Fused(ranked, ranges[order], times[order], sigmas[order] ** 2, ones, 0.0 * ones, 0)
+    starts = np.append(True, ~repeats)
     order, links, starts = (
         np.lexsort((sigmas, ranges, keys)),
         np.cumsum(starts) - 1,

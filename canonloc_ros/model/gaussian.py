@@ -19,7 +19,7 @@ class Gaussian:
 
     def part(self, entries: Ints) -> Gaussian:
         """The marginal of these entries."""
-        return Gaussian(self.mean[entries], self.covariance[entries[:, None], entries])
+        return Gaussian(self.mean[entries], self.covariance.take(entries, 0).take(entries, 1))
 
     def mapped(self, matrix: Floats, shift: Floats | float = 0.0) -> Gaussian:
         return Gaussian(matrix @ self.mean + shift, matrix @ self.covariance @ matrix.T)
@@ -33,8 +33,8 @@ class Gaussian:
 
     def times(self, entries: Ints, covariance: Floats, mean: Floats) -> tuple[Gaussian, float]:
         """The product with N(mean, covariance) on these entries, and the log of its integral."""
-        cross = self.covariance[entries]
-        solved = Innovation(mean - self.mean[entries], cross[:, entries] + covariance)
+        cross = self.covariance.take(entries, 0)
+        solved = Innovation(mean - self.mean[entries], cross.take(entries, 1) + covariance)
         return solved.posterior(self, cross), solved.log_density
 
 
@@ -43,7 +43,7 @@ class Innovation:
 
     def __init__(self, errors: Floats, covariance: Floats) -> None:
         lower, info = lapack.dpotrf(covariance, lower=1)
-        log_root = float(np.log(lower.diagonal()).sum()) if info == 0 else math.nan
+        log_root = float(np.add.reduce(np.log(lower.diagonal()))) if info == 0 else math.nan
         if not math.isfinite(log_root):
             raise SolverError("the covariance of the readings is not positive definite")
         self._root = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.errors import InputError
 from canonloc_ros.model.readings import LONGEST
 from canonloc_ros.settings.localizer import Settings
@@ -106,21 +107,21 @@ class Layout:
         """(k, dim) in the user's frame."""
         return self.places[:, : self.dim]
 
-    @property
+    @cached_property
     def planar(self) -> bool:
         """The site is 2-D, and no height is known."""
         return self.dim == 2 and bool(np.isnan(self.heights).all())
 
-    def problem(
-        self, i: Ints, j: Ints, ranges: Floats, sigmas: Floats, weights: Floats | None = None
-    ) -> Problem:
+    @cached_property
+    def pins(self) -> Floats | None:
+        """(n,) the known heights in the solver's coordinates, unless it works in the plane."""
+        spatial = len(self.origin) == 3 and np.isfinite(self.heights).any()
+        return self.heights - self.origin[2] if spatial else None
+
+    def problem(self, i: Ints, j: Ints, ranges: Floats, sigmas: Floats) -> Problem:
         """The cost of these links, in the solver's coordinates."""
-        n, d = len(self.heights), len(self.origin)
-        pins = self.heights - self.origin[2] if d == 3 and np.isfinite(self.heights).any() else None
-        anchors, rise = self.to_solver(self.places), self.rises(i, j)
-        return Problem.build(
-            n, anchors, i, j, ranges, sigmas, weights=weights, rise=rise, heights=pins
-        )
+        n, anchors, rise = len(self.heights), self.to_solver(self.places), self.rises(i, j)
+        return Problem.build(n, anchors, i, j, ranges, sigmas, rise=rise, heights=self.pins)
 
     def rises(self, i: Ints, j: Ints) -> Floats:
         """The known difference in height of these links, where the solver works in the plane."""

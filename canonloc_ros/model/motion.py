@@ -53,15 +53,16 @@ def freedoms(pinned: Floats, dim: int) -> Floats:
 
 
 def pulled_back(times: Floats, densities: Floats) -> Floats:
-    """(3, m, c) the noise up to each time: position variance, covariance, velocity variance.
+    """(2, m, 2 c) the noise up to each time, of the c positions and then the c velocities.
 
-    `times` (m,) rise from 0, and `densities` (m, c) hold from each time before to that one.
+    First come their variances, and then each one's covariance with its partner. `times` (m,) rise
+    from 0, and `densities` (m, c) hold from each time before to that one.
     """
-    powers = np.zeros((3, len(times) + 1))
-    powers[2, 1:] = times
-    powers[1] = -0.5 * powers[2] ** 2
-    powers[0] = powers[2] ** 3 / 3.0
-    return ((powers[:, 1:] - powers[:, :-1])[:, :, None] * densities).cumsum(axis=1)
+    square = -0.5 * times * times
+    moments = np.array([[times * times * times / 3.0, times], [square, square]]).swapaxes(1, 2)
+    stretches = moments.copy()
+    stretches[:, 1:] -= moments[:, :-1]
+    return (stretches[..., None] * densities[:, None]).reshape(2, len(times), -1).cumsum(axis=1)
 
 
 def drift(speed_variances: Floats, densities: Floats, ages: Floats | float) -> Floats:

@@ -58,8 +58,7 @@ def level(squares: Floats | float, freedom: Floats | float, stated: bool = False
     """
     least = squares / np.maximum(freedom, FAINT)
     if stated:
-        refuted = squares > np.interp(freedom, _FREEDOMS, _LIMITS)
-        return np.where(refuted, least, 1.0)
+        return np.where(squares > np.interp(freedom, _FREEDOMS, _LIMITS), least, 1.0)
     spare = freedom - PRIOR_FREEDOM
     most = np.where(spare > 0.0, np.maximum(squares / np.maximum(spare, 1e-9), FLOOR), np.inf)
     return np.minimum(np.maximum(least, 1.0), np.maximum(most, least))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 
 FIRM = 1e4  # the weight of an exact device when one map is laid on another: it moves by microns
 

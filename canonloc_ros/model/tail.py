@@ -90,7 +90,7 @@ class Tail:
     @classmethod
     def of(cls, length: float, counts: Floats | None = None) -> Tail:
         """For this typical range. `counts` are sums of `Tail.counts`."""
-        readings, long, short, logs = np.zeros(4) if counts is None else counts
+        readings, long, short, logs = [0.0] * 4 if counts is None else counts.tolist()
         size = math.exp((logs + math.log(SIZE * length)) / (long + short + 1.0))
         total = readings + PRIOR_READINGS
         shares = (long + LONG * PRIOR_READINGS) / total, (short + SHORT * PRIOR_READINGS) / total
@@ -99,15 +99,16 @@ class Tail:
     def densities(self, held: Held) -> tuple[Floats, Floats]:
         """Of each error, as noise and as a gross error."""
         total, nu = (held.spreads + held.variances) * held.doubt, min(held.freedom, MOST_FREEDOM)
-        z = held.errors / np.sqrt(total)
+        sigmas = np.sqrt(total)
+        z = held.errors / sigmas
         peak = math.exp(math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu)) / math.sqrt(
             nu * math.pi
         )
-        core = peak * np.exp(-0.5 * (nu + 1.0) * np.log1p(z * z / nu)) / np.sqrt(total)
+        core = np.exp(-0.5 * (nu + 1.0) * np.log1p(z * z / nu)) / sigmas
         size = np.sqrt(self.size**2 + 9.0 * total)  # an error within three sigmas is no gross one
         share = self.short + (self.long - self.short) * ndtr(z)
         tail = share * size / (size + np.abs(held.errors)) ** 2
-        core = (1.0 - self.long - self.short) * core
+        core = (1.0 - self.long - self.short) * peak * core
         if held.onward is None:
             return core, tail
         # A gross error that goes on as it began, as behind a wall, is no new accident.
@@ -147,16 +148,22 @@ class Tail:
     def counts(self, held: Held) -> Floats:
         """Readings, gross long ones, gross short ones, and the sum of their sizes' logarithms."""
         core, tail = self.densities(held)
-        gross, errors = tail / (core + tail), held.errors
-        logs = 0.5 * np.log(errors**2 + held.variances)
-        return np.array([len(gross), gross @ (errors > 0), gross @ (errors <= 0), gross @ logs])
+        return counts_of(held, tail / (core + tail))
+
+
+def counts_of(held: Held, gross: Floats) -> Floats:
+    """`Tail.counts` of readings that are gross with these probabilities."""
+    errors = held.errors
+    logs = 0.5 * np.log(errors**2 + held.variances)
+    return np.array([len(gross), gross @ (errors > 0), gross @ (errors <= 0), gross @ logs])
 
 
 def trust_of(held: Held, sound: Floats) -> Floats:
     """The factor on the weight of readings that are sound with these probabilities."""
     # A reading that is probably wrong must neither move a vague prediction nor widen the noise.
-    vague = (held.spreads + held.errors**2) / held.variances * np.maximum(1.0 - 2.0 * sound, 0.0)
-    least = LEAST_TRUST / (1.0 + held.errors**2 / held.variances)
+    squares = held.errors**2 / held.variances
+    vague = (held.spreads / held.variances + squares) * np.maximum(1.0 - 2.0 * sound, 0.0)
+    least = LEAST_TRUST / (1.0 + squares)
     return np.maximum(sound / (1.0 + vague), least)
 
 
@@ -165,7 +172,7 @@ def one_at_a_time(before: Floats, after: Floats, held: Held, i: Ints, j: Ints, n
 
     While a gross error is in the fit, it makes the good readings around it look wrong too.
     """
-    falling = np.flatnonzero((before >= TRUSTED) & (after < TRUSTED))
+    falling = ((before >= TRUSTED) & (after < TRUSTED)).nonzero()[0]
     if len(falling) < 2:
         return after
     squares = held.errors**2 / (held.spreads + held.variances)

@@ -19,15 +19,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from canonloc_ros.arrays import Floats
-from canonloc_ros.errors import InputError
+from canonloc_ros.errors import InputError, SolverError
 from canonloc_ros.solver.iterate import Iterate
+from canonloc_ros.solver.linear.blocks import scalar_blocks
 from canonloc_ros.solver.newton import descend
-from canonloc_ros.solver.perturbation import Perturbation, scalar_blocks
+from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.threads import single_thread
 from canonloc_ros.solver.workspace import Workspace
 
-__all__ = ["DualResult", "Workspace", "minimize", "solve_perturbed"]
+__all__ = ["DualResult", "Workspace", "minimize", "saddle_at", "solve_perturbed"]
 
 MARGIN = 1e-9  # the share of rho that the definiteness test keeps back against rounding
 FLAT = 1e-6  # curvature or gain, as a share of the whole, that counts as none: a flex is a minimum
@@ -94,6 +95,25 @@ def solve_perturbed(
     )
 
 
+def saddle_at(problem: Problem, y: Floats, rho: Floats, workspace: Workspace) -> DualResult:
+    """The saddle problem about `y` whose linear perturbation makes `y` stationary.
+
+    Only the `anchored` test of `solve_perturbed` is left to do. `rho` is (n,), and the values are
+    without the linear term.
+    """
+    y, rho = problem.pin(_positions(problem, y, "y")), _rho(problem, rho)
+    point, least = Iterate(problem, Perturbation(y, rho), y), float(rho.min())
+    if not math.isfinite(point.cost):
+        raise SolverError("the cost is not finite at the positions")
+    definite = (
+        _is_dominant(point, rho)
+        or math.isfinite(_gap(point, workspace))
+        or math.isfinite(_anchored_gap(point, workspace))
+    )
+    dual, mu = point.cost if definite else -math.inf, least * (1.0 - MARGIN)
+    return DualResult(y, point.stresses, point.cost, dual, definite, least, mu, 0, "converged")
+
+
 def minimize(
     problem: Problem,
     start: Floats,
@@ -122,7 +142,7 @@ def minimize(
     if not verify or not problem.n:
         return DualResult(point.y, point.stresses, primal, -math.inf, False, 0.0, 0.0, steps, stop)
     typical = 8.0 * float(problem.weights @ np.abs(problem.targets)) / problem.n
-    mu = max(_deficit(point), 0.0) + (1e-6 * typical or 1.0)
+    mu = max(float(_deficits(point).max()), 0.0) + (1e-6 * typical or 1.0)
     # G + 2 mu I >= mu I bounds how far below its value here Xi can fall.
     dual = primal - float(np.vdot(point.gradient, point.gradient)) / (2.0 * mu)
     dual = dual if definite else -math.inf
@@ -143,11 +163,15 @@ def _is_minimum(point: Iterate, workspace: Workspace, tolerance: float) -> bool:
     return gain <= max(tolerance, FLAT) * point.scale + floor
 
 
-def _deficit(point: Iterate) -> float:
-    """A number that the smallest eigenvalue of G(s) does not lie below the negative of."""
+def _deficits(point: Iterate, margin: float = 0.0) -> Floats:
+    """(n,) what each row of G(s) lacks to be diagonally dominant, by this share of its terms."""
     problem, s = point.problem, point.stresses
-    shortfall = np.abs(s) * (problem.j < problem.n) - s
-    return 2.0 * float(point.at_nodes(shortfall).max())
+    return 2.0 * point.at_nodes(np.abs(s) * (margin + (problem.j < problem.n)) - s)
+
+
+def _is_dominant(point: Iterate, rho: Floats) -> bool:
+    """Whether G(s) + rho is positive definite by Gershgorin's test, which takes no factor."""
+    return bool((_deficits(point, MARGIN) < rho).all())
 
 
 def _gap(point: Iterate, workspace: Workspace) -> float:

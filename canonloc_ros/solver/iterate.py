@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.linear.blocks import scalar_blocks
 from canonloc_ros.solver.linear.incidence import Incidence
-from canonloc_ros.solver.perturbation import Perturbation, scalar_blocks
+from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.solver.problem import Problem
 
 PINNED = 1e14  # stiffness of a known height, relative to its node's

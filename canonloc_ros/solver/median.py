@@ -6,10 +6,15 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 
+FEW = 64  # values that Python sorts sooner than NumPy can start to
+
 
 def median(values: Floats) -> float:
     """Of one or more numbers, none of which is NaN."""
     middle = len(values) // 2
+    if len(values) <= FEW:
+        listed = sorted(values.tolist())
+        return 0.5 * (listed[middle] + listed[~middle])
     ranked = np.partition(values, middle)
     below = ranked[middle] if len(values) % 2 else ranked[:middle].max()
     return 0.5 * float(below + ranked[middle])

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.linear.blocks import scalar_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +76,3 @@ class Perturbation:
         if self.rho.ndim == 2:
             return (self.rho @ move.ravel()).reshape(move.shape)
         return np.einsum("nab,nb->na", self.rho, move)
-
-
-def scalar_blocks(values: Floats, block: int) -> Floats:
-    """(k, b, b) each value times the identity."""
-    return values[:, None, None] * _identity(block)
-
-
-@cache
-def _identity(size: int) -> Floats:
-    return np.eye(size)

@@ -9,13 +9,14 @@ difference u_e = p[i_e] - p[j_e], measured range d_e and known out-of-plane sepa
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.errors import InputError
 from canonloc_ros.solver.weights import link_weights
 
@@ -105,7 +106,11 @@ class Problem:
 
     def misfits(self, y: Floats) -> Floats:
         """(m,) distance minus range, in units of length."""
-        return np.sqrt(self._squares(y) + self.rise * self.rise) - self.ranges
+        return self.lengths(y) - self.ranges
+
+    def lengths(self, y: Floats) -> Floats:
+        """(m,) the distances, with the rise."""
+        return np.sqrt(self._squares(y) + self.rise * self.rise)
 
     def _squares(self, y: Floats) -> Floats:
         """(m,) the |u_e|^2. Rows of m are summed several times faster than rows of d."""
@@ -123,7 +128,7 @@ class Problem:
 
     def weighted(self) -> Problem:
         """With the weights that its ranges and sigmas give."""
-        return replace(self, weights=link_weights(self.ranges, self.sigmas))
+        return self.with_terms(self.ranges, self.sigmas, link_weights(self.ranges, self.sigmas))
 
     def pin(self, y: Floats) -> Floats:
         """A copy of `y` with the known heights in place."""
@@ -145,14 +150,22 @@ class Problem:
 
     def with_links(self, keep: Bools | Ints) -> Problem:
         """The same points with some of the links."""
-        columns = ("i", "j", "ranges", "sigmas", "weights", "rise")
-        return replace(self, **{name: getattr(self, name)[keep] for name in columns})
+        columns = self.i, self.j, self.ranges, self.sigmas, self.weights, self.rise
+        i, j, ranges, sigmas, weights, rise = (column[keep] for column in columns)
+        return Problem(self.n, self.anchors, i, j, ranges, sigmas, weights, rise, self.heights)
+
+    def with_terms(self, ranges: Floats, sigmas: Floats, weights: Floats) -> Problem:
+        """The same links with these (m,)."""
+        ends = self.i, self.j
+        return Problem(
+            self.n, self.anchors, *ends, ranges, sigmas, weights, self.rise, self.heights
+        )
 
     def with_sensors(self, keep: Bools) -> tuple[Problem, Ints]:
         """The problem without the other sensors and their links, and the links that remain."""
-        points = np.concatenate([keep, np.ones(len(self.anchors), bool)])
-        if points.all():
+        if np.count_nonzero(keep) == self.n:
             return self, np.arange(len(self.i))
+        points = np.concatenate([keep, np.ones(len(self.anchors), bool)])
         links = np.flatnonzero(points[self.i] & points[self.j])
         index = np.cumsum(points) - 1
         kept = self.with_links(links)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from typing import TYPE_CHECKING
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.linear import Factor, Pattern
 from canonloc_ros.solver.problem import Problem
+
+if TYPE_CHECKING:
+    from canonloc_ros.solver.certify.bracing import Frame
 
 
 class Workspace:
@@ -15,6 +19,7 @@ class Workspace:
     def __init__(self, problem: Problem) -> None:
         self.factor: Factor | None = None
         self.misses: Counter[bool] = Counter()  # proofs since one held, with cliques and without
+        self.frame: Frame | None = None  # the cliques of the last proof, if that held
         self._shape = (problem.n, problem.dim)
         self._patterns: dict[int, Pattern] = {}
 

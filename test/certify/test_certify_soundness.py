@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from benchmark import soundness
 from benchmark.certificate_references import dual_bound, plain_test, sdp_bound
 from canonloc_ros.simulation.scenes import make_scene
-from canonloc_ros.solver.certify import barrier, certify
+from canonloc_ros.solver.certify import barrier, certify, certify_lone
 from canonloc_ros.solver.certify.bracing import brace
 from canonloc_ros.solver.certify.clock import Clock
 from canonloc_ros.solver.certify.curvature import Curvature
@@ -123,3 +123,25 @@ def test_edge_lengths_confine_a_simplex(seed, dim):
 
     moves = np.linalg.norm(in_own_frame(other) - in_own_frame(y), axis=1)
     assert (moves <= gauge.radii[order[1:]]).all()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_lone_node_is_certified_only_at_the_optimum_that_it_runs_down_to(dim):
+    rng, certified = np.random.default_rng(dim), 0
+    for _ in range(120):
+        anchors = rng.uniform(-5, 5, (dim + 2, dim))
+        anchors[:, -1] *= 10 ** rng.uniform(-3, 0)
+        truth = rng.uniform(-6, 6, (1, dim))
+        ranges = np.abs(np.linalg.norm(anchors - truth, axis=1) + rng.normal(0, 0.1, dim + 2))
+        problem = Problem.build(1, anchors, [0] * (dim + 2), 1 + np.arange(dim + 2), ranges, 0.1)
+        mirror = truth * np.append(np.ones(dim - 1), -1.0)
+        least = min(minimize(problem, y).primal for y in (truth, mirror))
+        for y in (truth, mirror, rng.uniform(-6, 6, (1, dim))):
+            if (found := certify_lone(problem, y)) is None:
+                continue
+            way = [problem.cost(y + t * (found.positions - y)) for t in np.linspace(0, 1, 20)]
+            assert found.lower_bound <= least and found.cost <= least + found.tolerance
+            assert (np.diff(way) <= found.tolerance).all()
+            assert certify(problem, found.positions).verdict == "certified"
+            certified += 1
+    assert certified >= 100

@@ -11,7 +11,7 @@ from scipy.stats import ortho_group
 
 from canonloc_ros.errors import InputError
 from canonloc_ros.simulation.scenes import make_scene
-from canonloc_ros.solver.dual import Workspace, minimize, solve_perturbed
+from canonloc_ros.solver.dual import Workspace, minimize, saddle_at, solve_perturbed
 from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.linear import Pattern
 from canonloc_ros.solver.perturbation import Perturbation
@@ -204,3 +204,16 @@ def test_anchors_prove_a_step_that_rho_cannot_but_not_its_mirror():
     assert right.definite and right.dual == pytest.approx(right.primal)
     assert not solve_perturbed(problem, [[5.0, -4.0]], 1e-3, anchored=True).definite
     assert not solve_perturbed(flat, [[5.0, 5.0]], 0.0, anchored=True).definite
+
+
+@given(seeds, dims, st.sampled_from([1, 5]), st.floats(-4.0, 4.0), st.sampled_from([0.05, 2.0]))
+def test_a_step_is_judged_as_the_saddle_problem_that_ends_there(seed, dim, n, log_rho, error):
+    problem, truth, rng = network(seed, dim, n)
+    y, rho = truth + rng.normal(0, error, truth.shape), 10**log_rho * rng.uniform(1, 2, n)
+    delta = Iterate(problem, Perturbation(y), y).gradient
+    solved = solve_perturbed(problem, y, rho, delta=delta, max_iterations=0, anchored=True)
+    step = saddle_at(problem, y, rho, Workspace(problem))
+
+    assert (step.definite, step.rho, step.mu) == (solved.definite, solved.rho, solved.mu)
+    assert step.primal == pytest.approx(problem.cost(y))
+    assert step.dual == (step.primal if step.definite else -np.inf)

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import cKDTree
 
 from canonloc_ros.solver.linear import Pattern, sparse
+from canonloc_ros.solver.linear.blocks import eigh
 
 NO_CHOLMOD = pytest.mark.skipif(not sparse.HAS_CHOLMOD, reason="cvxopt is not installed")
 BACKENDS = ["", "dense", "band", "superlu", pytest.param("cholmod", marks=NO_CHOLMOD)]
@@ -155,3 +156,18 @@ def test_a_matrix_beyond_single_precision_gets_an_exact_factor():
     factor = Pattern(150, i, j, 2, "band").factor(links, nodes, rough=True)
 
     assert np.allclose(matrix @ factor.solve(np.ones(300)), 1)
+
+
+@pytest.mark.parametrize("count", [0, 1, 500])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_small_blocks_are_diagonalised_to_rounding(count, dim):
+    rng = np.random.default_rng(count)
+    roots = rng.normal(size=(count, dim, dim)) * 10.0 ** rng.uniform(-8, 8, (count, 1, dim))
+    blocks = (roots * rng.choice([-1.0, 0.0, 1.0], (count, 1, dim))) @ roots.swapaxes(1, 2)
+    blocks[1::7] *= np.eye(dim)
+    values, vectors = eigh(blocks)
+    slack = 1e-14 * np.abs(blocks).max(axis=(1, 2), keepdims=True)
+
+    assert (np.abs(values - np.linalg.eigvalsh(blocks)) <= slack[:, 0]).all()
+    assert (np.abs((vectors * values[:, None]) @ vectors.swapaxes(1, 2) - blocks) <= slack).all()
+    assert np.allclose(vectors @ vectors.swapaxes(1, 2), np.eye(dim), rtol=0.0, atol=1e-14)

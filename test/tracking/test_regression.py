@@ -49,7 +49,7 @@ def course(window):
 
 
 def linearised(window, path):
-    return Linearised.of(window, course(window), path, 0.0, 0.0, np.zeros(3))
+    return Linearised.of(window, course(window), path, 0.0, 0.0, 0.0)
 
 
 def batch(window, path, prior, noises):

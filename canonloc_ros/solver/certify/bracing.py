@@ -16,14 +16,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.certify.cliques import Cliques, find_cliques
 from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
+from canonloc_ros.solver.linear.blocks import eigh
 from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -50,6 +51,32 @@ class Uses(NamedTuple):
     stresses: Floats  # omega, less a bound on its rounding error. That is safe, since q >= 0
 
 
+class Family(NamedTuple):
+    """The cliques of one width."""
+
+    cliques: Cliques
+    masses: Floats  # (M,)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The cliques of a bracing. They are valid at any positions, and good at nearby ones."""
+
+    problem: Problem
+    usable: list[Bools]  # (m,) in each space
+    families: list[list[Family]]  # in each space, from wide to narrow
+
+    def fits(self, problem: Problem) -> bool:
+        """Whether this problem has the same devices, and the same links to make cliques of."""
+        own = self.problem
+        return (
+            (own.n, own.anchors.shape) == (problem.n, problem.anchors.shape)
+            and own.has_links(problem.i, problem.j)
+            and np.array_equal(own.pinned, problem.pinned)
+            and np.array_equal(self.usable, _usable(problem))
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Bracing:
     """1/2 sum taken (a + q)^2 >= sum stresses q over the links, for every displacement."""
@@ -57,6 +84,7 @@ class Bracing:
     weights: Floats  # (m,) the links' whole weights
     uses: Uses
     shares: Floats  # (C,) of each clique's weights and stresses
+    frame: Frame
 
     @cached_property
     def taken(self) -> Floats:
@@ -88,46 +116,61 @@ class Bracing:
         return sums(self.uses.links, shares.take(self.uses.cliques) * values, len(self.weights))
 
 
-def brace(about: Expansion) -> Bracing | None:
-    """With as much weight as the cliques may take. None if there are none."""
-    weights, spaces = about.problem.weights, _spaces(about)
-    families: list[Uses] = []
+def brace(about: Expansion, earlier: Frame | None = None) -> Bracing | None:
+    """With as much weight as the cliques may take. None if there are none.
+
+    An `earlier` frame that fits the problem spares the search for cliques.
+    """
+    problem, weights = about.problem, about.problem.weights
+    frame = Frame(problem, _usable(problem), [])
+    parts: list[Uses] = []
     count = 0
-    for points, usable in spaces:
-        left = MOST * weights / len(spaces)
-        for cliques in _wide_to_narrow(about, points, usable):
-            uses = _uses(cliques, points, _masses(cliques, FILL * left), len(weights), about.gamma)
-            families.append(uses._replace(cliques=uses.cliques + count))
-            left, count = (
-                left - sums(uses.links, uses.weights, len(left)),
-                count + len(cliques.starts),
-            )
-    if not families:
+    for space, points in enumerate(_places(about)):
+        left, rounds = MOST * weights / len(frame.usable), 1 if earlier else ROUNDS
+        starts = (
+            earlier.families[space]
+            if earlier
+            else _wide_to_narrow(about, points, frame.usable[space])
+        )
+        frame.families.append([])
+        for cliques, start in starts:
+            masses = _masses(cliques, start, FILL * left, rounds)
+            uses = _uses(cliques, points, masses, about.gamma)
+            frame.families[space].append(Family(cliques, masses))
+            parts.append(uses._replace(cliques=uses.cliques + count))
+            left = left - sums(uses.links, uses.weights, len(left))
+            count += len(cliques.starts)
+    if not parts:
         return None
-    uses = Uses(*map(np.concatenate, zip(*families, strict=True)))
-    bracing = Bracing(weights, uses, np.ones(count))
+    uses = Uses(*map(np.concatenate, zip(*parts, strict=True)))
+    bracing = Bracing(weights, uses, np.ones(count), frame)
     return bracing if np.isfinite(bracing.stresses).all() and bracing.taken.any() else None
 
 
-def _spaces(about: Expansion) -> list[tuple[Floats, Bools]]:
-    """Places of the devices, and the links that cliques may use there.
+def _places(about: Expansion) -> list[Floats]:
+    """Of the devices, in each space that cliques may span.
 
     Devices of known height move in a plane, so their cliques need to span that alone.
     """
-    problem = about.problem
-    points, usable = np.concatenate([about.y, problem.anchors]), _trusted(problem)
-    spaces = [] if problem.pinned.all() else [(points, usable)]
+    points, pinned = np.concatenate([about.y, about.problem.anchors]), about.problem.pinned
+    return ([] if pinned.all() else [points]) + ([points[:, :-1]] if pinned.any() else [])
+
+
+def _usable(problem: Problem) -> list[Bools]:
+    """(m,) the links that cliques may use in each of those spaces."""
+    trusted = _trusted(problem)
+    usable = [] if problem.pinned.all() else [trusted]
     if problem.pinned.any():
         level = np.append(problem.pinned, np.ones(len(problem.anchors), bool))
-        spaces.append((points[:, :-1], usable & level[problem.i] & level[problem.j]))
-    return spaces
+        usable.append(trusted & level[problem.i] & level[problem.j])
+    return usable
 
 
-def _wide_to_narrow(about: Expansion, points: Floats, usable: Bools) -> Iterator[Cliques]:
+def _wide_to_narrow(about: Expansion, points: Floats, usable: Bools) -> Iterator[Family]:
     """Short links weigh more than wide cliques can use, and narrow cliques take the rest."""
     problem = about.problem
     while cliques := find_cliques(problem, points, usable):
-        yield cliques
+        yield Family(cliques, np.ones(len(cliques.points)))
         kept = int(NARROWER * np.count_nonzero(usable))
         if 2 * kept < (points.shape[1] + 1) * problem.n + FEW:
             return
@@ -140,37 +183,41 @@ def _trusted(problem: Problem) -> Bools:
     return problem.weights > WEAK * due
 
 
-def _masses(cliques: Cliques, weights: Floats) -> Floats:
-    """(M,) by Ruiz's equilibration: each member's fullest link fills up, and none overflows."""
-    masses = np.ones(len(cliques.points))
-    for _ in range(ROUNDS):
+def _masses(cliques: Cliques, masses: Floats, weights: Floats, rounds: int) -> Floats:
+    """(M,) by Ruiz's equilibration: each member's fullest link fills up, and none overflows.
+
+    The latter holds after one round, from any positive `masses`.
+    """
+    for _ in range(rounds):
         products = masses.take(cliques.first) * masses.take(cliques.second)
         loads = np.append(0.5 * sums(cliques.links, products, len(weights)) / weights, 0.0)
-        masses /= np.sqrt(np.maximum.reduceat(loads.take(cliques.links), cliques.rows))
+        masses = masses / np.sqrt(np.maximum.reduceat(loads.take(cliques.links), cliques.rows))
     return masses
 
 
-def _uses(cliques: Cliques, points: Floats, masses: Floats, m: int, gamma: float) -> Uses:
+def _uses(cliques: Cliques, points: Floats, masses: Floats, gamma: float) -> Uses:
     """With z = sqrt(alpha) (V^-1/2, S^-1/2 x), the stress is 2 v_i v_j z_i . z_j."""
     owners, count = cliques.owners, len(cliques.starts)
-    x = points[cliques.points] - points[cliques.points[cliques.starts][owners]]
+    x = points.take(cliques.points, axis=0)
+    x -= x.take(cliques.starts.take(owners), axis=0)
     total = sums(owners, masses, count)
-    x -= (sums(owners, masses[:, None] * x, count) / total[:, None])[owners]
-    scatter = sums(owners, (masses[:, None] * x)[:, :, None] * x[:, None], count)
-    values, axes = np.linalg.eigh(np.where(np.isfinite(scatter), scatter, 0.0))
+    x -= (sums(owners, masses[:, None] * x, count) / total[:, None]).take(owners, axis=0)
+    axiswise = x.T.copy()  # rows of M are multiplied several times faster than rows of d
+    scatter = sums(owners, ((masses * axiswise)[:, None] * axiswise).transpose(2, 0, 1), count)
+    values, axes = eigh(np.where(np.isfinite(scatter), scatter, 0.0))
     extent = 4.0 * total * np.maximum.reduceat(squares(x), cliques.starts)
     solid = values[:, 0] > FLAT * extent
     values[~solid] = 1.0
     alpha, whitening = values[:, 0], axes * np.sqrt(values[:, :1] / values)[:, None]
-    z = np.column_stack([np.sqrt(alpha / total)[owners], (x[:, None] @ whitening[owners])[:, 0]])
+    white = (axiswise[:, None] * whitening.transpose(1, 2, 0).take(owners, axis=2)).sum(axis=0)
+    z = np.vstack([np.sqrt(alpha / total)[owners], white])
     # S is off by a few roundings of `extent` for each member, and S^-1 magnifies that by 1 / alpha.
     error = 8.0 * (EPSILON * (np.bincount(owners) + 8.0) * extent / alpha + gamma)
-    doubt = np.sqrt(error[owners] * squares(z))
-    real = np.flatnonzero((cliques.first < cliques.second) & (cliques.links < m))
-    first, second = cliques.first.take(real), cliques.second.take(real)
+    doubt = np.sqrt(error[owners] * (z * z).sum(axis=0))
+    first, second, links = cliques.across_links
     products = -doubt.take(first) * doubt.take(second)
-    for column in z.T:
-        products += column.take(first) * column.take(second)
+    for row in z:
+        products += row.take(first) * row.take(second)
     masses = masses * solid[owners]
-    weights, links = masses.take(first) * masses.take(second), cliques.links.take(real)
+    weights = masses.take(first) * masses.take(second)
     return Uses(owners.take(first), links, (1.0 + SPARE) * weights, 2.0 * weights * products)

@@ -35,6 +35,7 @@ class Cliques:
     second: Ints  # (Q,) a member of the same clique
     links: Ints  # (Q,) between the two; m for two anchors, and for a member with itself
     rows: Ints  # (M,) each member's first pair
+    across_links: tuple[Ints, Ints, Ints]  # `first`, `second` and `links`, once for each real link
 
 
 def find_cliques(problem: Problem, points: Floats, usable: Bools) -> Cliques | None:
@@ -54,7 +55,9 @@ def find_cliques(problem: Problem, points: Floats, usable: Bools) -> Cliques | N
     second = np.arange(len(first)) + np.repeat(starts[owners] - rows, counts)
     links = graph.links(chosen.take(first), chosen.take(second))
     links[links == NO_LINK] = len(problem.i)
-    return Cliques(chosen, owners, starts, first, second, links, rows)
+    real = np.flatnonzero((first < second) & (links < len(problem.i)))
+    across_links = first.take(real), second.take(real), links.take(real)
+    return Cliques(chosen, owners, starts, first, second, links, rows, across_links)
 
 
 class _Graph:

@@ -20,6 +20,8 @@ def within_ellipses(certificate: Certificate, y: Floats, covariances: Floats) ->
     """
     within = np.array([v == "certified" for v in certificate.verdicts], bool)
     within &= not certificate.improved
+    if within.all():
+        return within
     open_ = ~within & np.isfinite(certificate.radii) & np.isfinite(covariances).all(axis=(1, 2))
     if not open_.any():
         return within

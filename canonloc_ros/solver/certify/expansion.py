@@ -12,11 +12,11 @@ that matters. Every bound is weakened by that much.
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.problem import Problem
 
 EPSILON = float(np.finfo(float).eps)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.certify.expansion import Expansion, squares
 from canonloc_ros.solver.certify.result import Certificate, Ellipsoids
 from canonloc_ros.solver.problem import Problem
@@ -38,7 +39,7 @@ class Proof:
     ellipsoids: Ellipsoids | None = None
     rivals: tuple[Floats, ...] = ()  # (n, d) other local minima
 
-    @property
+    @cached_property
     def closed(self) -> Bools:
         return self.about.cost - self.lower <= self.about.tolerance
 

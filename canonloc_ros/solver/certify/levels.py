@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from canonloc_ros.solver.certify.clock import Clock, OutOfTime
 from canonloc_ros.solver.certify.deepen import deepen
 from canonloc_ros.solver.certify.descent import descend
 from canonloc_ros.solver.certify.expansion import Expansion
-from canonloc_ros.solver.certify.findings import CERTIFIED, UNKNOWN, Findings, Proof
+from canonloc_ros.solver.certify.findings import CERTIFIED, PROOFS, UNKNOWN, Findings, Proof
 from canonloc_ros.solver.certify.lone import Lone
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.dual import Workspace
@@ -41,7 +40,8 @@ def certify(
 
     Level (a) always runs, and alone if the budget is 0. The result's positions are those given
     wherever they are as good as what was found. `workspace` lends its analysis of the links.
-    Without a budget it also remembers which proofs keep failing, and those are tried rarely.
+    Without a budget it also remembers the cliques that held, and which proofs keep failing. Those
+    are tried rarely.
     """
     began = time.perf_counter()
     findings = Findings(problem, problem.pin(y), MULTI_HOP)
@@ -53,6 +53,36 @@ def certify(
             _run(findings, skipped, workspace, Clock(budget, began) if budget > 0 else None)
             cost = problem.cost(findings.positions)
     return findings.certificate(cost, time.perf_counter() - began)
+
+
+def certify_lone(problem: Problem, y: Floats) -> Certificate | None:
+    """The minimum that `y` (n, d) lies on the slope of, if level (a) certifies it in closed form.
+
+    That takes sensors that range to anchors only. For them it does the work of a local solve and
+    of `certify` at once.
+    """
+    began = time.perf_counter()
+    if not problem.n or problem.heights is not None or problem.j.min(initial=problem.n) < problem.n:
+        return None
+    lone = Lone(problem, y)
+    proof = lone.proof()
+    if proof is None or not proof.about.precise.all() or not lone.runs_down_to(proof):
+        return None
+    cost = float(proof.about.cost.sum())
+    return Certificate(
+        verdict="certified",
+        reason=PROOFS[proof.level],
+        positions=proof.about.y,
+        cost=cost,
+        lower_bound=min(float(proof.lower.sum()), cost),
+        verdicts=("certified",) * problem.n,
+        radii=proof.radii,
+        eigenvalue=proof.eigenvalue,
+        tolerance=float(proof.about.tolerance.sum()),
+        improved=False,
+        seconds=time.perf_counter() - began,
+        level=proof.level,
+    )
 
 
 def _run(
@@ -79,7 +109,8 @@ def _first_level(
     findings: Findings, parts: Ints, tried: Bools, workspace: Workspace | None, clock: Clock | None
 ) -> None:
     """Plain on the `tried` sensors, then with cliques on the parts that are still open."""
-    misses = workspace.misses if workspace is not None and clock is None else Counter()
+    memory = workspace if workspace is not None and clock is None else Workspace(findings.problem)
+    misses = memory.misses
     about, solved = None, ~tried
     for braced in (False, True):
         chosen = _braceable(findings, parts, clock) if braced else tried
@@ -88,12 +119,27 @@ def _first_level(
             continue
         if about is None or (chosen != solved).any():
             about = _local_minimum(findings.problem, findings.positions, parts, chosen, workspace)
-        solved, bracing = chosen, brace(about) if braced else None
-        if bracing is not None or not braced:
-            proof = anchored_proof(about, clock is not None, bracing)
+        solved, thorough = chosen, clock is not None
+        proof = (
+            _braced_proof(about, thorough, memory) if braced else anchored_proof(about, thorough)
+        )
+        if proof is not None:
             findings.record(np.flatnonzero(chosen), proof)
             if (findings.ranks[chosen] != UNKNOWN).any():
                 misses[braced] = 0
+
+
+def _braced_proof(about: Expansion, thorough: bool, memory: Workspace) -> Proof | None:
+    """With the cliques of the last proof as long as they certify, and else with new ones."""
+    kept, memory.frame = memory.frame, None
+    proof = None
+    for frame in (kept, None) if kept and kept.fits(about.problem) else (None,):
+        if (bracing := brace(about, frame)) is not None:
+            proof = anchored_proof(about, thorough, bracing)
+            if proof.closed.all():
+                memory.frame = bracing.frame
+                break
+    return proof
 
 
 def _braceable(findings: Findings, parts: Ints, clock: Clock | None) -> Bools:

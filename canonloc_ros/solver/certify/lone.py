@@ -13,6 +13,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.certify.expansion import Expansion, squares
 from canonloc_ros.solver.certify.findings import Proof
+from canonloc_ros.solver.linear.blocks import eigh
 from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.problem import Problem
 
@@ -34,7 +35,7 @@ class Lone:
         spread = u - self._mean.take(i, axis=0)
         convex = sums(i, (4.0 * w[:, None] * spread)[:, :, None] * spread[:, None], n)
         usable = np.isfinite(convex).all()
-        self._values, self._axes = np.linalg.eigh(convex if usable else np.zeros_like(convex))
+        self._values, self._axes = eigh(convex if usable else np.zeros_like(convex))
 
     def proof(self) -> Proof | None:
         """About the nearby minimum. None unless every sensor is certified."""
@@ -52,6 +53,14 @@ class Lone:
         proof = Proof(about, about.lower_bound(gap), radii, "a", float(least.min()), "")
         return proof if proof.closed.all() else None
 
+    def runs_down_to(self, proof: Proof) -> bool:
+        """Whether the cost falls all along the straight way from `y` to the proved minimum.
+
+        At a share t of a way D from there, its slope is at least t |D|^2 (least - W |D|^2 / 4).
+        """
+        way = proof.about.y - self.y
+        return float((self._total * way * way).sum(axis=1).max()) < 4.0 * proof.eigenvalue
+
     def mirrored(self) -> Floats:
         """Each sensor's image in the plane that its anchors lie closest to."""
         normal = self._axes[:, :, 0]
@@ -61,19 +70,20 @@ class Lone:
         """Newton's method along the axes of A, where the Hessian is diagonal plus rank one."""
         mean, gradient = (np.array([self._mean, self._gradient])[:, :, None] @ self._axes)[:, :, 0]
         values, total = self._values + 2.0 * self._stress[:, None], self._total
-        settled = SETTLED * self.problem.sigmas.min(initial=np.inf)
-        move, extra, arm = np.zeros_like(mean), np.zeros_like(total), mean
+        settled, slack = SETTLED * self.problem.sigmas.min(initial=np.inf), 0.25 / total
+        move, arm, diagonal, slope = np.zeros(mean.shape), mean, values, gradient
         for _ in range(STEPS):
-            diagonal = values + 2.0 * extra
-            step, turn = (
-                (gradient + diagonal * move + 2.0 * extra * mean) / diagonal,
-                arm / diagonal,
-            )
-            along, stiff = (arm * np.array([step, turn])).sum(axis=2, keepdims=True)
-            step -= turn * (along / (0.25 / total + stiff))
+            turn = arm / diagonal
+            step = slope / diagonal - turn * (_dot(turn, slope) / (slack + _dot(turn, arm)))
             move = move - step
             if not np.abs(step).max() > settled:
                 break
             arm = mean + move
-            extra = total * ((mean + arm) * move).sum(axis=1, keepdims=True)
+            extra = 2.0 * total * _dot(mean + arm, move)
+            diagonal, slope = values + extra, gradient + values * move + extra * arm
         return self.y + (self._axes @ move[:, :, None])[:, :, 0]
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    """(n, 1) row by row."""
+    return np.add.reduce(a * b, 1, keepdims=True)

@@ -17,11 +17,11 @@ Cliques (`bracing`) first trade a part of each w for a stress on q.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.certify.bracing import Bracing
 from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
 from canonloc_ros.solver.certify.result import Ellipsoids

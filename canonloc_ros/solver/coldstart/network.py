@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.problem import Problem
 
 SPREAD = 10.0  # how much stiffer or softer than the typical link a spring may be

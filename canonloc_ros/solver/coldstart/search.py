@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
 from canonloc_ros.solver.coldstart.mirrors import find_mirrors

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix, triu
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.linear import Pattern

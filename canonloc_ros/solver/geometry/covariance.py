@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.errors import SolverError
 from canonloc_ros.solver.linear import Factor, Pattern
+from canonloc_ros.solver.linear.blocks import eigh, identity
 from canonloc_ros.solver.problem import Problem
 
 STIFF = 1e12  # a held coordinate, relative to the sensor's links
@@ -26,12 +27,13 @@ Held = Sequence[tuple[int, Floats]]  # sensors with the projector (d, d) on what
 
 def with_arcs(blocks: Floats, radii: Floats, pinned: Bools) -> Floats:
     """Covariances (n, d, d) widened for ellipses that bend, at these squared radii (n,)."""
-    values, vectors = np.linalg.eigh(blocks)
-    values = np.clip(values, 0.0, 1e4 * radii[:, None])
+    values, vectors = eigh(blocks)
+    values = np.minimum(np.maximum(values, 0.0), 1e4 * radii[:, None])
     # An arc of radius R and length s leaves its tangent by s^2 / 2R, and by 2R at the most.
     values += np.minimum(0.75 * values[:, -1] ** 2 / radii, radii)[:, None]
     blocks = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
-    blocks[pinned, -1] = blocks[pinned, :, -1] = 0.0
+    if np.count_nonzero(pinned):
+        blocks[pinned, -1] = blocks[pinned, :, -1] = 0.0
     return blocks
 
 
@@ -80,7 +82,7 @@ class Information:
         radii = np.maximum(nearest, cKDTree(fixed).query(self.y)[0] ** 2)
         blocks = with_arcs(blocks, radii, problem.pinned)
         for node, projector in self.held:
-            blocks[node] = (np.eye(d) - projector) @ blocks[node] @ (np.eye(d) - projector)
+            blocks[node] = (identity(d) - projector) @ blocks[node] @ (identity(d) - projector)
         return 0.5 * (blocks + blocks.transpose(0, 2, 1))
 
     def _at_nodes(self, values: Floats) -> Floats:
@@ -95,7 +97,7 @@ class Information:
             held[node] += 1e-4 * projector  # along no axis, so more would drown the rest
         nodes = STIFF * size[:, None, None] * held + self._across_planes(size, held)
         for slack in SLACK:
-            factor = pattern.factor(self._blocks, nodes + slack * size[:, None, None] * np.eye(d))
+            factor = pattern.factor(self._blocks, nodes + slack * size[:, None, None] * identity(d))
             if factor is not None:
                 return factor
         raise SolverError("the information matrix could not be factored")
@@ -107,7 +109,7 @@ class Information:
         own = np.transpose(sums).reshape(n, d, d) + size[:, None, None] * (
             held / held.max(axis=(1, 2), initial=1e-300)[:, None, None]
         )
-        values, vectors = np.linalg.eigh(own)
+        values, vectors = eigh(own)
         floor = 0.25 * np.sqrt(self._at_nodes(self.weights / self._squares))
         lack = np.maximum(floor - values[:, 0], 0.0) * (values[:, 1] > floor)
         return lack[:, None, None] * vectors[:, :, :1] * vectors[:, None, :, 0]

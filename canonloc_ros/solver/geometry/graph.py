@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.problem import Problem
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 
 
 @dataclass(frozen=True, eq=False)

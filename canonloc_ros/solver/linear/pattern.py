@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.linear import lapack
 from canonloc_ros.solver.linear.factor import Cholesky, Factor
 from canonloc_ros.solver.linear.incidence import Incidence
@@ -66,11 +65,10 @@ class Pattern:
         """The matrix itself, (n b, n b)."""
         n, b, size = self.n, self.block, self.n * self.block
         if (signs := self._incidence.matrix) is not None:
-            spread = link_blocks[:, :, None, :] * signs[:, None, :, None]
-            matrix = (signs.T @ spread.reshape(len(signs), b * size)).reshape(n, b, n, b)
-            diagonal = np.einsum("nanb->nab", matrix)  # a view
-            diagonal += node_blocks
-            return matrix.reshape(size, size)
+            rows = link_blocks.transpose(1, 2, 0)[:, :, None] * np.ascontiguousarray(signs.T)
+            entries = rows.reshape(b * size, len(signs)) @ signs
+            entries.reshape(b, b, n * n)[..., :: n + 1] += node_blocks.transpose(1, 2, 0)
+            return entries.reshape(b, b, n, n).transpose(2, 0, 3, 1).reshape(size, size)
         rows, columns = self._pairs.entries
         values = self._values(link_blocks, node_blocks)
         lower = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
