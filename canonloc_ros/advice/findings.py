@@ -72,11 +72,11 @@ def _calibration(evidence: Evidence) -> list[str]:
         flag = "device" if len(found.devices) else "common"
         offsets = f", or set it to {flag} (--offset {flag})" if found.offset else ""
         remedy = f"To correct for that, leave offset at auto{offsets}."
-    rival = f" This would fit too. {_terms(found.rival)}" if found.rival else ""
-    return [f"{_terms(found)} {remedy}{rival}"]
+    rival = f" This would fit too. {describe_terms(found.rival)}" if found.rival else ""
+    return [f"{describe_terms(found)} {remedy}{rival}"]
 
 
-def _terms(found: Calibration) -> str:
+def describe_terms(found: Calibration) -> str:
     terms = []
     if len(found.devices):
         terms.append(

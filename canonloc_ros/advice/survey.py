@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from canonloc_ros.advice.findings import _terms
+from canonloc_ros.advice.findings import describe_terms
 from canonloc_ros.arrays import Floats
 from canonloc_ros.model.calibration import Calibration
 
@@ -22,7 +22,7 @@ def calibrated(offsets: list[float], scale: float) -> list[str]:
     """`offsets` are those of the devices."""
     devices = np.array(offsets if len(set(offsets)) > 1 else [])
     found = Calibration(2.0 * float(np.mean(offsets or 0.0)), scale - 1.0, devices=devices)
-    return [f"{_terms(found)} The survey corrects for that."] if found else []
+    return [f"{describe_terms(found)} The survey corrects for that."] if found else []
 
 
 def crowded(limit: int) -> str:

@@ -36,6 +36,7 @@ ROUNDS = 6  # of its links that a window holds: a position, a velocity, and plen
 READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to factor in 1 ms
 SLIDE = 0.25  # share of the window that leaves it at a time
 REVIEW = 0.95  # s, about the time in which a person steps into a link; ten steps at 10 Hz
+NEWS = 0.1  # share of a track's readings that can change what the rest say of its links
 UNSEEN = 10.0  # variances that a gross error adds which is too small to be caught: three sigmas
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
@@ -57,9 +58,9 @@ class Track:
         shares = freedoms(scene.problem.pinned[nodes], scene.problem.dim)
         empty = np.zeros(0)
         none = Rows(empty, empty, empty, np.zeros(0, np.intp), shares[:0], empty)
-        self._unit = length
+        self._unit, self._began = length, float(history.times.min())
         self.window = Window(
-            start=float(history.times.min()),
+            start=self._began,
             rows=none,
             keys=np.zeros(0, np.int64),
             ends=np.zeros((2, 0), np.intp),
@@ -196,10 +197,14 @@ class Track:
             hypothesis.slide(self.window, count, kept)
 
     def _review_is_due(self) -> bool:
-        """Of the link prior: when the window has slid on, but no sooner than links change."""
+        """Of the link prior: when the window has slid on, but no sooner than links change.
+
+        A young track still learns what its links are like, and does not wait that long.
+        """
         rows = self.window.rows
         due = rows.times[int((1.0 - SLIDE) * len(rows))] > self._reviewed
-        if due := due and rows.times[-1] >= self._reviewed + REVIEW:
+        pause = min(REVIEW, NEWS * (self._reviewed - self._began))
+        if due := due and rows.times[-1] >= self._reviewed + pause:
             self._reviewed = float(rows.times[-1])
         return bool(due)
 

@@ -190,8 +190,8 @@ def _covariance(summary: Summary) -> Iterator[str]:
         )
     elif score.nees < 0.2 and not (summary.frame and summary.epochs > 1):  # --align took most away
         yield (
-            "Errors are much smaller than the covariance claims. Lower sigma, or set it to 0 so "
-            "that the noise is estimated."
+            "Errors are much smaller than the covariance claims. If sigma is set, lower it, or set "
+            "it to 0 so that the noise is estimated."
         )
 
 

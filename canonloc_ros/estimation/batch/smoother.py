@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from canonloc_ros.advice.findings import _terms
+from canonloc_ros.advice.findings import describe_terms
 from canonloc_ros.advice.fit import MOST_REJECTED
 from canonloc_ros.errors import SolverError
 from canonloc_ros.estimation.batch.adjustment import Adjustment
@@ -152,5 +152,7 @@ def _result(
             not site.stated,
         ),
         log_evidence=fit.evidence,
-        advice=(f"{_terms(calibration)} That was corrected for.",) if auto and calibration else (),
+        advice=(f"{describe_terms(calibration)} That was corrected for.",)
+        if auto and calibration
+        else (),
     )

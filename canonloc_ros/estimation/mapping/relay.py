@@ -66,7 +66,8 @@ class Relay:
             if _knows_as_much(successor, estimate, impatient):
                 estimate = replace(successor, dropped=estimate.dropped)
                 del self._legs[0]
-        if (knock := self.knocks.found) and knock.distance >= APPARENT:
+        knock = self.knocks.found
+        if knock and knock.distance >= APPARENT and not estimate.refuted:  # which names its cause
             line = knocked(knock.name, knock.before, knock.after, is_exact=True)
             estimate = replace(estimate, advice=(line, *estimate.advice))
         return self._with_map(estimate) if mapper else estimate
