@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import calibration
@@ -94,8 +94,7 @@ class LinkPrior:
             return self.doubt + 0.5 * self.wall**2 * identity(len(window.keys))
         heard = (window.latest >= 0) & window.to_anchor[window.latest]
         heights = window.rows.anchors[window.latest, 2:].sum(axis=1)
-        heights -= heights @ heard / max(heard.sum(), 1)
-        floor = heard * np.clip(heights / (DELAY * window.length), -1.0, 1.0)
+        floor = through_floor(heights, heard, window.length)
         return self.doubt + 0.5 * self.wall**2 * (identity(len(floor)) + np.outer(floor, floor))
 
     @property
@@ -215,6 +214,12 @@ class LinkPrior:
             choice.found,
             best.found,
         )
+
+
+def through_floor(heights: Floats, to_anchor: Bools, length: float) -> Floats:
+    """(L,) from -1 to 1: on which side of a floor each link's anchor would be, by its height."""
+    heights = heights - heights @ to_anchor / max(to_anchor.sum(), 1)
+    return to_anchor * np.clip(heights / (DELAY * length), -1.0, 1.0)
 
 
 def _with_links(covariance: Floats, variances: Floats) -> Floats:

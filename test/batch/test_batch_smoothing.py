@@ -97,6 +97,14 @@ def test_spikes_a_blocked_link_and_a_scale_are_settled_over_the_whole_run():
     assert result.trust[spikes].max() < 0.5
 
 
+def test_a_radio_that_always_reads_long_gets_an_offset_and_is_not_taken_for_blocked():
+    readings = to_room(room=ROOM | {"B5": (6, -1)})
+    readings = replace(readings, ranges=readings.ranges + 0.7 * (readings.second == "B2"))
+    result = smooth(Log(readings, ROOM | {"B5": (6, -1)}), Settings(offset="device"))
+    assert errors(result)[0] < 0.07
+    assert result.offsets["B2"] - result.offsets["B1"] == pytest.approx(0.7, abs=0.1)
+
+
 def test_far_coordinates_late_times_and_the_order_of_rows_change_nothing():
     readings, shift = to_room(), np.array([4e5, 6e6])
     plain = smooth(Log(readings, ROOM)).paths["tag"].at(TIMES)

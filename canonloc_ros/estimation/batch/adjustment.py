@@ -24,7 +24,7 @@ from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
 from canonloc_ros.estimation.batch.unknowns import YAW, Unknowns
 from canonloc_ros.estimation.levels import LASTING_SHARE, WANDER_SHARE
-from canonloc_ros.estimation.link_prior import Linked, LinkPrior
+from canonloc_ros.estimation.link_prior import Linked, LinkPrior, through_floor
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian
@@ -242,9 +242,14 @@ class Adjustment:
         if self._tail is None:
             return self.levels[-2].excess
         site, unknowns = self.site, self.unknowns
-        lasting = self.state[unknowns.constants[2:]][unknowns.wander_links.astype(int)]
-        errors = lasting + self.state[unknowns.wanders].sum(axis=0)
-        offset = max(float(np.quantile(errors, CLEAR)), 0.0)
+        links = unknowns.wander_links.astype(int)
+        errors = self.state[unknowns.constants[2:]][links] + self.state[unknowns.wanders].sum(
+            axis=0
+        )
+        # Where the user says that the devices differ, each link has an offset of its own.
+        alike = links if site.settings.offset == "device" else 0 * links
+        offsets = [np.quantile(errors[alike == k], CLEAR) for k in range(alike.max() + 1)]
+        offset = np.maximum(offsets, 0.0)[alike]
         errors = np.maximum(np.maximum(errors, np.roll(errors, 1)) - offset, 0.0)
         sound = np.full(len(errors), self.soundest)
         core, tail = Tail(DELAY * site.length, BLOCKED).densities(Held(errors, 0.0 * sound, sound))
@@ -265,12 +270,19 @@ class Adjustment:
 
         They are an offset that is neither in use nor ruled out, and one per device. Errors wander
         with an antenna's bearing and surroundings, so the links of one device may share theirs.
+        So do the walls or the floor that an offset may stand for, as in `LinkPrior.unmodelled`.
         And without anchors, a scale that was laid on the ranges may be the wheels' after all.
         """
         assert self.links is not None
         ends, wander = self._linked.ends, sum(w.overall[0] for w in self.levels[-2:])
-        shared = 0.5 * WANDER_SHARE * self.site.noise * wander
-        offsets = np.zeros((len(self._flat), 1 + len(self.points)))
+        site, walls = self.site, 0.5 * self.links.wall**2
+        shared = 0.5 * WANDER_SHARE * site.noise * wander + walls
+        offsets = np.zeros((len(self._flat), 2 + len(self.points)))
+        if site.dim == 3:
+            places = [site.nodes[k].given for k in site.owners[self.points[ends[1]]]]
+            heights = np.array([place.positions[0, 2] if place else 0.0 for place in places])
+            floor = through_floor(heights, ends[1] >= self.movers, site.length)
+            offsets[2:, -1] = math.sqrt(walls) * floor
         offsets[2:, 0] = math.sqrt(self.links.doubt)
         offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)
         pulls = np.zeros((len(self.state), offsets.shape[1]))
