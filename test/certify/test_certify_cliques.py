@@ -153,7 +153,7 @@ def test_cliques_lower_no_bound(seed, monkeypatch):
     problem, y = settled(multi_hop(30, 7, 0.03, seed))
     braced = certify(problem, y, math.inf)
     for module in (deepen, levels):
-        monkeypatch.setattr(module, "brace", lambda about: None)
+        monkeypatch.setattr(module, "brace", lambda about, frame=None: None)
     plain = certify(problem, y, math.inf)
 
     assert braced.lower_bound >= plain.lower_bound - plain.tolerance
