@@ -105,9 +105,12 @@ def tutorial(tmp_path, monkeypatch):
 
 
 def assert_same_shape(path, truth):
-    found = read_anchors(path)
+    """Within the saved sigmas. Most of the error is the scale of the wheels, some 2 %."""
+    found, sigmas = read_anchors(path), Config().override({}, path).anchor_sigmas
+    assert max(sigmas.values()) < 0.5
     for a, b in itertools.combinations(truth, 2):
-        assert abs(math.dist(found[a], found[b]) - math.dist(truth[a], truth[b])) < 0.25
+        error = math.dist(found[a], found[b]) - math.dist(truth[a], truth[b])
+        assert abs(error) < math.hypot(sigmas[a], sigmas[b])
 
 
 def test_the_tutorial_on_the_command_line(tutorial):
