@@ -26,6 +26,7 @@ from canonloc_ros.solver.robust import TRUSTED
 
 VAGUE, LOOSE = 0.5, 5.0  # typical ranges: the sigmas of an ambiguous and an unlocalizable pose
 HEADED = 0.5  # rad: the most sigma of a heading that is reported
+UNSEEN = 0.01  # of one link: a direction with less information is held by the motion alone
 UNPLACED = (
     "its ranges do not place it: it needs links to {} or more placed devices, or to one that "
     "moves around it"
@@ -105,6 +106,11 @@ class Verdicts:
         unheard = silence(site.times[own], times) > max(FRESH * site.cycle, 0.5 * LINK_TIMEOUT)
         coasts = ~(fit.unknowns.driven[knots] | np.roll(fit.unknowns.driven[knots], 1))
         cut = ~fit.unknowns.linked[knots] & (times < times[-1])
+        flat, local = np.zeros(len(times), bool), np.zeros((node.dim, node.dim))
+        if free:
+            points, heard = self._partners(k, times)
+            flat = self._flat(k, poses[:, :3], blocks, points, heard)
+            local = self._of_the_place(poses[:, None, :3] - points, heard, node.dim)
         faults = [
             (2, level > LOOSE, _LOOSE),
             (1, mirrored, _MIRROR),
@@ -112,13 +118,14 @@ class Verdicts:
             (1, self._outvoted(k, own, times), _OUTVOTED),
             (2, (unheard & coasts | cut) & (not node.still), _SILENT),
             (1, level > VAGUE, _VAGUE),
-            (1, self._flat(k, times, poses[:, :3], blocks) if free else cut & False, _FLAT),
+            (1, flat, _FLAT),
         ]
         statuses = np.max([status * where for status, where, _ in faults], axis=0)
         reason = max(faults, key=lambda fault: int(fault[1].sum()))[2] if statuses.any() else ""
         d, axes = site.dim, [*range(site.dim), YAW]
         yaws = np.where(blocks[:, YAW, YAW] < HEADED**2, poses[:, YAW], np.nan)
         blocks += framed
+        blocks[:, : node.dim, : node.dim] += local
         if not node.still:
             reach, pinned = np.full(len(times), site.length**2), np.full(len(times), node.dim < d)
             blocks[:, :d, :d] = with_arcs(blocks[:, :d, :d], reach, pinned)
@@ -151,25 +158,45 @@ class Verdicts:
         first, last = np.searchsorted(site.times[own], [times - reach, times + reach])
         return votes[last] > votes[first]
 
-    def _flat(self, k: int, times: Floats, positions: Floats, blocks: Floats) -> Bools:
+    def _partners(self, k: int, times: Floats) -> tuple[Floats, Bools]:
+        """The far ends (b, L, 3) of a node's links, and which of them it hears clearly (b, L)."""
+        fit = self._fit
+        own, _, theirs = readings_of(fit.site.part(fit.clear), k, fit.unknowns.members)
+        if not len(theirs):
+            return np.zeros((len(times), 0, 3)), np.zeros((len(times), 0), bool)
+        _, heard, firsts = rounds(own, times)
+        devices, paths = np.tile(theirs[firsts], len(times)), fit.unknowns.paths(fit.state)
+        points = antennas(own, paths, devices, times.repeat(len(firsts)))
+        return points.reshape(len(times), -1, 3), heard
+
+    def _of_the_place(self, links: Floats, heard: Bools, dim: int) -> Floats:
+        """(b, dim, dim) what lasting errors add that differ from place to place along a path.
+
+        The fit takes a link's lasting error as one number, and a long path seems to pin it down.
+        But multipath belongs to the place, and what of it passes for motion leaves no residual.
+        """
+        assert self._fit.links is not None
+        lengths = np.linalg.norm(links, axis=2, keepdims=True) + 1e-9 * self._fit.site.length
+        directions = (heard[..., None] * links / lengths)[..., :dim]
+        normal = directions.swapaxes(1, 2) @ directions
+        inverse = np.linalg.inv(normal + UNSEEN * np.eye(dim))
+        return self._fit.links.variance * inverse @ normal @ inverse
+
+    def _flat(
+        self, k: int, positions: Floats, blocks: Floats, points: Floats, heard: Bools
+    ) -> Bools:
         """Stretches in which a node has lost the links that tell it from its mirror image.
 
         Such a stretch is decided if it leads to a better one without touching the mirror.
         """
-        fit, site = self._fit, self._fit.site
+        fit, site, count = self._fit, self._fit.site, len(positions)
         assert fit.links is not None
-        own, _, theirs = readings_of(site.part(fit.clear), k, fit.unknowns.members)
-        if not len(theirs):
-            return np.ones(len(times), bool)
-        _, heard, firsts = rounds(own, times)
+        if not heard.size:
+            return np.ones(count, bool)
         rows = np.flatnonzero(~heard.all(axis=1))  # with every link, the rivals have decided
         if not len(rows):
-            return np.zeros(len(times), bool)
-        paths, heard, here = fit.unknowns.paths(fit.state), heard[rows], positions[rows]
-        points = antennas(
-            own, paths, np.tile(theirs[firsts], len(rows)), times[rows].repeat(len(firsts))
-        )
-        points = points.reshape(len(rows), -1, 3)
+            return np.zeros(count, bool)
+        points, heard, here = points[rows], heard[rows], positions[rows]
         lengths = np.linalg.norm(here[:, None] - points, axis=2)
         sigma = np.sqrt(fit.links.variance + fit.white * site.noise / FITS)
         places = multilaterate(points, lengths, heard, site.nodes[k].height, sigma).positions
@@ -177,7 +204,7 @@ class Verdicts:
         step = steps[np.arange(len(rows)), np.linalg.norm(steps, axis=2).argmax(axis=1)]
         errors = np.linalg.norm((here + step)[:, None] - points, axis=2) - lengths
         fits = (heard * errors**2).sum(axis=1) < FITS * sigma**2
-        twofold, touches = np.zeros((2, len(times)), bool)
+        twofold, touches = np.zeros((2, count), bool)
         twofold[rows] = fits & self._apart(step, blocks[rows])
         touches[rows] = fits & ~twofold[rows] & (heard.sum(axis=1) >= site.nodes[k].dim)
         twofold[rows] |= heard.sum(axis=1) < site.nodes[k].dim
