@@ -18,7 +18,7 @@ from canonloc_ros import read_anchors
 from canonloc_ros.ros import wire
 from canonloc_ros.sources.config import Config
 from canonloc_ros.sources.orientation import stated_yaw
-from canonloc_ros.sources.tables import read_odometry
+from canonloc_ros.sources.tables import read_odometry, read_truth
 
 PAGE = (ROOT / "docs" / "survey.md").read_text()
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", PAGE, re.DOTALL)
@@ -148,13 +148,15 @@ def test_the_tutorial_in_ros(ros, tutorial, generated_messages, tools):
         round(wire.from_stamp(f.header.stamp) - 1.0, 3): f for m in sent for f in m.transforms
     }
     assert {(f.header.frame_id, f.child_frame_id) for f in frames.values()} == {("map", "odom")}
-    first = frames[min(frames)].transform  # the odometry has hardly drifted by then
-    assert math.hypot(first.translation.x, first.translation.y) < 0.5
+    truth = read_truth("run/truth.csv")["101"]
+    path = truth.positions[:, :2] @ [1.0, 1j]
+    from_start = (path - path[0]) * np.exp(-1j * truth.yaws[0])  # which is `map`
     for time, place in [entry for entry in places if entry[0] < odometry.times[-1]][-50:]:
         frame = frames[round(time, 3)].transform
         counted = np.interp(time, odometry.times, odometry.positions[:, :2] @ [1.0, 1j])
         composed = counted * np.exp(1j * stated_yaw(frame.rotation))
         composed += complex(frame.translation.x, frame.translation.y)
         assert abs(composed - complex(*place[:2])) < 0.1
+        assert abs(composed - np.interp(time, truth.times, from_start)) < 0.5
     assert ros.run(*call).wait() == 0 if tools == "ros2" else ros.call(Trigger, call[3]).success
     assert_same_shape("survey.csv", tutorial)
