@@ -28,6 +28,7 @@ PAUSES = (0.4, 60.0)  # s between two searches: in trouble, and at the most
 SLOWER = 4.0  # by which each search without trouble lengthens the pause
 PATIENCE = 2.0  # s that a search waits while links are still coming in: sparse graphs are slow
 AMPLE = 7  # links per node with which it need not wait
+GROWN = 1.1  # times the links of a search: a graph that may well have another layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,18 @@ class Finding:
     after: Floats  # (n, d) NaN where it should stay as it is
     calibration: Calibration | None = None
 
+    @property
+    def is_layout(self) -> bool:
+        """It places most of the nodes."""
+        return 2 * np.count_nonzero(np.isfinite(self.after[:, 0])) > len(self.after)
+
     def places(self, now: Floats) -> Floats:
-        """`after`, less the nodes that have found another place since, given where they are."""
+        """`after`, less the nodes that have found another place since, given where they are.
+
+        A layout is taken whole: what has grown meanwhile rests on the one that it refutes.
+        """
+        if self.is_layout:
+            return self.after
         moved = np.linalg.norm(now - self.before, axis=1)
         waiting = moved <= 0.5 * np.linalg.norm(self.after - self.before, axis=1)
         return np.where((np.isnan(now[:, 0]) | waiting)[:, None], self.after, np.nan)
@@ -133,7 +144,7 @@ class Searcher:
         if self._running is not None or (growing and time - self._steady < PATIENCE):
             return False
         waited = time - self.started
-        grown = len(troubled) > 0 and links > 1.1 * self._links
+        grown = len(troubled) > 0 and links > GROWN * self._links
         if grown or (waited >= self._haste and not self._excused.issuperset(troubled.tolist())):
             return True
         return waited >= self._pause
@@ -152,7 +163,10 @@ class Searcher:
         self._running.set_result(job())
 
     def collect(self) -> Finding | None:
-        """The result, once. After a failure, the troubled nodes are searched for again."""
+        """The result, once. After a failure, the troubled nodes are searched for again.
+
+        So they are if the graph has outgrown the search. Newcomers would be seated on its guesses.
+        """
         running = self._running
         if running is None or not running.done():
             return None
@@ -160,6 +174,8 @@ class Searcher:
         if running.cancelled() or running.exception() is not None:
             error = "it was cancelled" if running.cancelled() else repr(running.exception())
             self._excused, self.failure, self._haste = frozenset(), error, PAUSES[0]
+            return None
+        if self._latest > GROWN * self._links:
             return None
         finding = running.result()
         if np.isfinite(finding.after).any():

@@ -207,7 +207,7 @@ class Crowd:
         found = finding.places(np.where(nodes[:, None] >= 0, y[nodes], np.nan))
         moved = (nodes >= 0) & np.isfinite(found[:, 0])
         y[nodes[moved]] = found[moved]
-        if finding.calibration is not None and moved.mean() > 0.5:
+        if finding.calibration is not None and finding.is_layout:
             self._calibration = CrowdCalibration(finding.calibration, finding.names)
 
     def _solve(self, scene: Scene, belief: Belief) -> None:

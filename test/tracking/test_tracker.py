@@ -342,12 +342,29 @@ def test_searches_run_beside_the_steps_and_may_fail():
     assert len(later.jobs) == 3 and not later.jobs[2][1].done()
 
 
-def test_a_late_search_does_not_move_a_node_that_has_found_its_place():
-    before = np.array([[0.0, 0.0], [0.0, 0.0], [np.nan, np.nan], [np.nan, np.nan]])
-    finding = Finding(("stuck", "mended", "waiting", "seated"), before, np.full((4, 2), 5.0))
-    now = np.array([[0.3, 0.0], [5.5, 5.0], [np.nan, np.nan], [5.5, 5.0]])
+def test_a_search_that_the_graph_has_outgrown_is_made_again():
+    later = Later()
+    simulation, tracker = simulated({"sensors": 30}, background=later)
+    fresh = []
+    for count, each in enumerate(simulation.rounds(2.0)):
+        tracker.add(each.readings[:: 1 if count else 2])
+        fresh.append(tracker.step(each.time).fresh.mean())
+        if count in (2, 9):
+            job, future = later.jobs[-1]
+            future.set_result(job())
 
-    assert np.isfinite(finding.places(now)[:, 0]).tolist() == [True, False, True, False]
+    assert max(fresh[:10]) == 0 and min(fresh[12:]) > 0.75
+
+
+@pytest.mark.parametrize("others, moved", [(4, [True, False, True, False]), (0, [True] * 4)])
+def test_a_late_search_moves_a_node_with_a_new_place_only_as_part_of_a_layout(others, moved):
+    rest = np.ones((others, 2))
+    before = np.array([[0.0, 0.0], [0.0, 0.0], [np.nan, np.nan], [np.nan, np.nan], *rest])
+    names = ("stuck", "mended", "waiting", "seated", *"abcd"[:others])
+    finding = Finding(names, before, np.vstack([np.full((4, 2), 5.0), np.nan * rest]))
+    now = np.array([[0.3, 0.0], [5.5, 5.0], [np.nan, np.nan], [5.5, 5.0], *rest])
+
+    assert np.isfinite(finding.places(now)[:4, 0]).tolist() == moved
 
 
 def test_devices_past_the_limit_are_counted_and_the_rest_tracked():
