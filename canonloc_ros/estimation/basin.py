@@ -43,7 +43,7 @@ class Finding:
     @property
     def is_layout(self) -> bool:
         """It places most of the nodes."""
-        return 2 * np.count_nonzero(np.isfinite(self.after[:, 0])) > len(self.after)
+        return bool(np.isfinite(self.after[:, 0]).sum() > 0.5 * len(self.after))
 
     def places(self, now: Floats) -> Floats:
         """`after`, less the nodes that have found another place since, given where they are.
