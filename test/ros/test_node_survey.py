@@ -106,7 +106,8 @@ def tutorial(tmp_path, monkeypatch):
 
 def assert_same_shape(path, truth):
     """Within the saved sigmas. Most of the error is the scale of the wheels, some 2 %."""
-    found, sigmas = read_anchors(path), Config().override({}, path).anchor_sigmas
+    saved = Config().override(anchors=path)
+    found, sigmas = saved.anchors, saved.anchor_sigmas
     assert max(sigmas.values()) < 0.5
     for a, b in itertools.combinations(truth, 2):
         error = math.dist(found[a], found[b]) - math.dist(truth[a], truth[b])

@@ -101,6 +101,12 @@ def antennas(site: Site, paths: Paths, devices: Ints, times: Floats) -> Floats:
     return places
 
 
+def antenna_tracks(site: Site, paths: Paths, devices: Ints, times: Floats) -> Floats:
+    """(b, L, 3) where each of these L devices is at each of these b times."""
+    places = antennas(site, paths, np.tile(devices, len(times)), times.repeat(len(devices)))
+    return places.reshape(len(times), -1, 3)
+
+
 def turn(vectors: Floats, yaws: Floats | float) -> Floats:
     """(..., 3) about z."""
     level = (vectors[..., 0] + 1j * vectors[..., 1]) * np.exp(1j * np.asarray(yaws))

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.batch.multilateration import (
     FRESH,
+    antenna_tracks,
     antennas,
     loss,
     multilaterate,
@@ -110,10 +111,9 @@ def place_mover(site: Site, paths: Paths, k: int, start: Path | None = None) -> 
     if not enough.any():
         return None
     times, ranges, heard = times[enough], ranges[enough], heard[enough]
-    points = antennas(own, paths, np.tile(theirs[firsts], len(times)), times.repeat(len(firsts)))
     arms = site.arms[mine[firsts]]
     middle = arms.mean(axis=0)
-    points = points.reshape(len(times), -1, 3) - arms * [0.0, 0.0, 1.0]
+    points = antenna_tracks(own, paths, theirs[firsts], times) - arms * [0.0, 0.0, 1.0]
     places = multilaterate(points, ranges, heard, node.height, sigma)
     costs = places.costs.copy()
     if len(site.side):

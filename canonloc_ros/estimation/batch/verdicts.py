@@ -9,7 +9,7 @@ from canonloc_ros.estimation.batch.adjustment import Adjustment
 from canonloc_ros.estimation.batch.frames import Frame, rigid_motions
 from canonloc_ros.estimation.batch.multilateration import (
     FRESH,
-    antennas,
+    antenna_tracks,
     multilaterate,
     readings_of,
     rounds,
@@ -165,9 +165,7 @@ class Verdicts:
         if not len(theirs):
             return np.zeros((len(times), 0, 3)), np.zeros((len(times), 0), bool)
         _, heard, firsts = rounds(own, times)
-        devices, paths = np.tile(theirs[firsts], len(times)), fit.unknowns.paths(fit.state)
-        points = antennas(own, paths, devices, times.repeat(len(firsts)))
-        return points.reshape(len(times), -1, 3), heard
+        return antenna_tracks(own, fit.unknowns.paths(fit.state), theirs[firsts], times), heard
 
     def _of_the_place(self, links: Floats, heard: Bools, dim: int) -> Floats:
         """(b, dim, dim) what lasting errors add that differ from place to place along a path.
