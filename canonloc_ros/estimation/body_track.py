@@ -16,6 +16,7 @@ from canonloc_ros.estimation.starts import Start
 from canonloc_ros.estimation.track import READINGS, Track
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
+from canonloc_ros.model.tail import covering
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 from canonloc_ros.solver.problem import Problem
@@ -168,6 +169,11 @@ class BodyTrack(Track):
         rigid, means, blocks = self._onward(hypothesis, time)
         return rigid.at_antennas(means, blocks)
 
+    def _widened(
+        self, covariances: Floats, time: float, velocities: Floats, doubts: Floats
+    ) -> Floats:
+        return covariances * self._inflation(self.bank.best)
+
     def tell(self, scene: Scene, belief: Belief) -> None:
         """Its antennas as far as their own links fix them, and its bodies."""
         self._follow(scene)
@@ -179,9 +185,9 @@ class BodyTrack(Track):
         settled = len(rigs.names) == 1 or bool(rigs.driven(scene.time).all())
         poses = self._poses(best, scene.time)
         for rival in self.bank.hypotheses[1:]:
-            odds = float(np.exp(0.5 * (rival.evidence - best.evidence)))
+            weight = float(covering(rival.evidence - best.evidence))
             pairs = zip(poses, self._poses(rival, scene.time), strict=True)
-            poses = [pose.beside(other, odds / (1.0 + odds)) for pose, other in pairs]
+            poses = [pose.beside(other, weight) for pose, other in pairs]
         for body, (name, pose) in enumerate(zip(rigs.names, poses, strict=True)):
             antennas = nodes[rigs.owners == body]
             worst = antennas[belief.reasons[antennas].argmax()]
@@ -194,7 +200,7 @@ class BodyTrack(Track):
 
     def _poses(self, hypothesis: Hypothesis, time: float) -> list[Pose]:
         (rigid, means, blocks), window = self._onward(hypothesis, time), self.window
-        dragged = self._dragged(hypothesis)
+        dragged = hypothesis.dragged()
         doubts = rigid.rigs.means(dragged.reshape(window.n, -1)).reshape(-1, *dragged.shape[1:])
         blocks, densities = (
             blocks * self._inflation(hypothesis),

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import operator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
@@ -18,7 +20,7 @@ from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.noise import PRIOR_FREEDOM
-from canonloc_ros.model.tail import Held, surplus
+from canonloc_ros.model.tail import Held, covering, surplus
 from canonloc_ros.solver.linear.blocks import diagonal_blocks
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -27,6 +29,14 @@ STEADFAST = 0.01  # share of its own variance that it drifts by then, even where
 SETTLED = 0.05  # in sigmas: the error of the linearisation that is too small to matter
 RECALL = 0.9  # share of its past evidence that a hypothesis keeps at each slide of the window
 CURVED = 3  # knots at which a path is damped across a plane; its ends and its middle
+
+
+class Verdict(NamedTuple):
+    """The readings under some choice of which of them are sound."""
+
+    multipliers: Floats  # (m,) S^-1 r
+    inverse: Floats  # (m, m) of S
+    log_odds: float  # against the choice that was solved
 
 
 @dataclass(eq=False)
@@ -135,25 +145,45 @@ class Hypothesis:
         if review:
             self._review_links(self._regression.linear)
 
-    def gross_moves(self) -> Floats:
-        """(m, k) the root of what each reading adds to the state's covariance if it is gross.
+    @property
+    def solved(self) -> Regression:
+        """The last solve."""
+        assert self._regression is not None
+        return self._regression
 
-        Without it the state would be less sure, and lie elsewhere. That shift counts by the root
-        of its odds, since what is merely unlikely must not be far outside.
+    def gross_squares(self) -> Floats:
+        """(m,) the variance that each reading adds for perhaps being gross, as an error of its own.
+
+        Without it the state would be less sure, and lie elsewhere. As far as the others cannot
+        check it, even an unlikely error is covered.
         """
-        assert self._regression is not None and self._weights is not None
+        assert self._weights is not None
         held, gross = self._weights.held, self._weights.gross
-        squares = gross * (held.spreads + held.variances / self._weights.trust)
-        squares += held.errors**2 * np.sqrt(gross) / (np.sqrt(gross) + np.sqrt(1.0 - gross))
-        return np.sqrt(squares)[:, None] * self._regression.end_gains()
+        totals = held.spreads + held.variances / self._weights.trust
+        weights = np.maximum(gross, covering(logit(gross)) * held.spreads / totals)
+        return weights * (totals + held.errors**2)
+
+    def if_sound(self, rows: Ints) -> Verdict:
+        """The last solve, had these doubted readings been given their full weight."""
+        assert self._weights is not None
+        held, alpha, inverse = self._weights.held, self.solved.multipliers, self.solved.inverse
+        errors, totals = held.errors[rows], (held.spreads + held.variances)[rows]
+        precisions = inverse.diagonal()[rows]
+        gains, added = inverse[:, rows] / precisions, np.maximum(1.0 / totals - precisions, 0.0)
+        densities = -0.5 * (errors**2 / totals + np.log(math.tau * totals))
+        return Verdict(
+            alpha + gains @ (added * errors),
+            inverse + (gains * added) @ gains.T,
+            float((densities - np.log(self._weights.likelihoods[rows])).sum()),
+        )
 
     def dragged(self) -> Floats:
         """(n, d, d) what errors that the link prior leaves out add to the covariances."""
-        assert self._regression is not None and self._solved_under is not None
+        assert self._solved_under is not None
         links = self._solved_under
-        drags = self._regression.end_by_links() @ links.information
+        drags = self.solved.end_by_links() @ links.information
         state = Gaussian(self.state.mean, drags @ links.unmodelled(self.window) @ drags.T)
-        return diagonal_blocks(self._regression.course.spread(state), self.window.n)
+        return diagonal_blocks(self.solved.course.spread(state), self.window.n)
 
     def slip_gains(self, trust: Floats) -> Floats:
         """(b, m) the log evidence that losing a body's heading at each reading would add."""

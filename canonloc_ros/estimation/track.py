@@ -12,16 +12,16 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
+from canonloc_ros.estimation.integrity import Manoeuvres, Obstacles
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
-from canonloc_ros.estimation.manoeuvres import Manoeuvres
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Ranges, Scene
 from canonloc_ros.estimation.starts import SAME, Start, lone_starts
 from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.model.motion import drift, freedoms
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import LEAST_TRUST, LONG
+from canonloc_ros.model.tail import LEAST_TRUST, LONG, covering
 from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
@@ -51,6 +51,7 @@ class Track:
         self._reviewed = -np.inf  # the time of the newest reading then
         self._pause, self._settled, self._by_side = 1, False, False
         self._manoeuvres = Manoeuvres(len(nodes), scene.time)
+        self._obstacles = Obstacles(scene.time)
         rows = scene.rows[self._own(scene)]
         history = scene.history(rows)
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
@@ -382,10 +383,7 @@ class Track:
         assert best.links is not None
         n, d = window.shares.shape
         positions, covariances, velocities, doubts = self._forecast(best, scene.time)
-        if window.rigs is None:
-            covariances += self._unseen(scene.time, velocities, doubts)
-        covariances *= self._inflation(best)
-        covariances += self._dragged(best)
+        covariances = self._widened(covariances, scene.time, velocities, doubts) + best.dragged()
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
             there = self._forecast(rival, scene.time)[0]
@@ -397,12 +395,9 @@ class Track:
                 self._rivalry(rival.positions, rival.trust),
                 there[apart],
             )
-            # The root of the odds, since a rival that is merely unlikely must not be far outside.
-            odds, steps = (
-                np.exp(0.5 * (rival.evidence - best.evidence)),
-                (there - positions) * ~apart[:, None],
-            )
-            covariances += odds / (1.0 + odds) * steps[:, :, None] * steps[:, None]
+            steps = (there - positions) * ~apart[:, None]
+            weight = covering(rival.evidence - best.evidence)
+            covariances += weight * steps[:, :, None] * steps[:, None]
         reasons[self._outvoted(0.51)] = Reason.OUTVOTED
         if not self._settled and not self._checked(scene):
             reasons[reasons == Reason.NONE] = Reason.UNCHECKED
@@ -435,25 +430,23 @@ class Track:
         positions = hypothesis.positions + ahead * velocities
         return positions, covariances, velocities, blocks[1, 1] + ahead * densities
 
-    def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Floats:
-        """(n, d, d) for a gross error that has passed as sound, and for a sudden change."""
-        window, best, (n, d) = self.window, self.bank.best, self.window.shares.shape
-        moves = best.gross_moves().reshape(-1, 2, n, d)
-        moves = moves[:, 0] + (time - best.instant) * moves[:, 1]
-        self._manoeuvres.see(time, velocities, doubts, window.motion)
-        changes = self._manoeuvres.covariances(time, velocities, window.shares, window.motion)
-        unseen = time - float(window.rows.times[window.newest].sum()) / len(window.newest)
-        return moves.transpose(1, 2, 0) @ moves.swapaxes(0, 1) + unseen**2 * changes
+    def _widened(
+        self, covariances: Floats, time: float, velocities: Floats, doubts: Floats
+    ) -> Floats:
+        """(n, d, d) for the noise's own error, and for what may have passed unseen."""
+        window, best = self.window, self.bank.best
+        gains = best.solved.end_gains().reshape(-1, 2, *window.shares.shape)
+        gains = gains[:, 0] + (time - best.instant) * gains[:, 1]
+        gross = (gains.transpose(1, 2, 0) * best.gross_squares()) @ gains.swapaxes(0, 1)
+        widened = covariances * self._inflation(best) + gross * inflation(best.levels.freedom)
+        widened += self._manoeuvres.covariances(best, time, velocities, doubts, gains)
+        return widened + self._obstacles.covariances(best, time) if window.robust else widened
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for unseen gross errors."""
         window, levels = self.window, hypothesis.levels
         gross = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
         return inflation(levels.freedom) * (1.0 + UNSEEN * gross)
-
-    @staticmethod
-    def _dragged(hypothesis: Hypothesis) -> Floats:
-        return hypothesis.dragged()
 
     def _checked(self, scene: Scene) -> bool:
         """Whether a young track's readings have tested each other enough.

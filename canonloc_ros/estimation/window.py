@@ -128,11 +128,20 @@ class Window:
         return np.exp(-self.elapsed / self.fade)
 
     @cached_property
+    def same_link(self) -> Bools:
+        """(m, m) the pairs of readings of one link."""
+        return self.rows.links[:, None] == self.rows.links
+
+    @cached_property
+    def onward(self) -> Floats:
+        """(m, m) in each row, ones at that reading and at the later ones of its link."""
+        return np.triu(self.same_link).astype(float)
+
+    @cached_property
     def wander(self) -> Floats:
         """(m, m) the covariance of what is added to it since, for a variance of 1."""
         apart = np.exp(np.abs(self.elapsed[:, None] - self.elapsed) / -self.fade)
-        same_link = self.rows.links[:, None] == self.rows.links
-        return same_link * (apart - self.fading[:, None] * self.fading)
+        return self.same_link * (apart - self.fading[:, None] * self.fading)
 
     @cached_property
     def previous(self) -> Ints:

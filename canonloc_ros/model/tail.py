@@ -15,7 +15,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.model import noise
@@ -165,6 +165,14 @@ def trust_of(held: Held, sound: Floats) -> Floats:
     vague = (held.spreads / held.variances + squares) * np.maximum(1.0 - 2.0 * sound, 0.0)
     least = LEAST_TRUST / (1.0 + squares)
     return np.maximum(sound / (1.0 + vague), least)
+
+
+def covering(log_odds: Floats | float) -> Floats:
+    """The weight in a published covariance of a case with these odds for it.
+
+    It goes by their root, since what is merely unlikely must not lie far outside.
+    """
+    return expit(0.5 * log_odds)
 
 
 def one_at_a_time(before: Floats, after: Floats, held: Held, i: Ints, j: Ints, n: int) -> Floats:
