@@ -169,10 +169,10 @@ class BodyTrack(Track):
         rigid, means, blocks = self._onward(hypothesis, time)
         return rigid.at_antennas(means, blocks)
 
-    def _widened(
+    def _unseen(
         self, covariances: Floats, time: float, velocities: Floats, doubts: Floats
-    ) -> Floats:
-        return covariances * self._inflation(self.bank.best)
+    ) -> tuple[Floats, Floats]:
+        return np.zeros(velocities.shape), covariances * self._inflation(self.bank.best)
 
     def tell(self, scene: Scene, belief: Belief) -> None:
         """Its antennas as far as their own links fix them, and its bodies."""

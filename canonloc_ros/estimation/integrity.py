@@ -1,9 +1,9 @@
-"""What a track's covariance must hold beyond the model that it was solved under.
+"""What a track's pose must allow for beyond the model that it was solved under.
 
 A node may have started or turned since its links were last polled, and a link may have become
 blocked where no other link can tell. Both are too rare for an average to cover them. Each is tested
 as a jump in the window's readings, and what it would move widens the published covariance, like
-the protection level of satellite navigation. No position changes.
+the protection level of satellite navigation. The window itself learns nothing from these tests.
 
 Willsky and Jones, "A generalized likelihood ratio approach to the detection and estimation of jumps
 in linear systems", IEEE Transactions on Automatic Control 21, 1976.
@@ -12,9 +12,10 @@ in linear systems", IEEE Transactions on Automatic Control 21, 1976.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_ndtr
+from scipy.special import expit, log_ndtr, softmax
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.hypothesis import Hypothesis, Verdict
@@ -29,7 +30,7 @@ from canonloc_ros.solver.robust import TRUSTED
 ONSETS = np.array([0.25, 0.5, 1.0])  # polling cycles ago; all links have seen an older change
 SUDDEN = 2.0  # log odds against a change at one of them; short, so that one stays within 5 sigma
 TOP = 1.5  # a new node's top speed, in sigmas of the prior of its velocity
-WATCHED = 14.0  # polling cycles after which a node is taken to be no faster than it has been
+WATCHED = 11.0  # polling cycles after which a node is taken to be no faster than it has been
 STAYS = 60.0  # polling cycles for which an obstacle may stay: six seconds at 10 Hz
 HELD = 0.01  # of one link's information: what the motion gives a direction that no link sees
 
@@ -75,6 +76,39 @@ class Manoeuvres:
         return velocities[:, :, None] * velocities[:, None] + others
 
 
+class Steps(NamedTuple):
+    """For each reading, the case that its link has read long from then on. All are (m,)."""
+
+    log_odds: Floats  # against no step
+    sizes: Floats  # the likeliest
+    means: Floats
+
+    @classmethod
+    def of(cls, best: Hypothesis) -> Steps:
+        """Under a half-normal prior, and as often as this track has seen long errors go on."""
+        window, solved = best.window, best.solved
+        signatures, size = window.onward, DELAY * window.length
+        information = np.add.reduce((signatures @ solved.inverse) * signatures, 1) + size**-2
+        sigmas = information**-0.5
+        z = (signatures @ solved.multipliers) * sigmas
+        log_mills = 0.5 * (z * z + math.log(math.tau)) + log_ndtr(z)  # Phi(z) / phi(z)
+        chance = BEGINS * float(best.levels.tail(window).long)
+        log_odds = log_mills + np.log(sigmas * (2.0 * chance / (size * math.sqrt(math.tau))))
+        log_odds[window.newest] = -np.inf  # one reading alone is a gross error, and covered as such
+        return cls(log_odds, np.maximum(z, 0.0) * sigmas, (z + np.exp(-log_mills)) * sigmas)
+
+    def expected(self, window: Window) -> Floats:
+        """(m,) what they add to each reading on average, if at most one is there."""
+        chances = softmax(np.append(self.log_odds, 0.0))[:-1]
+        return (chances * self.means) @ window.onward
+
+    def suspected(self, window: Window) -> Floats:
+        """(L,) each link's greatest squared step, times its probability."""
+        most = np.zeros(len(window.keys))
+        np.maximum.at(most, window.rows.links, expit(self.log_odds) * self.sizes**2)
+        return most
+
+
 class Obstacles:
     """Steps in the links' errors that have passed as sound.
 
@@ -87,14 +121,14 @@ class Obstacles:
         self._time = time
         self._suspected: dict[int, float] = {}  # by link: a squared step times its probability
 
-    def covariances(self, best: Hypothesis, time: float) -> Floats:
+    def covariances(self, best: Hypothesis, time: float, steps: Steps) -> Floats:
         """(n, d, d) of the positions."""
         window, (drags, leverages) = best.window, _drags(best)
         keys = window.keys[window.latest >= 0].tolist()
         cycles = (time - self._time) / _cycle(window)
         left = np.exp(-cycles / (STAYS * np.maximum(leverages, HELD) ** 3))
         earlier = left * np.array([self._suspected.get(key, 0.0) for key in keys])
-        squares = np.maximum(earlier, _steps(best)[window.latest >= 0])
+        squares = np.maximum(earlier, steps.suspected(window)[window.latest >= 0])
         self._suspected, self._time = dict(zip(keys, squares.tolist(), strict=True)), time
         return (drags * squares) @ drags.swapaxes(1, 2)
 
@@ -109,23 +143,6 @@ def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
     gained = 0.5 * ((changes * pulls).sum(axis=(2, 3)) - np.linalg.slogdet(widened)[1])
     weights = expit(verdict.log_odds + gained - SUDDEN)
     return weights[..., None, None] * (spreads + changes * changes.swapaxes(2, 3))
-
-
-def _steps(best: Hypothesis) -> Floats:
-    """(L,) the most that the window suspects of each link, from any of its readings on."""
-    window, solved = best.window, best.solved
-    signatures, size = window.onward, DELAY * window.length
-    pulls = signatures @ solved.multipliers
-    information = np.add.reduce((signatures @ solved.inverse) * signatures, 1) + size**-2
-    z = pulls / np.sqrt(information)
-    # The evidence for a long step, under a half-normal prior.
-    gained = 0.5 * (z * z - np.log(0.25 * size**2 * information)) + log_ndtr(z)
-    chance = BEGINS * float(best.levels.tail(window).long)
-    squares = expit(gained + math.log(chance)) * np.maximum(z, 0.0) ** 2 / information
-    squares[window.newest] = 0.0  # one reading alone is a gross error, which is covered as such
-    most = np.zeros(len(window.keys))
-    np.maximum.at(most, window.rows.links, squares)
-    return most
 
 
 def _drags(best: Hypothesis) -> tuple[Floats, Floats]:

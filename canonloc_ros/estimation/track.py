@@ -12,7 +12,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
-from canonloc_ros.estimation.integrity import Manoeuvres, Obstacles
+from canonloc_ros.estimation.integrity import Manoeuvres, Obstacles, Steps
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
 from canonloc_ros.estimation.network import INSTANT
@@ -383,7 +383,8 @@ class Track:
         assert best.links is not None
         n, d = window.shares.shape
         positions, covariances, velocities, doubts = self._forecast(best, scene.time)
-        covariances = self._widened(covariances, scene.time, velocities, doubts) + best.dragged()
+        pulls, covariances = self._unseen(covariances, scene.time, velocities, doubts)
+        covariances += best.dragged()
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
             there = self._forecast(rival, scene.time)[0]
@@ -403,7 +404,7 @@ class Track:
             reasons[reasons == Reason.NONE] = Reason.UNCHECKED
         if self._by_side:
             reasons[reasons == Reason.NONE] = Reason.BY_SIDE
-        belief.positions[nodes], belief.velocities[nodes] = positions, velocities
+        belief.positions[nodes], belief.velocities[nodes] = positions - pulls, velocities
         belief.velocity_covariances[nodes] = doubts
         belief.covariances[nodes] = with_arcs(
             covariances, np.full(n, window.length**2), window.shares[:, -1] == 0.0
@@ -430,17 +431,24 @@ class Track:
         positions = hypothesis.positions + ahead * velocities
         return positions, covariances, velocities, blocks[1, 1] + ahead * densities
 
-    def _widened(
+    def _unseen(
         self, covariances: Floats, time: float, velocities: Floats, doubts: Floats
-    ) -> Floats:
-        """(n, d, d) for the noise's own error, and for what may have passed unseen."""
+    ) -> tuple[Floats, Floats]:
+        """How far (n, d) unseen errors are expected to have pulled the nodes.
+
+        With it come the covariances (n, d, d), widened for all that may have passed unseen.
+        """
         window, best = self.window, self.bank.best
         gains = best.solved.end_gains().reshape(-1, 2, *window.shares.shape)
         gains = gains[:, 0] + (time - best.instant) * gains[:, 1]
         gross = (gains.transpose(1, 2, 0) * best.gross_squares()) @ gains.swapaxes(0, 1)
         widened = covariances * self._inflation(best) + gross * inflation(best.levels.freedom)
         widened += self._manoeuvres.covariances(best, time, velocities, doubts, gains)
-        return widened + self._obstacles.covariances(best, time) if window.robust else widened
+        if not window.robust:
+            return np.zeros(velocities.shape), widened
+        steps = Steps.of(best)
+        widened += self._obstacles.covariances(best, time, steps)
+        return gains.transpose(1, 2, 0) @ steps.expected(window), widened
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for unseen gross errors."""
