@@ -10,6 +10,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import MANOEUVRE, WARM
 from canonloc_ros.estimation.heading import Pose, tracked_poses
 from canonloc_ros.estimation.hypothesis import Hypothesis
+from canonloc_ros.estimation.integrity import Allowance
 from canonloc_ros.estimation.rigid import G, K, Rigid, own_blocks
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
@@ -169,10 +170,8 @@ class BodyTrack(Track):
         rigid, means, blocks = self._onward(hypothesis, time)
         return rigid.at_antennas(means, blocks)
 
-    def _unseen(
-        self, covariances: Floats, time: float, velocities: Floats, doubts: Floats
-    ) -> tuple[Floats, Floats]:
-        return np.zeros(velocities.shape), covariances * self._inflation(self.bank.best)
+    def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Allowance:
+        return Allowance(np.zeros(velocities.shape), np.zeros(doubts.shape))
 
     def tell(self, scene: Scene, belief: Belief) -> None:
         """Its antennas as far as their own links fix them, and its bodies."""

@@ -15,13 +15,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_ndtr, softmax
+from scipy.special import expit, log_ndtr
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.hypothesis import Hypothesis, Verdict
 from canonloc_ros.estimation.network import INSTANT
+from canonloc_ros.estimation.regression import Regression
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.motion import Motion
+from canonloc_ros.model.noise import inflation
 from canonloc_ros.model.tail import BEGINS, DELAY
 from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.linear.blocks import identity
@@ -33,6 +35,42 @@ TOP = 1.5  # a new node's top speed, in sigmas of the prior of its velocity
 WATCHED = 11.0  # polling cycles after which a node is taken to be no faster than it has been
 STAYS = 60.0  # polling cycles for which an obstacle may stay: six seconds at 10 Hz
 HELD = 0.01  # of one link's information: what the motion gives a direction that no link sees
+
+
+class Allowance(NamedTuple):
+    pulls: Floats  # (n, d) how far unseen errors are expected to have moved the nodes
+    covariances: Floats  # (n, d, d) that they add
+
+
+class Integrity:
+    """The tests of one track of n nodes. They are made once for each solve of its window."""
+
+    def __init__(self, n: int, time: float) -> None:
+        self.manoeuvres, self._obstacles = Manoeuvres(n, time), Obstacles(time)
+        self._tested: Regression | None = None
+
+    def allowance(
+        self, best: Hypothesis, time: float, velocities: Floats, doubts: Floats
+    ) -> Allowance:
+        """At `time`. `velocities` and `doubts` are as `Manoeuvres` takes them."""
+        if best.solved is not self._tested:
+            self._test(best, time)
+        gains = self._gains[:, 0] + (time - best.instant) * self._gains[:, 1]
+        by_node = gains.transpose(1, 2, 0)
+        covariances = self._blocked + (by_node * self._gross) @ gains.swapaxes(0, 1)
+        covariances += self.manoeuvres.covariances(best, time, velocities, doubts, gains)
+        return Allowance(by_node @ self._delays, covariances)
+
+    def _test(self, best: Hypothesis, time: float) -> None:
+        window, self._tested = best.window, best.solved
+        self._gains = best.solved.end_gains().reshape(-1, 2, *window.shares.shape)
+        self._gross = best.gross_squares() * inflation(best.levels.freedom)
+        self._blocked: Floats | float = 0.0
+        self._delays = np.zeros(len(window.rows))
+        if window.robust:
+            steps = Steps.of(best)
+            self._blocked = self._obstacles.covariances(best, time, steps)
+            self._delays = steps.expected(window)
 
 
 class Manoeuvres:
@@ -99,7 +137,7 @@ class Steps(NamedTuple):
 
     def expected(self, window: Window) -> Floats:
         """(m,) what they add to each reading on average, if at most one is there."""
-        chances = softmax(np.append(self.log_odds, 0.0))[:-1]
+        chances = np.exp(self.log_odds - np.logaddexp.reduce(self.log_odds, initial=0.0))
         return (chances * self.means) @ window.onward
 
     def suspected(self, window: Window) -> Floats:

@@ -17,14 +17,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.kinematics import Course
-from canonloc_ros.estimation.window import Window
+from canonloc_ros.estimation.window import Window, triangle
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.solver.linear.blocks import identity
 
@@ -146,7 +145,7 @@ class Regression:
     def gains(self) -> Floats:
         """(m, c) how far each reading moves the path at its own time, per unit of its error."""
         k, linear, inverse = self._k, self.linear, self._inverse
-        earlier = inverse * _triangles(len(inverse))[0]
+        earlier = inverse * triangle(len(inverse))
         states = inverse @ (self._cross[:, :k] - self._process) + earlier @ self._process
         states += self._times_moments((inverse - earlier) @ linear.design[:, :k])
         return self.course.positions(states[self._readings])
@@ -172,7 +171,7 @@ class Regression:
     def process_sums(self) -> Floats:
         """(2, q d) the sum of squares and the degrees of freedom of each process noise."""
         linear, weights = self.linear, self._innovation.weights
-        lower = _triangles(len(weights))[1]
+        lower = 2.0 * triangle(len(weights)) - identity(len(weights))  # sums a symmetric matrix
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
         return self.course.noise_sums(
             matrices, linear.design[:, : self._k], linear.knots, linear.readings
@@ -253,9 +252,3 @@ class Regression:
     def _times_moments(self, rows: Floats) -> Floats:
         """Each row (k,) times Q at its time."""
         return self.course.times_noise(rows, self.linear.knots)
-
-
-@lru_cache(32)
-def _triangles(size: int) -> tuple[Floats, Floats]:
-    """Ones up to the diagonal, and the weights with which that half sums a symmetric matrix."""
-    return np.tri(size), 2.0 * np.tri(size) - np.eye(size)

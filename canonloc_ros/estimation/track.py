@@ -12,7 +12,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
-from canonloc_ros.estimation.integrity import Manoeuvres, Obstacles, Steps
+from canonloc_ros.estimation.integrity import Allowance, Integrity
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
 from canonloc_ros.estimation.network import INSTANT
@@ -50,8 +50,7 @@ class Track:
         self._heard = self._searched = self._carried = 0  # counts of readings
         self._reviewed = -np.inf  # the time of the newest reading then
         self._pause, self._settled, self._by_side = 1, False, False
-        self._manoeuvres = Manoeuvres(len(nodes), scene.time)
-        self._obstacles = Obstacles(scene.time)
+        self._integrity = Integrity(len(nodes), scene.time)
         rows = scene.rows[self._own(scene)]
         history = scene.history(rows)
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
@@ -285,7 +284,7 @@ class Track:
             return
         span = 2.0 * max(window.cycle, 1e-2)
         errors = np.abs(rows.ranges - window.differences(best.path)[1])
-        speeds = self._manoeuvres.top_speeds(window.motion)
+        speeds = self._integrity.manoeuvres.top_speeds(window.motion)
         went_on = (window.previous >= 0) & wrong[window.previous]
         early = new & ~(went_on & went_on[window.previous])
         sudden = early & (
@@ -383,8 +382,8 @@ class Track:
         assert best.links is not None
         n, d = window.shares.shape
         positions, covariances, velocities, doubts = self._forecast(best, scene.time)
-        pulls, covariances = self._unseen(covariances, scene.time, velocities, doubts)
-        covariances += best.dragged()
+        pulls, unseen = self._unseen(scene.time, velocities, doubts)
+        covariances = covariances * self._inflation(best) + unseen + best.dragged()
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
             there = self._forecast(rival, scene.time)[0]
@@ -431,24 +430,8 @@ class Track:
         positions = hypothesis.positions + ahead * velocities
         return positions, covariances, velocities, blocks[1, 1] + ahead * densities
 
-    def _unseen(
-        self, covariances: Floats, time: float, velocities: Floats, doubts: Floats
-    ) -> tuple[Floats, Floats]:
-        """How far (n, d) unseen errors are expected to have pulled the nodes.
-
-        With it come the covariances (n, d, d), widened for all that may have passed unseen.
-        """
-        window, best = self.window, self.bank.best
-        gains = best.solved.end_gains().reshape(-1, 2, *window.shares.shape)
-        gains = gains[:, 0] + (time - best.instant) * gains[:, 1]
-        gross = (gains.transpose(1, 2, 0) * best.gross_squares()) @ gains.swapaxes(0, 1)
-        widened = covariances * self._inflation(best) + gross * inflation(best.levels.freedom)
-        widened += self._manoeuvres.covariances(best, time, velocities, doubts, gains)
-        if not window.robust:
-            return np.zeros(velocities.shape), widened
-        steps = Steps.of(best)
-        widened += self._obstacles.covariances(best, time, steps)
-        return gains.transpose(1, 2, 0) @ steps.expected(window), widened
+    def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Allowance:
+        return self._integrity.allowance(self.bank.best, time, velocities, doubts)
 
     def _inflation(self, hypothesis: Hypothesis) -> float:
         """The factor on a covariance, for the noise's own error and for unseen gross errors."""

@@ -8,6 +8,7 @@ lasting errors, and `LinkPrior` ties those together.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -135,7 +136,7 @@ class Window:
     @cached_property
     def onward(self) -> Floats:
         """(m, m) in each row, ones at that reading and at the later ones of its link."""
-        return np.triu(self.same_link).astype(float)
+        return self.same_link * triangle(len(self.rows)).T
 
     @cached_property
     def wander(self) -> Floats:
@@ -201,3 +202,9 @@ class Window:
             keys=self.keys[kept],
             ends=self.ends[:, kept],
         )
+
+
+@lru_cache(32)
+def triangle(size: int) -> Floats:
+    """Ones up to the diagonal. It is shared, and never changed."""
+    return np.tri(size)
