@@ -51,11 +51,12 @@ class Groups:
             key = tuple(scene.slots[nodes].tolist())
             rigs = scene.rigs
             kind = BodyTrack if rigs and rigs.posed[rigs.owners[nodes]].any() else Track
-            if type(self._tracks.get(key)) is not kind:
-                self._tracks.pop(key, None)
-            track = tracks[key] = self._tracks.get(key) or kind(scene, nodes)
-            if key in self._tracks:
+            track = self._tracks.get(key)
+            if track is not None and type(track) is kind:
                 track.update(scene, scene.news[owners == number])
+            if track is None or type(track) is not kind or track.is_disputed():
+                track = kind(scene, nodes)
+            tracks[key] = track
             if self._proposal is not None:
                 track.consider(scene, self._proposal)
             track.tell(scene, belief)

@@ -38,6 +38,7 @@ SLIDE = 0.25  # share of the window that leaves it at a time
 REVIEW = 0.95  # s, about the time in which a person steps into a link; ten steps at 10 Hz
 NEWS = 0.1  # share of a track's readings that can change what the rest say of its links
 UNSEEN = 10.0  # variances that a gross error adds which is too small to be caught: three sigmas
+SPARE = 2  # sound links beyond those that fix a place, so that no one blocked link can feign it
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
 
@@ -75,6 +76,7 @@ class Track:
             planar=scene.layout.planar,
         )
         self._append(scene, history)
+        self._founders: set[int] | None = set(self.window.keys.tolist())  # None once it is proven
         self._search(scene)
 
     @property
@@ -107,6 +109,25 @@ class Track:
             self._try_mirror(scene)
         if len(rows) and self._search_is_due():
             self._search(scene)
+
+    def is_disputed(self) -> bool:
+        """Whether a link that came later contradicts a place that one blocked link could feign.
+
+        Its past then vouches for that place no more than for a rival, so it must start afresh.
+        """
+        window, best = self.window, self.bank.best
+        if self._founders is None:
+            return False
+        assert best.links is not None
+        heard = window.latest >= 0
+        blocked, sound = heard & (best.links.trust < TRUSTED), best.trust[window.latest] >= TRUSTED
+        if not self._settled:
+            self._founders = set(window.keys.tolist())
+        elif not self._founders.issuperset(window.keys[blocked].tolist()):
+            return True
+        elif window.driven or (heard & sound & ~blocked).sum() >= window.unknowns + SPARE:
+            self._founders = None
+        return False
 
     def consider(self, scene: Scene, finding: Finding) -> None:
         """Let better places from outside compete."""

@@ -96,6 +96,11 @@ class Window:
     def coordinates(self) -> int:
         return self.shares.size
 
+    @property
+    def unknowns(self) -> int:
+        """The coordinates that are not known heights."""
+        return int(np.count_nonzero(self.shares))
+
     @cached_property
     def first_link(self) -> int:
         """Where the links' entries begin in the state."""

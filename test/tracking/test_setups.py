@@ -134,6 +134,28 @@ def test_a_link_that_is_blocked_for_a_while_stays_rejected(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("late", [(16.0, 0.0), (24.0, 22.0)], ids=["reads short", "reads long"])
+def test_a_new_anchor_overturns_a_place_that_one_blocked_link_had_feigned(late, seed):
+    anchors = np.array([(30.0, 7.0), (16.0, 16.0), (2.0, 16.0), late])
+    place, image = np.array([22.0, 13.0]), np.array([22.0, 19.0])
+    ranges = np.linalg.norm(anchors - place, axis=1)
+    ranges[0] = np.linalg.norm(anchors[0] - image)
+    tracker, random, estimates = Tracker(), np.random.default_rng(seed), []
+    for number, anchor in enumerate(anchors, 1):
+        tracker.set_anchor(number, anchor)
+    for step in range(60):
+        heard = np.arange(1, 4 if step < 40 else 5)
+        read = ranges[heard - 1] + random.normal(0.0, 0.05, len(heard))
+        tracker.add(Readings.of(0 * heard, heard, read, times=step / 5))
+        estimates.append(tracker.step(step / 5))
+
+    assert estimates[39].positions[0] == pytest.approx(image, abs=0.5)
+    for estimate in estimates[41:]:
+        error = estimate.positions[0] - place
+        assert not estimate.fresh[0] or error @ np.linalg.solve(estimate.covariances[0], error) < 25
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_reversal_between_slow_polls_stays_within_five_sigma(seed):
     def shuttle(time):
         return np.array([2.0 + abs(0.6 * time % 16 - 8), 4.0])
