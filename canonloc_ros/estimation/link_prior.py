@@ -28,9 +28,9 @@ LEVELS = 2.0 ** np.arange(-2.5, 4.0)
 SPREAD = 1.2
 STEEP = 0.3  # the spread beyond what sound radios have; larger errors are the tail's to explain
 NOISY = 3.0  # times their white noise: what the lasting errors of noisy radios, like Wi-Fi's, reach
-RENEWALS = (
-    30.0  # of the lasting errors, over which offsets are averaged: minutes, as radios warm up
-)
+RENEWALS = 30.0  # of the lasting errors, over which offsets are averaged: minutes, as radios warm
+RECENT = 5.0  # and their size, which changes sooner, from room to room
+UNHEARD_OF = -20.0  # log odds; no one set of lasting errors rules a size out for longer
 ROUNDS = 3  # of judging the links; the next review goes on from there
 EARLIER = 2  # the scale and the rise come before the links among the constants
 
@@ -62,6 +62,7 @@ class Linked:
 class LinkPrior:
     shared: Gaussian  # what the calibration gives the constants
     memory: Floats  # [Z r]' S^-1 [Z r] of earlier lasting errors, which have drifted away since
+    sizes: Floats  # (levels,) the log likelihood of each level, by those
     start: float  # of the window that this was learnt from
     variance: float  # of a sound link's lasting error
     trust: Floats  # (L,) that variance over each link's own
@@ -128,13 +129,12 @@ class LinkPrior:
             np.ones((len(LEVELS), linked.count)),
             Gaussian(np.zeros(0), np.zeros((0, 0))),
         )
-        log_odds = -0.5 * (np.log(LEVELS) / SPREAD) ** 2
-        most = max((PLAUSIBLE * linked.length) ** 2, NOISY**2 * white)
-        log_odds -= 0.5 * (0.5 * np.log(np.maximum(variances[:, 0] / most, 1.0)) / STEEP) ** 2
-        log_odds -= np.log(np.exp(log_odds).sum())
+        sizes, drifted = np.zeros(len(LEVELS)), 0.0
         if before is not None:
             tried[:, : len(before.trust)] = before.tried
-            shared = before.shared
+            shared, sizes = before.shared, before.sizes
+            drifted = drift * (linked.start - before.start)
+        log_odds = expected = _level_prior(variances[:, 0], sizes, linked.length, white)
         shared = shared.extended(np.zeros(len(known.mean) - len(shared.mean)))
         trust = tried
         if linked.robust:
@@ -160,7 +160,7 @@ class LinkPrior:
         matrices = _with_links(known.covariance, variances / trust)
         columns = np.column_stack([design, known.mean])
         normals = columns.T @ np.linalg.solve(matrices, columns[None])
-        log_odds -= 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
+        log_odds = log_odds - 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
         memory = np.zeros(normals.shape[1:])
         if before is not None and before.memory.shape == memory.shape:
             memory = before.memory
@@ -197,13 +197,14 @@ class LinkPrior:
         )
         if before is not None and linked.offset in ("common", "device"):
             # Offsets that the user vouches for are constant, so fresh lasting errors tell more.
-            renewed = min(drift * (linked.start - before.start) / variance, 1.0)
+            renewed = min(drifted / variance, 1.0)
             present = normals[choice.levels.argmax()] - memory
             memory = (1.0 - renewed / RENEWALS) * memory + renewed * present
             memory[-1, -1] = 0.0
         return cls(
             shared,
             memory,
+            _remembered(sizes, expected, choice.levels, drifted / max(variance, plausible)),
             linked.start,
             float(variance),
             variance / own,
@@ -214,6 +215,25 @@ class LinkPrior:
             choice.found,
             best.found,
         )
+
+
+def _level_prior(variances: Floats, sizes: Floats, length: float, white: float) -> Floats:
+    """(levels,) the log probability of each, given what earlier lasting errors have shown."""
+    most = max((PLAUSIBLE * length) ** 2, NOISY**2 * white)
+    log_odds = sizes - 0.5 * (np.log(LEVELS) / SPREAD) ** 2
+    log_odds -= 0.5 * (0.5 * np.log(np.maximum(variances / most, 1.0)) / STEEP) ** 2
+    return log_odds - np.logaddexp.reduce(log_odds)
+
+
+def _remembered(sizes: Floats, expected: Floats, found: Floats, renewed: float) -> Floats:
+    """With what the present lasting errors say of their size, as far as they have been `renewed`.
+
+    A few links at one time tell it poorly, and a level that is too low makes one of them look
+    blocked, or all of them offset. `expected` is the log prior, and `found` the posterior.
+    """
+    present = np.log(found.reshape(-1, len(LEVELS)).sum(axis=0) + 1e-300) - expected
+    present, renewed = np.maximum(present - present.max(), UNHEARD_OF), min(renewed, 1.0)
+    return (1.0 - renewed / RECENT) * sizes + renewed * present
 
 
 def through_floor(heights: Floats, to_anchor: Bools, length: float) -> Floats:
