@@ -100,10 +100,6 @@ class BodyTrack(Track):
         )
         return best.positions[lost] + moved[np.searchsorted(bodies, rigs.owners[lost])]
 
-    def _tell_links(self, scene: Scene, belief: Belief) -> None:
-        if len(scene.links):
-            super()._tell_links(scene, belief)
-
     def _explain_surprises(self, scene: Scene, newest: float) -> None:
         driven = self._rigid.rigs.driven(scene.time)
         self.bank.manoeuvre = SLIPPING if driven.all() else MANOEUVRE
@@ -148,7 +144,7 @@ class BodyTrack(Track):
         rigid, best = self._rigid, self.bank.best
         if rigid.count > 1:
             return False
-        normal, blind = self._plane()[1], np.ptp(rigid.reckoned[0, :, log.BLIND]) > 0.0
+        normal, blind = self.window.plane[1], np.ptp(rigid.reckoned[0, :, log.BLIND]) > 0.0
         unsure = best.prior.covariance[G, G].trace() > SURE
         return bool(normal[:2] @ normal[:2] < 0.5 or blind or unsure)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from itertools import compress
 
@@ -13,6 +12,7 @@ from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
 from canonloc_ros.estimation.integrity import Allowance, Integrity
+from canonloc_ros.estimation.link_belief import tell_links
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
 from canonloc_ros.estimation.network import INSTANT
@@ -317,7 +317,7 @@ class Track:
         if len(lost) and early.any() and self._heard - self._carried >= 0.5 * len(window.keys):
             self._carried = self._heard
             places = self._seats(scene, lost)
-            onset = self._onset(wrong & window.signs[:, lost].any(axis=1))
+            onset = window.onset(wrong & window.signs[:, lost].any(axis=1))
             if np.isfinite(places).all():
                 self.bank.carry(lost, places, onset)
             if len(lost) > 1:
@@ -334,15 +334,6 @@ class Track:
         y[lost] = np.nan
         return seat(problem, y, lost, robust=True, noise=2.0).places[:, 0]
 
-    def _onset(self, wrong: Bools) -> int:
-        """The row at which most of the links that are still wrong had begun to be."""
-        window = self.window
-        rows = window.newest
-        rows = rows[wrong[rows]]
-        while (earlier := (window.previous[rows] >= 0) & wrong[window.previous[rows]]).any():
-            rows = np.where(earlier, window.previous[rows], rows)
-        return int(rows.min())
-
     def _outvoted(self, share: float) -> Bools:
         """(n,) at least this share of the node's newest readings is rejected, and more than one."""
         if not self.bank.best.doubts_any:
@@ -352,23 +343,12 @@ class Track:
         wrong = (self.bank.best.trust[rows] < TRUSTED) @ touching
         return wrong >= np.maximum(share * touching.sum(axis=0), 2)
 
-    def _plane(self) -> tuple[Floats, Floats, Floats]:
-        """A point on the best plane of the anchors that it hears, its normal, and their heights."""
-        window = self.window
-        rows = window.newest
-        places = -window.rows.anchors[rows[window.to_anchor[rows]]]
-        free = window.shares.min(axis=0) > 0.0
-        origin = places.mean(axis=0) if len(places) else np.zeros(len(free))
-        normal, spokes = np.zeros(len(free)), (places - origin)[:, free]
-        normal[free] = np.linalg.eigh(spokes.T @ spokes)[1][:, 0]
-        return origin, normal, (places - origin) @ normal
-
     def _try_mirror(self, scene: Scene) -> None:
         """A lone node that comes near the plane of its anchors may leave it on either side."""
         flatness = self.bank.best.flatness
         if flatness is None or not flatness.near[0] or not self._has_mirror():
             return
-        origin, normal, heights = self._plane()
+        origin, normal, heights = self.window.plane
         # The most by which an image that is still near would misfit, as a chi-square.
         misfit = (
             4.0
@@ -386,7 +366,7 @@ class Track:
     def _prune(self, scene: Scene) -> None:
         side, wanted = scene.layout.side, None
         if side is not None and len(self.bank.hypotheses) > 1:
-            origin, normal, _ = self._plane()
+            origin, normal, _ = self.window.plane
             leaning = float(np.nansum((side - origin) * normal))
             if np.abs(normal[np.isnan(side)]).sum() < 0.2 and leaning**2 > self.bank.best.variance:
                 wanted = [
@@ -432,7 +412,8 @@ class Track:
         belief.reasons[nodes], belief.alternatives[nodes] = reasons, alternatives
         belief.priors[nodes] = 1.0 / (n * best.predicted.reshape(n, d).max(axis=1))
         belief.weighed[nodes] = n == 1
-        self._tell_links(scene, belief)
+        if len(scene.links):  # a robot may coast on its odometry
+            tell_links(best, self._devices, self._own(scene).nonzero()[0], scene, belief)
 
     def _forecast(
         self, hypothesis: Hypothesis, time: float
@@ -478,7 +459,7 @@ class Track:
         best, rows = self.bank.best, self.window.newest
         if ((trust[rows] < TRUSTED) != (best.trust[rows] < TRUSTED)).any():
             return Reason.DISPUTED
-        origin, normal, _ = self._plane()
+        origin, normal, _ = self.window.plane
         across = ((positions - origin) @ normal).sum() * (
             (best.positions - origin) @ normal
         ).sum() < 0.0
@@ -489,38 +470,3 @@ class Track:
             if self.window.n == 1
             else Reason.PATCH
         )
-
-    def _tell_links(self, scene: Scene, belief: Belief) -> None:
-        window, best = self.window, self.bank.best
-        assert best.links is not None
-        places, live = look_up(scene.links.keys, window.keys)
-        known = (live & (window.latest >= 0)).nonzero()[0]
-        places, rows, applied = places[known], window.latest[known], best.links.applied
-        if 0 < len(applied.devices) < len(self._devices):
-            applied = replace(
-                applied,
-                devices=np.pad(applied.devices, (0, len(self._devices) - len(applied.devices))),
-            )
-        own = self._own(scene).nonzero()[0]
-        part = scene.problem if len(own) == len(scene.links) else scene.problem.with_links(own)
-        belief.read[own] = belief.ranges[own] = part.lengths(belief.positions)
-        belief.sigmas[own] = belief.floors[own] = math.sqrt(best.variance)
-        # Each link's newest error, on top of its length now.
-        read, ends = window.rows.ranges[rows], window.ends.take(known, axis=1)
-        moved = belief.read[places] - window.differences(best.path)[1][rows]
-        least = 1e-3 * scene.links.ranges[places]
-        corrected = applied.corrected(read, ends[0], ends[1], window.n)
-        belief.read[places] = np.maximum(read + moved, least)
-        belief.ranges[places] = np.maximum(corrected + moved, least)
-        belief.whites.append(math.sqrt(best.variance - best.links.variance))
-        white = best.levels.white * window.rows.variances[rows]
-        slow = best.levels.wander + best.links.variance
-        belief.sigmas[places] = np.sqrt(white + slow)
-        rounds = min(len(window.rows) / len(window.keys), 2.0)
-        belief.floors[places] = np.sqrt(
-            (white / max(rounds, 1.0) + slow) * inflation(best.levels.freedom)
-        )
-        belief.blocked[places] = blocked = best.links.trust[known]
-        belief.trust[places] = best.trust[rows] * blocked
-        points = np.array([scene.point[k] if k < len(scene.point) else -1 for k in self._devices])
-        belief.calibrations.append((points, applied, best.links.supported))

@@ -177,6 +177,23 @@ class Window:
         """Those rows alone, of the links that have one."""
         return self.latest[self.latest >= 0]
 
+    @cached_property
+    def plane(self) -> tuple[Floats, Floats, Floats]:
+        """A point on the best plane of the anchors that it hears, its normal, and their heights."""
+        places = -self.rows.anchors[self.newest[self.to_anchor[self.newest]]]
+        free = self.shares.min(axis=0) > 0.0
+        origin = places.mean(axis=0) if len(places) else np.zeros(len(free))
+        normal, spokes = np.zeros(len(free)), (places - origin)[:, free]
+        normal[free] = np.linalg.eigh(spokes.T @ spokes)[1][:, 0]
+        return origin, normal, (places - origin) @ normal
+
+    def onset(self, wrong: Bools) -> int:
+        """The row at which the first of the links that are still `wrong` (m,) began to be."""
+        rows = self.newest[wrong[self.newest]]
+        while (earlier := (self.previous[rows] >= 0) & wrong[self.previous[rows]]).any():
+            rows = np.where(earlier, self.previous[rows], rows)
+        return int(rows.min())
+
     def differences(self, path: Floats) -> tuple[Floats, Floats]:
         """(m, d) between the ends of each reading on this path (m, c), and the lengths (m,).
 
