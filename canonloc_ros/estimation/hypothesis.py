@@ -24,7 +24,7 @@ from canonloc_ros.model.tail import Held, covering, surplus
 from canonloc_ros.solver.linear.blocks import diagonal_blocks
 from canonloc_ros.solver.robust import TRUSTED
 
-DRIFT = 2.5  # s, or polling cycles, in which a lasting error drifts by as much as it wanders
+DRIFT = 4.0  # s, or polling cycles, in which a lasting error drifts by as much as it wanders
 STEADFAST = 0.01  # share of its own variance that it drifts by then, even where nothing wanders
 SETTLED = 0.05  # in sigmas: the error of the linearisation that is too small to matter
 RECALL = 0.9  # share of its past evidence that a hypothesis keeps at each slide of the window

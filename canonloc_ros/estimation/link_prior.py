@@ -283,7 +283,7 @@ def _judged(
     The levels are judged side by side, as if they were the links of separate nodes.
     """
     (levels, links), n = trust.shape, linked.n
-    tail = Tail(DELAY * linked.length, BLOCKED, lasting=True)
+    tail = Tail(DELAY * linked.length, BLOCKED)
     ends = np.where(linked.ends < n, linked.ends + n * np.arange(levels)[:, None, None], n * levels)
     first, second = ends[:, 0].ravel(), ends[:, 1].ravel()
     own, flat = np.repeat(variances, links), trust.ravel()

@@ -123,11 +123,11 @@ class Track:
         blocked, sound = heard & (best.links.trust < TRUSTED), best.trust[window.latest] >= TRUSTED
         if not self._settled:
             self._founders = set(window.keys.tolist())
-        elif not self._founders.issuperset(window.keys[blocked].tolist()):
-            return True
-        elif window.driven or (heard & sound & ~blocked).sum() >= window.unknowns + SPARE:
+            return False
+        if window.driven or (heard & sound & ~blocked).sum() >= window.unknowns + SPARE:
             self._founders = None
-        return False
+            return False
+        return not self._founders.issuperset(window.keys[blocked].tolist())
 
     def consider(self, scene: Scene, finding: Finding) -> None:
         """Let better places from outside compete."""

@@ -86,7 +86,6 @@ class Tail:
     size: Floats | float  # m
     long: Floats | float = LONG
     short: float = SHORT
-    lasting: bool = False  # the errors are those of links, and not of single readings
 
     @classmethod
     def of(cls, length: float, counts: Floats | None = None) -> Tail:
@@ -107,11 +106,8 @@ class Tail:
         )
         core = np.exp(-0.5 * (nu + 1.0) * np.log1p(z * z / nu)) / sigmas
         size = np.sqrt(self.size**2 + 9.0 * total)  # an error within three sigmas is no gross one
-        decay = size / (size + np.abs(held.errors))
-        # No path is shorter than the straight one. A link that keeps reading short has a misplaced
-        # anchor, and that is seldom by much: its density falls by the fourth power.
-        short = 3.0 * self.short * decay**2 if self.lasting else self.short
-        tail = (short + (self.long - short) * ndtr(z)) * decay**2 / size
+        share = self.short + (self.long - self.short) * ndtr(z)
+        tail = share * size / (size + np.abs(held.errors)) ** 2
         core = (1.0 - self.long - self.short) * peak * core
         if held.onward is None:
             return core, tail
@@ -147,7 +143,7 @@ class Tail:
         count, links = gross.sum(axis=1), gross.shape[1]
         sizes = np.exp(((gross * logs).sum(axis=1) + math.log(DELAY * length)) / (count + 1.0))
         shares = np.minimum((count + 1.0) / (links + 1.0 / BLOCKED), MOST)
-        return Tail(sizes.repeat(links), shares.repeat(links), lasting=True)
+        return Tail(sizes.repeat(links), shares.repeat(links))
 
     def counts(self, held: Held) -> Floats:
         """Readings, gross long ones, gross short ones, and the sum of their sizes' logarithms."""

@@ -30,18 +30,11 @@ def held(errors, spread=0.0):
     return Held(errors, np.full(len(errors), spread), np.full(len(errors), 0.01))
 
 
-@pytest.mark.parametrize("lasting", [False, True])
-def test_the_error_density_integrates_to_one(lasting):
+def test_the_error_density_integrates_to_one():
     errors = np.sinh(np.linspace(-12.0, 12.0, 20_001))
-    likelihoods = Tail(1.5, lasting=lasting).judge(held(errors))[1]
+    likelihoods = Tail.of(10.0).judge(held(errors))[1]
 
     assert likelihoods @ np.gradient(errors) == pytest.approx(1.0, abs=1e-3)
-
-
-def test_a_link_is_far_less_likely_than_a_reading_to_be_metres_short():
-    reading, link = (Tail(0.6, lasting=x).judge(held([-10.0, 10.0]))[1] for x in (False, True))
-
-    assert link[0] < 0.02 * reading[0] and link[1] == pytest.approx(reading[1])
 
 
 def test_long_errors_lose_trust_sooner_and_a_vague_prediction_rejects_nothing():
