@@ -29,7 +29,7 @@ SPREAD = 1.2
 STEEP = 0.3  # the spread beyond what sound radios have; larger errors are the tail's to explain
 NOISY = 3.0  # times their white noise: what the lasting errors of noisy radios, like Wi-Fi's, reach
 RENEWALS = 30.0  # of the lasting errors, over which offsets are averaged: minutes, as radios warm
-RECENT = 5.0  # and their size, which changes sooner, from room to room
+RECENT = 30.0  # lasting errors by which their size is remembered: that gives it to an eighth
 UNHEARD_OF = -20.0  # log odds; no one set of lasting errors rules a size out for longer
 ROUNDS = 3  # of judging the links; the next review goes on from there
 EARLIER = 2  # the scale and the rise come before the links among the constants
@@ -204,7 +204,9 @@ class LinkPrior:
         return cls(
             shared,
             memory,
-            _remembered(sizes, expected, choice.levels, drifted / max(variance, plausible)),
+            _remembered(
+                sizes, expected, choice.levels, linked.count, drifted / max(variance, plausible)
+            ),
             linked.start,
             float(variance),
             variance / own,
@@ -225,15 +227,17 @@ def _level_prior(variances: Floats, sizes: Floats, length: float, white: float) 
     return log_odds - np.logaddexp.reduce(log_odds)
 
 
-def _remembered(sizes: Floats, expected: Floats, found: Floats, renewed: float) -> Floats:
+def _remembered(
+    sizes: Floats, expected: Floats, found: Floats, links: int, renewed: float
+) -> Floats:
     """With what the present lasting errors say of their size, as far as they have been `renewed`.
 
     A few links at one time tell it poorly, and a level that is too low makes one of them look
     blocked, or all of them offset. `expected` is the log prior, and `found` the posterior.
     """
     present = np.log(found.reshape(-1, len(LEVELS)).sum(axis=0) + 1e-300) - expected
-    present, renewed = np.maximum(present - present.max(), UNHEARD_OF), min(renewed, 1.0)
-    return (1.0 - renewed / RECENT) * sizes + renewed * present
+    each = np.maximum(present - present.max(), UNHEARD_OF) / links
+    return sizes + min(renewed * links / RECENT, 1.0) * (RECENT * each - sizes)
 
 
 def through_floor(heights: Floats, to_anchor: Bools, length: float) -> Floats:
