@@ -18,6 +18,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import log_ndtr
 
 from canonloc_ros.arrays import Floats, Ints
@@ -216,17 +217,39 @@ def estimate(normal: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
 
 def _with_odd_devices(normals: Floats, log_odds: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
     """Each device's own sigma under Student's t, by expectation-maximisation, and the gains."""
-    usual, own, ratios = sigmas[COMMON:], sigmas.copy(), np.ones(len(sigmas) - COMMON)
-    own[COMMON:] *= WIDER  # from a narrow start, an odd device would never be seen
+    units, ratios = np.append(sigmas, 1.0), np.ones(len(sigmas))
+    normals = normals * (units[:, None] * units)
+    ratios[COMMON:] = WIDER**2  # from a narrow start, an odd device would never be seen
     for _ in range(2):
-        normal = normals[int((gains(normals, own[None])[0] + log_odds).argmax())]
+        normal = normals[int((_level_gains(normals, ratios) + log_odds).argmax())]
+        matrix, pull = normal[:-1, :-1].copy(), normal[:-1, -1].copy()
+        diagonal, given = matrix.reshape(-1)[:: len(ratios) + 1], normal.diagonal()[:-1]
         for _ in range(8):
-            coefficients, covariance = estimate(normal, own)
-            squares = (coefficients**2 + covariance.diagonal())[COMMON:]
-            ratios = (ODD + squares / usual**2) / (ODD + 1.0)
-            own[COMMON:] = usual * np.sqrt(ratios)
+            diagonal[:] = given + 1.0 / ratios
+            ratios[COMMON:] = (ODD + _mean_squares(matrix, pull)[COMMON:]) / (ODD + 1.0)
     surprise = 0.5 * ODD * float((np.log(ratios) + 1.0 / ratios - 1.0).sum())
-    return own, gains(normals, own[None])[0] - surprise
+    return sigmas * np.sqrt(ratios), _level_gains(normals, ratios) - surprise
+
+
+def _mean_squares(matrix: Floats, pull: Floats) -> Floats:
+    """Of the normal with this information and slope."""
+    lower, failed = lapack.dpotrf(matrix.T, lower=1)
+    if failed:  # by rounding, where ranges are all but exact
+        covariance = np.linalg.inv(matrix)
+        return (covariance @ pull) ** 2 + covariance.diagonal()
+    root = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+    return root.dot(pull).dot(root) ** 2 + np.add.reduce(root * root)
+
+
+def _level_gains(normals: Floats, variances: Floats) -> Floats:
+    """(levels,) `gains` of one model without a rise. One Cholesky factor has both terms."""
+    matrices = normals + np.diag(np.append(1.0 / variances, 1.0))
+    try:
+        lower = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return gains(normals, np.sqrt(variances)[None])[0]
+    logs = np.log(lower.diagonal(0, 1, 2)[:, :-1] * np.sqrt(variances)).sum(axis=1)
+    return 0.5 * (lower[:, -1, :-1] ** 2).sum(axis=1) - logs
 
 
 def gains(normals: Floats, sigmas: Floats) -> Floats:
