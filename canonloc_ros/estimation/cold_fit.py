@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,16 +12,18 @@ from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.link_fit import LinkFit, Options
-from canonloc_ros.estimation.starts import OFFSETS, SAME
-from canonloc_ros.estimation.update import Weights, update
-from canonloc_ros.model.calibration import OFFSET
+from canonloc_ros.estimation.starts import SAME
+from canonloc_ros.estimation.swarm import Contender, Swarm
+from canonloc_ros.estimation.update import update
 from canonloc_ros.model.noise import FLOOR
 from canonloc_ros.model.tail import Held
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.coldstart import cold_start
+from canonloc_ros.solver.coldstart.start import first_look
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.geometry.graph import Graph
 from canonloc_ros.solver.geometry.seats import disputed, rivals
+from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 
 ROUNDS = 30  # most solves of one settling
@@ -30,58 +32,103 @@ SMALL = 30  # sensors up to which one wrong link or an offset can bend the whole
 REVIEWED = 2000  # and up to which a second cold start is worth its time
 NOISY = 4.0  # times the expected variance, from which a fit is worth a second opinion
 CLOSE = 2.0  # log odds within which a layout that rejects other links fits as well: 7 to 1
+TIE = 0.5  # log odds by which a rival must win; a tie keeps the simpler start
+CONTENDERS = 3  # layouts of a swarm that are worth a whole fit
 FEW = 4  # more outliers than this are simply what these radios give
 
 
 def cold_fit(problem: Problem, options: Options, start: Floats | None = None) -> LinkFit:
-    """From `start` (n, d), if that is given."""
-    return best_fit(problem, options, start, weigh=False)[0]
+    """From `start` (n, d), if that is given. Its `evidence` compares it with other models."""
+    small = problem.n <= SMALL and (options.robust or options.offset != "none")
+    y, searched = start, True
+    if y is None and small and options.robust:
+        y, searched = first_look(problem, options.seed)
+    elif y is None:
+        y = cold_start(problem, robust=options.robust, seed=options.seed)
+    fits = [_by_majority(problem, options, y)] if searched else []
+    if not small:
+        return _likeliest([*fits, *_rivals(fits[0], searching=start is None)])
+    if fits and fits[0].trust.min(initial=1.0) >= robust.TRUSTED and fits[0].level <= NOISY:
+        return fits[0]
+    swarm = Swarm(problem, options.offset != "none", options.seed)
+    for one in _distinct(swarm.search(y), problem)[:CONTENDERS]:
+        if all(np.abs(fit.y - one.positions).max() > SAME * fit.length for fit in fits):
+            fits.append(_by_majority(problem, options, one.positions, one.offset))
+    fits += _pardoning(_likeliest(fits, swarm.log_prior))
+    return _likeliest(fits, swarm.log_prior)
 
 
-def best_fit(
-    problem: Problem, options: Options, start: Floats | None = None, weigh: bool = True
-) -> tuple[LinkFit, float]:
-    """With its log evidence; that is NaN if there was no rival, unless `weigh`."""
-    y = cold_start(problem, robust=options.robust, seed=options.seed) if start is None else start
-    best, weights = _by_majority(problem, options, y)
-    evidence = best.evidence(weights) if weigh else math.nan
-    losers = []
-    for rival, found in _rivals(best, searching=start is None):
-        evidence = best.evidence(weights) if math.isnan(evidence) else evidence
-        if (other := rival.evidence(found)) > evidence + 0.5:  # a tie keeps the simpler start
-            best, evidence, rival, other = rival, other, best, evidence
-        losers.append((rival.y, other))
-    best.disputed = [y for y, other in losers if other > evidence - CLOSE]
-    return best, evidence
-
-
-def settle(fit: LinkFit) -> Weights:
+def settle(fit: LinkFit) -> LinkFit:
     """Update, and again while the evidence changes the calibration terms."""
-    for _ in range(3):
-        weights = update(fit, ROUNDS)
-        if fit.options.offset == "none" or not fit.calibrate():
+    for turn in range(3):
+        update(fit, ROUNDS)
+        trial = not turn and fit.raw.n <= SMALL and fit.trust.min() < robust.TRUSTED
+        if fit.options.offset == "none" or not fit.calibrate(trial):
             break
-    return weights
+    return fit
 
 
-def _rivals(fit: LinkFit, searching: bool) -> Iterator[tuple[LinkFit, Weights]]:
-    """Other explanations of a fit that rejects links, or needs more noise than was expected."""
-    problem, options = fit.raw, fit.options
-    rejected = fit.trust < robust.TRUSTED
-    if problem.n <= SMALL and (rejected.any() or fit.level > NOISY):
-        shifts = OFFSETS * problem.ranges.min() if options.offset != "none" else []
-        plain, *shifted = (_Plain(fit, shift) for shift in (0.0, *shifts))
-        yield _trusting(problem, options, plain.offset, plain.searched())
-        if shifted and (best := min(shifted, key=lambda start: start.misfit)).misfit < plain.misfit:
-            yield _trusting(problem, options, best.offset, best.searched())
-    elif 0 < rejected.sum() <= FEW and problem.n <= REVIEWED:
+def _likeliest(fits: list[LinkFit], log_prior: Callable[[Floats], float] | None = None) -> LinkFit:
+    """It is told of the layouts that are about as likely."""
+    if len(fits) == 1:
+        return fits[0]
+    odds = [fit.evidence() + (log_prior(fit.y) if log_prior else 0.0) for fit in fits]
+    k = int(np.argmax(odds)) if max(odds) > odds[0] + TIE else 0
+    close = [fit for fit, other in zip(fits, odds, strict=True) if other > odds[k] - CLOSE]
+    fits[k].disputed = [fit.y for fit in close if fit is not fits[k]]
+    return fits[k]
+
+
+def _distinct(contenders: list[Contender], problem: Problem) -> list[Contender]:
+    """Those that the geometry would not find by itself.
+
+    It tries mirror images that keep the same links, and other seats for single sensors.
+    """
+    inner, near = problem.j < problem.n, SAME * median(problem.ranges)
+
+    def differs(one: Contender, other: Contender) -> bool:
+        moved = np.abs(one.positions - other.positions).max(axis=1) > near
+        jointly = (moved[problem.i[inner]] & moved[problem.j[inner]]).any()
+        shifted = abs(one.offset - other.offset) > near
+        return bool((jointly or shifted) and (one.rejected != other.rejected).any())
+
+    kept: list[Contender] = []
+    for one in contenders:
+        kept += [one] * all(differs(one, other) for other in kept)
+    return kept
+
+
+def _pardoning(fit: LinkFit) -> Iterator[LinkFit]:
+    """The device that loses most of its links may have an offset of its own instead."""
+    problem, rejected = fit.raw, fit.trust < robust.TRUSTED
+    if not rejected.any():
+        return
+    ends = np.append(problem.i, problem.j)
+    worst = (np.bincount(ends, np.tile(rejected, 2)) / (np.bincount(ends) + 1)).argmax()
+    rival = copy.copy(fit)
+    rival.trust = np.where((problem.i == worst) | (problem.j == worst), 1.0, fit.trust)
+    rival.place(fit.y)
+    if rival.evidence() > fit.evidence() - 2.0 * CLOSE:
+        if fit.options.offset != "none":
+            rival.calibrate()
+        for _ in range(3):  # let the calibration settle before any link is doubted
+            rival.solve()
+            rival.move()
+        yield settle(rival)
+
+
+def _rivals(fit: LinkFit, searching: bool) -> Iterator[LinkFit]:
+    """Other explanations of a larger fit that rejects a few links."""
+    problem, options, rejected = fit.raw, fit.options, fit.trust < robust.TRUSTED
+    if problem.n > REVIEWED:
+        return
+    if 0 < rejected.sum() <= FEW:
         # A node that has swung off a link in the search may never be predicted to fit it again.
         trusting = LinkFit(problem, options)
         trusting.resume(fit)
         trusting.place(minimize(problem, fit.y, verify=False).positions)
-        yield trusting, settle(trusting)
-    short = np.count_nonzero(rejected & (fit.problem.misfits(fit.y) > 0.0))
-    if searching and 0 < short <= FEW and problem.n <= REVIEWED:
+        yield settle(trusting)
+    if searching and 0 < np.count_nonzero(rejected & (fit.misfits(fit.y) > 0.0)) <= FEW:
         # Ranges that seem far too short may be good ones in a layout that blocked links have bent.
         size = problem.n + len(problem.anchors)
         graph = coo_matrix((problem.ranges, (problem.i, problem.j)), shape=(size, size))
@@ -92,57 +139,24 @@ def _rivals(fit: LinkFit, searching: bool) -> Iterator[tuple[LinkFit, Weights]]:
             yield _by_majority(problem, options, y)
 
 
-class _Plain:
-    """Where every link is right but for a common offset: from afar, and from a fit."""
+def _by_majority(problem: Problem, options: Options, y: Floats, offset: float = 0.0) -> LinkFit:
+    """From a noise that is too small, which then widens. A wide one would hide the outliers.
 
-    def __init__(self, fit: LinkFit, offset: float) -> None:
-        self.offset, self._seed = offset, fit.options.seed
-        self._problem = problem = replace(fit.raw, ranges=fit.raw.ranges - offset)
-        self._y = near = cold_start(problem, seed=self._seed, search=False)
-        if (problem.j < problem.n).any():
-            near = minimize(problem, fit.y, tolerance=1e-3, verify=False).positions
-        self._agreed = np.abs(near - self._y).max() < SAME * fit.length
-        self.misfit = min(
-            float(np.linalg.norm(problem.misfits(y) / problem.sigmas)) for y in (self._y, near)
-        )
-
-    def searched(self) -> Floats:
-        """A search is needed only where the two disagree."""
-        return self._y if self._agreed else cold_start(self._problem, seed=self._seed)
-
-
-def _trusting(
-    problem: Problem, options: Options, offset: float, y: Floats
-) -> tuple[LinkFit, Weights]:
+    `offset` is the common one that `y` was found under.
+    """
     fit = LinkFit(problem, options)
-    fit.coefficients[OFFSET] = offset
-    fit.place(y)
-    if options.offset != "none":
-        fit.assume(max(_majority_level(fit), 1.0))
-        fit.calibrate()
-    for _ in range(3):  # let the calibration settle before any link is doubted
-        fit.solve()
-        fit.move()
-    return fit, settle(fit)
-
-
-def _by_majority(problem: Problem, options: Options, y: Floats) -> tuple[LinkFit, Weights]:
-    """From a noise that is too small, which then widens. A wide one would hide the outliers."""
-    fit = LinkFit(problem, options)
+    if offset:
+        fit.expect_offset(offset)
     fit.place(y)
     if not options.robust:
-        return fit, settle(fit)
-    for _ in range(2 * (problem.n <= SMALL)):  # seat each sensor where most links agree closely
-        _trust_majority(fit, 1.0 / 9.0)
-        if not _reseat(fit):
-            break
-    _trust_majority(fit, 1.0)
-    weights = settle(fit)
+        return settle(fit)
+    _trust_majority(fit)
+    settle(fit)
     for _ in range(RESEATS):
         if not _reseat(fit):
             break
-        weights = settle(fit)
-    return fit, weights
+        settle(fit)
+    return fit
 
 
 def _majority_level(fit: LinkFit) -> float:
@@ -153,8 +167,8 @@ def _majority_level(fit: LinkFit) -> float:
     return max(0.25 * float(np.partition(squares, rank)[rank]), least)
 
 
-def _trust_majority(fit: LinkFit, share: float) -> None:
-    fit.assume(max(share * _majority_level(fit), FLOOR if fit.options.estimate_noise else 1.0))
+def _trust_majority(fit: LinkFit) -> None:
+    fit.assume(_majority_level(fit))
     fit.place(fit.y)
     _judge_in_place(fit)
 

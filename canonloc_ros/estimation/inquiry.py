@@ -15,12 +15,12 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Bools, Floats
-from canonloc_ros.estimation.cold_fit import SMALL, best_fit, cold_fit
+from canonloc_ros.estimation.cold_fit import SMALL, cold_fit
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.fault import UNITS, Fault, Kind
 from canonloc_ros.model.noise import ASSUMED
-from canonloc_ros.solver.coldstart import cold_start
+from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -69,22 +69,24 @@ def inquire(
     units = [Fault(Kind.UNIT, f) for f in UNITS if 0.9 <= ratio / f <= 3.0]
     if problem.n > REFITTED:
         return units[:1]
-    given, evidence = best_fit(problem, options, y)
+    rivals, misfit = list(_rivals(problem, y, units)), median(np.abs(problem.misfits(y)))
+    degrees = ratio > 0.3 * METRES_PER_DEGREE and np.abs(places[:, :2]).max() <= 180.0
+    if not rivals and (degrees or misfit <= HOPELESS * median(problem.ranges)):
+        return [Fault(Kind.DEGREES)] * bool(degrees)
+    given = cold_fit(problem, options, y)
     found, spare = [], len(problem.i) - y.size + problem.pinned.sum()
-    for fault, rival, start in _rivals(problem, y, units):
+    for fault, rival, start in rivals:
         # Ranges in another unit have another density.
-        fit, other = best_fit(rival, options, start)
-        odds = (other - spare * np.log(fault.factor) - evidence) / np.sqrt(instants) - MISTAKE * (
-            fault not in standing
-        )
+        fit = cold_fit(rival, options, start)
+        odds = fit.evidence() - spare * np.log(fault.factor) - given.evidence()
+        odds = odds / np.sqrt(instants) - MISTAKE * (fault not in standing)
         sound = fault.kind is Kind.UNIT or fit.level == 1.0
         found += [(odds, fault)] * bool(odds > 0.0 and sound and (fit.trust < TRUSTED).mean() < 0.1)
     if found:
         found.sort(key=lambda pair: -pair[0])
         return [fault for odds, fault in found if odds > found[0][0] - AS_LIKELY]
-    rejected = (given.trust < TRUSTED).mean() > 0.5
-    misfit = min(median(np.abs(problem.misfits(y))), np.inf if rejected else median(given.sigmas))
-    degrees = ratio > 0.3 * METRES_PER_DEGREE and np.abs(places[:, :2]).max() <= 180.0
+    if (given.trust < TRUSTED).mean() <= 0.5:
+        misfit = min(misfit, median(given.sigmas))
     if degrees:
         return [Fault(Kind.DEGREES)]
     hopeless = spare >= 2.0 * instants and misfit > HOPELESS * median(problem.ranges)
@@ -141,11 +143,29 @@ def _chain_ratio(problem: Problem) -> float:
     )
 
 
-def _plain_fit(problem: Problem, y: Floats) -> Floats:
-    """Quick and rough. A large network's robust fit is not bent by two anchors, so it stays."""
-    if (problem.j >= problem.n).all():
-        return cold_start(problem)
-    return minimize(problem, y, tolerance=1e-2, verify=False).positions if problem.n <= SMALL else y
+def _plain_fits(problems: list[Problem], y: Floats) -> list[Floats]:
+    """Quick and rough, of problems that differ in their anchors alone.
+
+    A large network's robust fit is not bent by two anchors, so it stays.
+    """
+    first, count = problems[0], len(problems)
+    if (first.j < first.n).any():
+        if first.n > SMALL:
+            return [y] * count
+        return [minimize(each, y, tolerance=1e-2, verify=False).positions for each in problems]
+    n, m = first.n, len(first.i)
+    copies, links = np.divmod(np.arange(count * m), m)
+    stacked = replace(
+        first.with_links(links),
+        n=count * n,
+        anchors=np.concatenate([each.anchors for each in problems]),
+        i=first.i[links] + n * copies,
+        j=first.j[links] + n * (count - 1) + len(first.anchors) * copies,
+        heights=None if first.heights is None else np.tile(first.heights, count),
+    )
+    starts = np.tile(y, (count, 1))
+    places = seat(stacked, starts, np.arange(stacked.n)).places[:, 0]
+    return np.split(np.where(np.isnan(places), starts, places), count)
 
 
 def _rivals(
@@ -160,18 +180,14 @@ def _rivals(
             : min(SUSPECTS, np.count_nonzero(np.bincount(problem.j)[problem.n :]))
         ]
     )
-    swaps = []
-    for pair in combinations(suspects.tolist(), 2):
+    pairs, problems = list(combinations(suspects.tolist(), 2)), [problem]
+    for pair in pairs:
         anchors = problem.anchors.copy()
         anchors[list(pair)] = anchors[list(pair[::-1])]
-        rival = replace(problem, anchors=anchors)
-        start = _plain_fit(rival, y)
-        swaps.append(
-            (np.abs(rival.misfits(start)).mean(), Fault(Kind.SWAP, anchors=pair), rival, start)
-        )
+        problems.append(replace(problem, anchors=anchors))
+    starts = _plain_fits(problems, y)
+    given, *left = (np.abs(p.misfits(at)).mean() for p, at in zip(problems, starts, strict=True))
     # Only those that mend most of the misfit are worth a whole fit; a room's symmetry gives two.
-    swaps.sort(key=lambda swap: swap[0])
-    given = np.abs(problem.misfits(_plain_fit(problem, y))).mean()
-    yield from (
-        swap[1:] for swap in swaps[:2] if swap[0] < (0.5 if problem.n <= SMALL else 1.0) * given
-    )
+    for k in np.argsort(left, kind="stable")[:2]:
+        if left[k] < (0.5 if problem.n <= SMALL else 1.0) * given:
+            yield Fault(Kind.SWAP, anchors=pairs[k]), problems[k + 1], starts[k + 1]

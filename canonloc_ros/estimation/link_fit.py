@@ -20,7 +20,7 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.update import CALM, Weights
 from canonloc_ros.model import calibration, noise
-from canonloc_ros.model.calibration import NO_BASELINES, Baselines, Calibration, Choice
+from canonloc_ros.model.calibration import NO_BASELINES, OFFSET, Baselines, Calibration, Choice
 from canonloc_ros.model.noise import ASSUMED, PLAUSIBLE, Noise
 from canonloc_ros.model.tail import SHORT, Held, Tail, surplus
 from canonloc_ros.solver import robust
@@ -35,6 +35,7 @@ STALE = 0.02  # share of the trust that may change before the leverages are work
 LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its misfit is rounding
 TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
 RECALL = 0.75  # weight of the earlier instants in the noise and the tail of a network that moves
+FAIR = 0.25  # chance of a term that is worth a trial: the evidence has not halved its prior odds
 MISSTATED = 4.0  # log odds against a stated noise being too small
 
 
@@ -90,6 +91,8 @@ class LinkFit:
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
         self._recalled: Floats | None = None  # the same of earlier instants
         self.disputed: list[Floats] = []  # other layouts (n, d) that are about as likely
+        self._weights: Weights | None = None  # of the last solve
+        self._choice: tuple[Choice, Floats] | None = None  # until the next solve or place
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
 
@@ -115,13 +118,17 @@ class LinkFit:
         return self.raw.i, self.raw.j, self.raw.n
 
     def place(self, y: Floats) -> None:
-        self.y, self._spreads = self.raw.pin(y), None
+        self.y, self._spreads, self._choice = self.raw.pin(y), None, None
         self._weigh(self.y)
 
     def apply(self, given: Calibration) -> None:
         """Correct the ranges by these terms, and leave them as they are."""
         terms = np.append([given.offset, given.scale, given.rise], given.devices)
         self.coefficients[: len(terms)] = terms[: len(self.coefficients)]
+
+    def expect_offset(self, offset: float) -> None:
+        """Start from this common offset, and let it move until `calibrate` has judged it."""
+        self.coefficients[OFFSET], self._slabs[OFFSET] = offset, self.length
 
     def assume(self, level: float) -> None:
         """Take the noise to be this many times its prior variance."""
@@ -167,7 +174,9 @@ class LinkFit:
             errors = errors + share * (self.expected.errors - errors)
             held = replace(held, errors=errors, spreads=(1.0 - share) * held.spreads)
         self.tail = Tail.of(self.length, self._pooled(slice(2, None), self.tail.counts(held)))
-        return Weights(held, self.tail if self.options.robust else None, self.trust)
+        self._weights = Weights(held, self.tail if self.options.robust else None, self.trust)
+        self._choice = None
+        return self._weights
 
     def move(self) -> bool:
         steps = self._lengths(self._solution) - self.raw.lengths(self.y)
@@ -176,16 +185,20 @@ class LinkFit:
         bent = np.abs(self.trust * steps / self.problem.ranges).mean() > CALM * ASSUMED
         return not bent and np.abs(self.sigmas / self._before - 1.0).mean() < 0.2 * CALM
 
-    def calibrate(self) -> bool:
-        """Take the terms that the evidence supports. Returns whether that changes those in use."""
-        choice, levels = self._choose()
-        self._doubts, self._rival = (
-            np.maximum(choice.supported, choice.mean * choice.supported.any()),
-            choice.found.rival,
-        )
-        on = choice.supported > 0.0
+    def calibrate(self, trial: bool = False) -> bool:
+        """Take the terms that the evidence supports. Returns whether that changes those in use.
+
+        Links that were judged without a term speak against it. So on `trial`, the common terms
+        are taken until the next call if they have a fair chance.
+        """
+        choice, levels = self._choice = self._choice or self._choose()
+        slabs = choice.supported
+        self._doubts, self._rival = np.maximum(slabs, choice.mean * slabs.any()), choice.found.rival
+        if trial and choice.chance > FAIR and not slabs.any():
+            slabs = choice.mean / choice.chance * (np.arange(len(slabs)) < calibration.COMMON)
+        on = slabs > 0.0
         changed = bool((on != (self._slabs > 0.0)).any() or self.coefficients[~on].any())
-        self._slabs, self.coefficients = choice.supported, self.coefficients * on
+        self._slabs, self.coefficients = slabs, self.coefficients * on
         if changed:
             self.assume(float(levels[choice.levels.argmax()]))
         return changed
@@ -214,13 +227,14 @@ class LinkFit:
             normals, odds, self.length, self.options.offset, self.options.planar
         ), levels
 
-    def evidence(self, weights: Weights) -> float:
-        """Logarithm, to compare fits of the same ranges. `weights` are those of the last solve."""
+    def evidence(self) -> float:
+        """Logarithm, to compare fits of the same ranges. It needs a solve."""
+        weights, self._choice = self._weights, self._choice or self._choose()
+        assert weights is not None
         if weights.tail:  # a folded layout must not learn that its short ranges are common
             weights = replace(weights, tail=replace(weights.tail, short=SHORT))
-        outliers = float(surplus(weights.held, weights.trust, weights.likelihoods).sum())
-        self.trust = weights.trust
-        return self._choose()[0].log_evidence + outliers
+        outliers = float(surplus(weights.held, self.trust, weights.likelihoods).sum())
+        return self._choice[0].log_evidence + outliers
 
     def polish(self) -> DualResult:
         """Minimise the present cost to full precision."""
@@ -237,7 +251,7 @@ class LinkFit:
             gone = calibration.COMMON + np.flatnonzero(~sensors)
             terms = np.array([self.coefficients, self._slabs, self._doubts])
             self.coefficients, self._slabs, self._doubts = np.delete(terms, gone, axis=1)
-        self.trust, self._measured = self.trust[links], None
+        self.trust, self._measured, self._choice = self.trust[links], None, None
         self._counted = self.trust, self.trust
         self._factors, self._spreads, self.workspace = (
             self._factors[links],

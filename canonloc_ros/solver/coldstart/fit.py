@@ -58,7 +58,7 @@ class Fit:
             CLOSE * float(np.quantile(net.lengths[believed], 0.95)) if believed.any() else 0
         )
         close, heard = self._neighbours(y, np.arange(0, net.n, 1 + net.n // 300))
-        self._hearing = min(max(heard.sum() / max(close.sum(), 1) - 0.7, 0.0) / 0.3, 1.0)
+        self._hearing = hearing(heard.sum() / max(close.sum(), 1))
 
     def scores(self, y: Floats) -> Floats:
         """(n,) each sensor's share of the score."""
@@ -175,6 +175,11 @@ class Fit:
         u = net.problem.differences(y)
         heard = net.at_points(np.einsum("ed,ed->e", u, u) <= self._reach**2)
         return close - 1, heard[sensors]
+
+
+def hearing(share: float) -> float:
+    """How much an unheard neighbour counts, from 0 to 1, if this share of close ones is heard."""
+    return min(max(share - 0.7, 0.0) / 0.3, 1.0)
 
 
 def _spread(squares: Floats, unknowns: int) -> float:

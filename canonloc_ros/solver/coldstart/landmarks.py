@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.coldstart.network import Network, greatest
@@ -21,7 +20,7 @@ def landmark_layout(net: Network, count: int, rng: np.random.Generator) -> Float
     nearest = np.full(net.size, np.inf)
     for _ in range(count):
         marks.append(greatest(parts, nearest if paths else rng.random(net.size)))
-        paths.append(dijkstra(net.graph, indices=marks[-1], min_only=True))
+        paths.append(net.paths_from(marks[-1]))
         nearest = np.minimum(nearest, paths[-1])
     squares, chosen = np.stack(paths, axis=1) ** 2, np.stack(marks, axis=1)
     squares -= squares[chosen].mean(axis=1)[parts]

@@ -6,11 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import dijkstra
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.problem import Problem
 
+DENSE = 10  # mean links per sensor and dimension, from which a calm fit needs no search
+FEW = 50  # points up to which all paths are found sooner than SciPy sets up a few searches
 SPREAD = 10.0  # how much stiffer or softer than the typical link a spring may be
 
 
@@ -45,6 +48,13 @@ class Network:
         return np.bincount(np.append(self.i, self.j), minlength=self.size)
 
     @cached_property
+    def dense(self) -> bool:
+        """No fold can hide: sensors hear many others, or each hears enough anchors to be placed."""
+        anchored = np.bincount(self.i[self.j >= self.n], minlength=self.n).min() > self.dim
+        many = self.degrees[: self.n].mean() >= min(DENSE * self.dim, 0.5 * self.size)
+        return bool(anchored or many)
+
+    @cached_property
     def graph(self) -> csr_matrix:
         """(size, size) symmetric, with the length of each link; the mean where it is repeated."""
         ends, shape = (np.append(self.i, self.j), np.append(self.j, self.i)), (self.size,) * 2
@@ -52,6 +62,22 @@ class Network:
         if graph.nnz < 2 * len(self.i):
             graph.data /= csr_matrix((np.ones(2 * len(self.i)), ends), shape=shape).data
         return graph
+
+    @cached_property
+    def paths(self) -> Floats:
+        """(size, size) the shortest chain of links between any two points of a small network."""
+        paths = np.full((self.size, self.size), np.inf)
+        paths[self.i, self.j] = paths[self.j, self.i] = self.lengths
+        np.fill_diagonal(paths, 0.0)
+        for row in paths:
+            np.minimum(paths, row[:, None] + row, out=paths)
+        return paths
+
+    def paths_from(self, sources: Ints) -> Floats:
+        """(size,) the shortest chain of links to each point from any of these."""
+        if self.size <= FEW:
+            return self.paths[sources].min(axis=0)
+        return dijkstra(self.graph, indices=sources, min_only=True)
 
     def points(self, y: Floats) -> Floats:
         """(size, d) the sensors at `y` and the anchors."""

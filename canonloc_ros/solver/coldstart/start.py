@@ -8,7 +8,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
-from canonloc_ros.solver.coldstart.network import Network
+from canonloc_ros.solver.coldstart.network import DENSE, Network
 from canonloc_ros.solver.coldstart.regions import search_regions
 from canonloc_ros.solver.coldstart.search import Search
 from canonloc_ros.solver.coldstart.seat import seat
@@ -17,7 +17,6 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
 from canonloc_ros.solver.threads import single_thread
 
-DENSE = 10  # mean links per sensor and dimension, from which a calm fit needs no search
 WHOLE = 500  # sensors up to which a search of the whole network costs no more than one of regions
 FEW = 0.02  # share of gross misfits that a fold explains as well as wrong links do
 SNUG = 0.05  # in typical ranges; smaller misfits cannot hide a link that changes the basin
@@ -33,7 +32,17 @@ def cold_start(
     What the ranges leave open is set arbitrarily but repeatably; a sensor with no link is put at
     the middle of the anchors. Without `search` it is the plain minimum from the first layout.
     """
+    return _start(problem, robust, seed, search)[0]
+
+
+def first_look(problem: Problem, seed: int = 0) -> tuple[Floats, bool]:
+    """The plain minimum from the first layout, and whether no fold or wrong link can hide in it."""
+    return _start(problem, False, seed, False)
+
+
+def _start(problem: Problem, robust: bool, seed: int, search: bool) -> tuple[Floats, bool]:
     _check(problem)
+    calm = True
     if not problem.weights.all():
         problem = problem.with_links(problem.weights > 0)
     middle = problem.anchors.mean(axis=0) if len(problem.anchors) else np.zeros(problem.dim)
@@ -44,12 +53,17 @@ def cold_start(
     with single_thread():
         if lone.any():
             part = _only(problem, lone)
-            y[lone] = _solve_lone(Fit(Network(part, np.arange(part.n))), robust)
+            fit = Fit(Network(part, np.arange(part.n)))
+            y[lone] = _solve_lone(fit, robust)
+            calm = search or _snug(fit, y[lone])
         if linked.any():
             part = _only(problem, linked)
             fit = Fit(Network(part, part.parts()))
             y[linked] = _solve_linked(fit, robust, np.random.default_rng(seed), search)
-    return y
+            calm = search or (
+                calm and fit.net.dense and _settled(fit, y[linked]) and _snug(fit, y[linked])
+            )
+    return y, calm
 
 
 def _check(problem: Problem) -> None:
@@ -83,8 +97,7 @@ def _solve_lone(fit: Fit, robust: bool) -> Floats:
 
 
 def _solve_linked(fit: Fit, robust: bool, rng: np.random.Generator, search: bool) -> Floats:
-    net = fit.net
-    dense = _dense(net)
+    net, dense = fit.net, fit.net.dense
     points = align(net, landmark_layout(net, 3 * net.dim if dense else 12, rng), rng)
     y = fit.springs.attach(points)
     y = fit.polish(fit.springs.relax(y, 6 if dense else 30), converge=dense)
@@ -151,12 +164,6 @@ def _snug(fit: Fit, y: Floats) -> bool:
     return bool(many or np.abs(net.problem.misfits(y)).max() < SNUG * net.unit)
 
 
-def _dense(net: Network) -> bool:
-    """No fold can hide: sensors hear many others, or each hears enough anchors to be placed."""
-    anchored = np.bincount(net.i[net.j >= net.n], minlength=net.n).min() > net.dim
-    return bool(anchored or net.degrees[: net.n].mean() >= min(DENSE * net.dim, 0.5 * net.size))
-
-
 def _settled(fit: Fit, y: Floats) -> bool:
     """Nothing is strained, and no sensor or part hangs on points so flat that it could flip."""
     net = fit.net
@@ -184,4 +191,4 @@ def _least_thickness(groups: Ints, points: Floats) -> float:
 def _search(fit: Fit, y: Floats, rng: np.random.Generator) -> Floats:
     if fit.net.n > WHOLE:
         return search_regions(fit, y, rng)
-    return Search(fit, y, rng).run(patient=not _dense(fit.net))
+    return Search(fit, y, rng).run(patient=not fit.net.dense)

@@ -20,6 +20,7 @@ from canonloc_ros.solver.linear.blocks import eigh, identity
 from canonloc_ros.solver.problem import Problem
 
 STIFF = 1e12  # a held coordinate, relative to the sensor's links
+DENSE = 20_000  # entries up to which products with a full matrix are sooner done than sparse ones
 SLACK = (1e-11, 1e-9, 1e-7)  # what is added so that a sensor that flexes stops nothing
 
 Held = Sequence[tuple[int, Floats]]  # sensors with the projector (d, d) on what a frame fixes
@@ -58,14 +59,18 @@ class Information:
         pattern = pattern or Pattern(problem.n, problem.i, problem.j, problem.dim, places=y)
         self.factor = self._factor(pattern)
 
-    def jacobian(self) -> csr_matrix:
-        """A, (m, n d)."""
-        problem, d = self.problem, self.problem.dim
-        columns = np.stack([problem.i, problem.j], axis=1)[:, :, None] * d + np.arange(d)
-        values = np.stack([self._directions, -self._directions], axis=1)
-        shape = (len(problem.i), (problem.n + len(problem.anchors)) * d)
-        starts = np.arange(len(problem.i) + 1) * 2 * d
-        return csr_matrix((values.ravel(), columns.ravel(), starts), shape)[:, : problem.n * d]
+    def jacobian(self) -> Floats | csr_matrix:
+        """A, (m, n d). It is sparse unless it is small."""
+        problem, (m, d) = self.problem, self._directions.shape
+        ends, shape = np.array([problem.i, problem.j]).T, (m, problem.n * d)
+        values = np.array([np.ones(m), -1.0 * (problem.j < problem.n)]).T[..., None]
+        values = values * self._directions[:, None]
+        # An anchor's zeros are added to the sensor's entries.
+        columns = np.where(ends < problem.n, ends, ends[:, :1])[..., None] * d + np.arange(d)
+        if m * shape[1] > DENSE:
+            return csr_matrix((values.ravel(), columns.ravel(), np.arange(m + 1) * 2 * d), shape)
+        places = columns + shape[1] * np.arange(m)[:, None, None]
+        return np.bincount(places.ravel(), values.ravel(), m * shape[1]).reshape(shape)
 
     def marginals(self) -> tuple[Floats, Floats]:
         """The linear covariances (n, d, d), and the variance (m,) of each link's fitted length."""
