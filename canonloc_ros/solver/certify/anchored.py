@@ -21,6 +21,7 @@ from canonloc_ros.solver.problem import Problem
 
 INDEFINITE = "the strengthened dual is not positive definite here"
 FEW = 8  # sensors that may look hopeless before it is worth leaving their parts out
+QUICK = 50  # sensors from which the size of a factor matters more than the calls around it
 HOPS = 8  # that are followed from them before the parts are computed in full
 TRIES = 16  # factors spent on telling which parts fail
 
@@ -60,7 +61,17 @@ def anchored_proof(
 
     `thorough` spends a second factor on the radii of sensors that have a mirror image.
     """
-    terms, parts = Terms.plain(about, bracing).strengthened(), about.parts
+    terms = Terms.plain(about, bracing)
+    if bracing is not None and not thorough and terms.block == 1 and terms.n > QUICK:
+        # Cliques mostly do without A, and G alone has one row for each sensor instead of d.
+        proof = _proof(terms, False)
+        if proof.closed.all():
+            return proof
+    return _proof(terms.strengthened(), thorough)
+
+
+def _proof(terms: Terms, thorough: bool) -> Proof:
+    about, parts, bracing = terms.about, terms.about.parts, terms.bracing
     quadratic = terms.minorant(terms.lift())
     passed, factor = _definite_parts(terms, quadratic)
     lower, radii = np.zeros(len(passed)), np.full(terms.n, math.inf)

@@ -26,6 +26,7 @@ from canonloc_ros.solver.certify.cliques import Cliques, find_cliques
 from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
 from canonloc_ros.solver.linear.blocks import eigh
 from canonloc_ros.solver.linear.incidence import sums
+from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights
@@ -66,15 +67,36 @@ class Frame:
     usable: list[Bools]  # (m,) in each space
     families: list[list[Family]]  # in each space, from wide to narrow
 
-    def fits(self, problem: Problem) -> bool:
-        """Whether this problem has the same devices, and the same links to make cliques of."""
-        own = self.problem
-        return (
-            (own.n, own.anchors.shape) == (problem.n, problem.anchors.shape)
-            and own.has_links(problem.i, problem.j)
-            and np.array_equal(own.pinned, problem.pinned)
-            and np.array_equal(self.usable, _usable(problem))
-        )
+    def carried(self, problem: Problem) -> Frame | None:
+        """For the same devices with these links. Of a pair that has lost its link, one leaves."""
+        own, size = self.problem, problem.n + len(problem.anchors)
+        if own.anchors.shape != problem.anchors.shape or not np.array_equal(
+            own.pinned, problem.pinned
+        ):
+            return None
+        usable = _usable(problem)
+        if own.has_links(problem.i, problem.j) and np.array_equal(self.usable, usable):
+            return self
+        keys, m = problem.i * size + problem.j, len(problem.i)
+        order = np.argsort(keys, kind="stable")
+        places, known = look_up(keys[order], own.i * size + own.j)
+        families = []
+        for allowed, space in zip(usable, self.families, strict=True):
+            numbers = np.append(np.where(known & allowed[order[places]], order[places], m), m)
+            families.append([_relinked(family, numbers, m) for family in space])
+        return Frame(problem, usable, families)
+
+
+def _relinked(family: Family, numbers: Ints, m: int) -> Family:
+    """`numbers` are the new ones of the links, and m for those that are lost."""
+    cliques, masses = family.cliques, family.masses.copy()
+    first, second, links = cliques.across_links
+    links = numbers.take(links)
+    lost = np.flatnonzero(links == m)
+    masses[first[lost[masses[second[lost]] > 0.0]]] = 0.0
+    links[lost] = 0  # any link will do for a pair that takes and gives nothing
+    across = first, second, links
+    return Family(replace(cliques, links=numbers.take(cliques.links), across_links=across), masses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +141,7 @@ class Bracing:
 def brace(about: Expansion, earlier: Frame | None = None) -> Bracing | None:
     """With as much weight as the cliques may take. None if there are none.
 
-    An `earlier` frame that fits the problem spares the search for cliques.
+    An `earlier` frame that was carried to the problem spares the search for cliques.
     """
     problem, weights = about.problem, about.problem.weights
     frame = Frame(problem, _usable(problem), [])
@@ -186,12 +208,13 @@ def _trusted(problem: Problem) -> Bools:
 def _masses(cliques: Cliques, masses: Floats, weights: Floats, rounds: int) -> Floats:
     """(M,) by Ruiz's equilibration: each member's fullest link fills up, and none overflows.
 
-    The latter holds after one round, from any positive `masses`.
+    The latter holds after one round, from any `masses`. A member that has none has left.
     """
     for _ in range(rounds):
         products = masses.take(cliques.first) * masses.take(cliques.second)
         loads = np.append(0.5 * sums(cliques.links, products, len(weights)) / weights, 0.0)
-        masses = masses / np.sqrt(np.maximum.reduceat(loads.take(cliques.links), cliques.rows))
+        fullest = np.maximum.reduceat(loads.take(cliques.links), cliques.rows)
+        masses = masses / np.sqrt(np.where(fullest == 0.0, 1.0, fullest))
     return masses
 
 

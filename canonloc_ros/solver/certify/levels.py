@@ -131,9 +131,9 @@ def _first_level(
 
 def _braced_proof(about: Expansion, thorough: bool, memory: Workspace) -> Proof | None:
     """With the cliques of the last proof as long as they certify, and else with new ones."""
-    kept, memory.frame = memory.frame, None
+    kept, memory.frame = memory.frame and memory.frame.carried(about.problem), None
     proof = None
-    for frame in (kept, None) if kept and kept.fits(about.problem) else (None,):
+    for frame in (kept, None) if kept else (None,):
         if (bracing := brace(about, frame)) is not None:
             proof = anchored_proof(about, thorough, bracing)
             if proof.closed.all():
