@@ -32,7 +32,8 @@ DAMPING = (1e-12, 1e-6, 1e6)  # least, first and greatest rho, as shares of a no
 SINGLE = 5e-7  # damping that outweighs the rounding of a factor in single precision
 SLOW = 0.3  # a step that leaves this share of the predicted decrease is slow
 ASTRAY = 2.0  # a factor whose predicted decrease grows by this much no longer fits
-STIFF = 1000.0  # the cap on the eased weights, in median weights
+NEAR = 1e-4  # share of the cost that is left to gain when the Hessian is likely to be definite
+STIFF = 50.0  # the cap on the eased weights, in median weights; anything from 30 to 100 does as well
 STRAINED = 0.03  # share of the eased cost that the cap saves where stiff links are strained
 BENT = 0.01  # and that a linear step must leave for the eased step to be worth a factor
 ASIDE = 15  # most factors that stragglers get at a time
@@ -165,11 +166,16 @@ class _Descent:
         return True
 
     def _renew(self) -> None:
-        """Factor at the last stresses; where they are not dual feasible, at their positive part."""
+        """Factor at the last stresses; where they are not dual feasible, at their positive part.
+
+        Far from its minimum, a large network nearly always has a place where they are not.
+        """
         workspace, stresses = self._workspace, self._stresses
         workspace.factor, self._last = None, None
         if stresses is not None:
-            workspace.factor = self._factor(stresses) or self._factor(np.maximum(stresses, 0.0))
+            near = self.point.y.size <= ALWAYS_FACTOR or self.left <= NEAR * self.point.scale
+            exact = self._factor(stresses) if near else None
+            workspace.factor = exact or self._factor(np.maximum(stresses, 0.0))
         while workspace.factor is None:
             if self._damping > DAMPING[2]:
                 raise SolverError("no rho makes the Newton matrix positive definite")
