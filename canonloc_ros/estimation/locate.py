@@ -110,6 +110,6 @@ class Search:
             links=self.links,
             trust=fit.trust,
             noise=fit.noise,
-            freedom=fit.freedom,
+            freedom=fit.freedom if len(solved) else 0.0,
             dual=self.dual,
         )
