@@ -29,7 +29,8 @@ from canonloc_ros.solver.problem import Problem
 ROUNDS = 30  # most solves of one settling
 RESEATS = 5  # most rounds of moving sensors that trust the wrong links
 SMALL = 30  # sensors up to which one wrong link or an offset can bend the whole network
-REVIEWED = 2000  # and up to which a second cold start is worth its time
+SWARMED = 150  # devices that they may hear; a swarm's matrices are dense in them
+REVIEWED = 2000  # sensors up to which a second cold start is worth its time
 NOISY = 4.0  # times the expected variance, from which a fit is worth a second opinion
 CLOSE = 2.0  # log odds within which a layout that rejects other links fits as well: 7 to 1
 TIE = 0.5  # log odds by which a rival must win; a tie keeps the simpler start
@@ -39,7 +40,8 @@ FEW = 4  # more outliers than this are simply what these radios give
 
 def cold_fit(problem: Problem, options: Options, start: Floats | None = None) -> LinkFit:
     """From `start` (n, d), if that is given. Its `evidence` compares it with other models."""
-    small = problem.n <= SMALL and (options.robust or options.offset != "none")
+    small = problem.n <= SMALL and len(np.unique(problem.j)) <= SWARMED
+    small &= options.robust or options.offset != "none"  # else `cold_start` has the whole answer
     y, searched = start, True
     if y is None and small and options.robust:
         y, searched = first_look(problem, options.seed)
@@ -50,7 +52,7 @@ def cold_fit(problem: Problem, options: Options, start: Floats | None = None) ->
         return _likeliest([*fits, *_rivals(fits[0], searching=start is None)])
     if fits and fits[0].trust.min(initial=1.0) >= robust.TRUSTED and fits[0].level <= NOISY:
         return fits[0]
-    swarm = Swarm(problem, options.offset != "none", options.seed)
+    swarm = Swarm(problem.weighted(), options.offset != "none", options.seed)
     for one in _distinct(swarm.search(y), problem)[:CONTENDERS]:
         if all(np.abs(fit.y - one.positions).max() > SAME * fit.length for fit in fits):
             fits.append(_by_majority(problem, options, one.positions, one.offset))
@@ -62,7 +64,7 @@ def settle(fit: LinkFit) -> LinkFit:
     """Update, and again while the evidence changes the calibration terms."""
     for turn in range(3):
         update(fit, ROUNDS)
-        trial = not turn and fit.raw.n <= SMALL and fit.trust.min() < robust.TRUSTED
+        trial = not turn and fit.raw.n <= SMALL and bool((fit.trust < robust.TRUSTED).any())
         if fit.options.offset == "none" or not fit.calibrate(trial):
             break
     return fit

@@ -51,7 +51,7 @@ class _Layouts:
 
 
 class Swarm:
-    """Each sensor must have a link. With `offsets`, all ranges may share one."""
+    """Each link must have a weight. With `offsets`, all ranges may share one."""
 
     def __init__(self, problem: Problem, offsets: bool, seed: int) -> None:
         net = self._net = Network(problem, np.zeros(problem.n, np.intp))
@@ -140,7 +140,9 @@ class Swarm:
         """(size, k) from one sensor to all, round one that is likelier the worse its links fit."""
         net, n, k = self._net, self._net.n, len(layouts.offsets)
         strain = np.abs(self._signs.T[:n]) @ np.minimum(self._scaled_errors(layouts) ** 2, KNEE**2)
-        odds = np.log(strain / net.degrees[:n, None] + 0.3) + self._rng.gumbel(size=(n, k))
+        odds = np.log(strain / np.maximum(net.degrees[:n, None], 1) + 0.3) + self._rng.gumbel(
+            size=(n, k)
+        )
         paths = self._paths[:, odds.argmax(axis=0)]
         paths[n:] = np.inf
         sizes = (n ** (self._rng.random(k) ** 1.5) - 0.5).astype(np.intp)
@@ -156,6 +158,7 @@ class Swarm:
         moves[-1, : self._net.n][self._net.problem.pinned] = 0.0
         return points + moves
 
+    @np.errstate(over="ignore")  # a wild range's squares overflow, which rightly leaves it no pull
     def _relax(
         self,
         start: _Layouts,
@@ -267,7 +270,7 @@ class Swarm:
 
     def _scaled_errors(self, layouts: _Layouts) -> Floats:
         errors = self._ranges - layouts.offsets - self._measure(layouts.points)[1]
-        return self._precision * errors / layouts.sigmas
+        return self._precision * errors.astype(float) / layouts.sigmas
 
 
 def _some(layouts: _Layouts, which: Ints) -> _Layouts:

@@ -13,10 +13,11 @@ from scipy.stats import ortho_group
 
 from benchmark.peers.networks import multi_hop
 from canonloc_ros.simulation.scenes import make_scene
+from canonloc_ros.solver.certify import bracing as bracing_module
 from canonloc_ros.solver.certify import certify, cliques, deepen, levels
 from canonloc_ros.solver.certify.bracing import brace
 from canonloc_ros.solver.certify.expansion import Expansion, squares
-from canonloc_ros.solver.dual import minimize
+from canonloc_ros.solver.dual import Workspace, minimize
 from canonloc_ros.solver.problem import Problem
 
 seeds, dims = st.integers(0, 10_000), st.sampled_from([2, 3])
@@ -59,6 +60,33 @@ def test_no_search_breaks_the_inequality(seed, dim, anchors, thickness):
 
     assert (bracing.taken < problem.weights).all()
     assert worst_ratio(problem, y, bracing, start) >= 1.0
+
+
+@settings(max_examples=25)
+@given(seeds, dims, st.integers(0, 4))
+def test_cliques_that_lose_links_keep_the_inequality(seed, dim, anchors):
+    rng = np.random.default_rng(seed)
+    problem, y, bracing = braced_clique(rng, dim, anchors)
+    for _ in range(2):
+        problem = problem.with_links(rng.permutation(len(problem.i))[1:])
+        y = y + 0.05 * rng.normal(size=y.shape)
+        bracing = brace(Expansion(problem, y), bracing.frame.carried(problem))
+        if bracing is None or bracing.stresses.max() <= 0.0:
+            return
+
+        assert (bracing.taken < problem.weights).all()
+        assert worst_ratio(problem, y, bracing, y + rng.normal(size=y.shape)) >= 1.0
+
+
+def test_cliques_outlast_changing_links(monkeypatch):
+    problem, y = settled(make_scene("paper200", 0))
+    rng, workspace = np.random.default_rng(0), Workspace(problem)
+    certify(problem, y, workspace=workspace)
+    monkeypatch.setattr(bracing_module, "find_cliques", None)
+    for lost in (40, 80, 120):
+        some = problem.with_links(rng.permutation(np.argsort(-problem.ranges)[lost:]))
+
+        assert certify(some, y, workspace=workspace).verdict == "certified"
 
 
 def test_the_search_breaks_an_inequality_that_is_a_tenth_stronger():

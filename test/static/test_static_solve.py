@@ -254,6 +254,37 @@ def test_a_fold_that_needs_short_ranges_is_not_localized(shared_data, offset):
     assert localized.sum() >= 9 and squares[localized].max() < 36.0
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("offset", [0.0, 2.0])
+def test_a_small_network_is_found_under_an_offset_and_blocked_links(seed, offset):
+    scene = make_scene("uniform", seed, sigma=0.002, sensors=24, degree=12)
+    blocked = np.random.default_rng(seed).random(len(scene.i)) < 0.08
+    readings = Readings.of(scene.i, scene.j, 30.0 * scene.ranges + offset + 3.0 * blocked)
+    estimate = solve(readings, dict(enumerate(30.0 * scene.anchors, 24)), QUICK)
+
+    localized = np.array(estimate.statuses) == "localized"
+    assert localized.sum() >= 20
+    assert np.abs(estimate.positions - 30.0 * scene.truth)[localized].max() < 0.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_range_is_rejected_in_a_small_network():
+    scene = make_scene("room", 0, sensors=6)
+    readings = Readings.of(scene.i, scene.j, np.append(1e8, 1e-3 * scene.ranges[1:]))
+    estimate = solve(readings, dict(enumerate(1e-3 * scene.anchors, 6)), QUICK)
+
+    assert estimate.links.rejected.sum() == 1
+    assert np.abs(1e3 * estimate.positions - scene.truth).max() < 0.3
+
+
+def test_a_fit_whose_nodes_all_lose_their_links_is_untested():
+    ranges = [(0, 1, 2.71), (0, 2, 11.35), (0, 3, 19.75), (1, 2, 5.28), (1, 3, 7.27), (2, 3, 16.85)]
+    estimate = solve(ranges, {2: (0, 0), 3: (17, 0)}, replace(QUICK, sigma=0.01))
+
+    assert set(estimate.statuses) == {"unlocalizable"}
+    assert estimate.fit.verdict == "untested"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_broken_radio_is_not_localized_and_spoils_no_other(seed):
     scene = make_scene("room", seed, sensors=10)
