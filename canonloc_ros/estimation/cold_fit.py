@@ -110,7 +110,7 @@ def _pardoning(fit: LinkFit) -> Iterator[LinkFit]:
     rival = copy.copy(fit)
     rival.trust = np.where((problem.i == worst) | (problem.j == worst), 1.0, fit.trust)
     rival.place(fit.y)
-    if rival.evidence() > fit.evidence() - 2.0 * CLOSE:
+    if rival.evidence() > fit.evidence() - 2.0 * CLOSE:  # it has yet to settle, which gains some
         if fit.options.offset != "none":
             rival.calibrate()
         for _ in range(3):  # let the calibration settle before any link is doubted

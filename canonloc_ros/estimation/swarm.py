@@ -9,6 +9,7 @@ Lengths are in typical ranges, and the last axis of every array runs over the la
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,12 +27,13 @@ from canonloc_ros.solver.robust import KNEE, TRUSTED, trust
 MEMBERS = 48  # layouts in a generation; up to about here a step's time is mostly overhead
 PARENTS = 8  # the best distinct ones, which breed
 STEPS = 48  # that a child relaxes for; a sparse network's first generation takes twice that
-GENERATIONS = 12
+GENERATIONS = 12  # at most
 # Generations without gain that end the search: as a rule, and if the best layout rejects a range as
 # too short, which is the mark of a fold.
 IDLE = (2, 5)
 HOPELESS = 4.0  # log odds behind the best that the exact evidence does not make up
 WIDEST = 0.4  # the noise at which a relaxation starts at most: no link then gives way by itself
+PEAK = (1.0 - 2.0 * LONG - SHORT) / math.sqrt(math.tau)  # of the sound links' density, per sigma
 LEVELS = 2.0 ** np.arange(-3.0, 9.0)  # variances that a layout may have, over the prior one
 SIGMAS = (noise.ASSUMED * np.sqrt(LEVELS)).astype(np.float32)
 
@@ -80,13 +82,8 @@ class Swarm:
 
     def search(self, y: Floats) -> list[Contender]:
         """The layouts that may be the likeliest, the best first. `y` (n, d) is a plain fit."""
-        (best, scores), idle = self._select(self._scatter(y)), 0
-        for _ in range(0 if self._net.dense else GENERATIONS):
-            errors = self._scaled_errors(best)[:, 0]
-            if idle >= IDLE[int((trust(errors[errors < 0.0]) < TRUSTED).any())]:
-                break
-            before, (best, scores) = scores[0], self._select(self._breed(best))
-            idle = 0 if scores[0] > before + 1.0 else idle + 1
+        with np.errstate(over="ignore"):  # a wild range's squares do, which leaves it no pull
+            best, scores = self._evolve(y)
         rejected, unit = trust(self._scaled_errors(best)) < TRUSTED, self._net.unit
         places = self._origin + unit * best.points[:, : self._net.n].T.astype(float)
         hopeful = np.flatnonzero(scores > scores[0] - HOPELESS)
@@ -97,6 +94,16 @@ class Swarm:
     def log_prior(self, y: Floats) -> float:
         """Of a layout (n, d), by who hears whom in it."""
         return float(self._log_priors(self._points(y))[0])
+
+    def _evolve(self, y: Floats) -> tuple[_Layouts, Floats]:
+        (best, scores), idle = self._select(self._scatter(y)), 0
+        for _ in range(0 if self._net.dense else GENERATIONS):
+            errors = self._scaled_errors(best)[:, 0]
+            if idle >= IDLE[int((trust(errors[errors < 0.0]) < TRUSTED).any())]:
+                break
+            before, (best, scores) = scores[0], self._select(self._breed(best))
+            idle = 0 if scores[0] > before + 1.0 else idle + 1
+        return best, scores
 
     def _points(self, y: Floats) -> Floats:
         return ((self._net.points(y) - self._origin) / self._net.unit).T[..., None]
@@ -109,17 +116,14 @@ class Swarm:
         start = _Layouts(self._points(y).repeat(k, axis=2), offsets, sigmas)
         free = self._shifting & (np.arange(k) % len(shifts) < 5)
         cut = self._undercut & (rng.random(k) < 0.7)
-        return self._relax(
-            start,
-            np.geomspace(0.03, 2.0, k),
-            free,
-            cut,
-            WIDEST,
-            STEPS * (1 if self._net.dense else 2),
-        )
+        steps = STEPS if self._net.dense else 2 * STEPS
+        return self._relax(start, np.geomspace(0.03, 2.0, k), free, cut, WIDEST, steps)
 
     def _breed(self, best: _Layouts) -> _Layouts:
-        """The parents go on as they are. Each child has a patch mirrored, or shaken loose."""
+        """The parents go on as they are. Each child has a patch mirrored, or shaken loose.
+
+        The shares and sizes of the draws only spread the children; the search is flat in them.
+        """
         net, rng, k, count = self._net, self._rng, MEMBERS, len(best.offsets)
         child, (mirrored, free, tighter, cutting) = np.arange(k) >= count, rng.random((4, k))
         parents = np.where(child, count * rng.random(k) ** 2, np.arange(k)).astype(np.intp)
@@ -130,9 +134,8 @@ class Swarm:
         cut |= self._undercut & child & (cutting < 0.5)
         free = np.where(child, self._shifting & (free < 0.5), start.offsets != 0.0)
         sigmas = start.sigmas * np.where(child & (tighter < 0.5), 0.5, 1.0)
-        start = _Layouts(
-            self._mirrored(start.points, patches & mirrored), start.offsets * free, sigmas
-        )
+        points = self._mirrored(start.points, patches & mirrored)
+        start = _Layouts(points, start.offsets * free, sigmas)
         widths = np.maximum(child * WIDEST * 0.05 ** rng.random(k), sigmas)
         return self._relax(start, 0.5 * loose[: net.n], free, cut, widths, STEPS)
 
@@ -140,10 +143,8 @@ class Swarm:
         """(size, k) from one sensor to all, round one that is likelier the worse its links fit."""
         net, n, k = self._net, self._net.n, len(layouts.offsets)
         strain = np.abs(self._signs.T[:n]) @ np.minimum(self._scaled_errors(layouts) ** 2, KNEE**2)
-        odds = np.log(strain / np.maximum(net.degrees[:n, None], 1) + 0.3) + self._rng.gumbel(
-            size=(n, k)
-        )
-        paths = self._paths[:, odds.argmax(axis=0)]
+        odds = np.log(strain / np.maximum(net.degrees[:n, None], 1) + 0.3)
+        paths = self._paths[:, (odds + self._rng.gumbel(size=(n, k))).argmax(axis=0)]
         paths[n:] = np.inf
         sizes = (n ** (self._rng.random(k) ** 1.5) - 0.5).astype(np.intp)
         return (paths <= np.sort(paths, axis=0)[sizes, np.arange(k)]) & np.isfinite(paths)
@@ -158,7 +159,6 @@ class Swarm:
         moves[-1, : self._net.n][self._net.problem.pinned] = 0.0
         return points + moves
 
-    @np.errstate(over="ignore")  # a wild range's squares overflow, which rightly leaves it no pull
     def _relax(
         self,
         start: _Layouts,
@@ -185,18 +185,14 @@ class Swarm:
         lids = np.where(self._rng.random(k) < 0.75, 0.0, np.inf).astype(np.float32)
         # Positions and offset correct the same misfits; with more gain, momentum would overshoot.
         offsets, gains = start.offsets.astype(np.float32), (0.3 * free).astype(np.float32)
-        last, shift, moves, kept = (
-            points[:, :n].copy(),
-            offsets,
-            self._moves,
-            1 - cut.astype(np.float32),
-        )
+        last, shift, moves = points[:, :n].copy(), offsets, self._moves
+        kept, ranges = 1 - cut.astype(np.float32), self._ranges.repeat(k, axis=1)
         for step in range(steps):
             if step == len(keeps):
                 points, last, moves = points[:d], last[:d], moves[:d]
             early, momentum = 3 * step < steps, min(MOMENTUM, step / (step + 3.0))
             u, lengths = self._measure(points)
-            pull = lengths - self._ranges + offsets
+            pull = lengths - ranges + offsets
             z = (np.minimum(pull, lids) if early else pull) ** 2 * knees[step]
             pull *= (kept if early else 1.0) / (1.0 + z * z)
             u *= pull / lengths
@@ -249,7 +245,7 @@ class Swarm:
         shares = np.where(errors > 0.0, np.float32(2.0 * LONG), np.float32(SHORT))
         scale = self._precision / sigmas
         core = scale * np.exp(np.maximum(-0.5 * (errors * scale) ** 2, -60.0))
-        return np.log(0.36 * core + shares * SIZE / (SIZE + np.abs(errors)) ** 2)
+        return np.log(PEAK * core + shares * SIZE / (SIZE + np.abs(errors)) ** 2)
 
     def _log_priors(self, points: Floats, listen: bool = False) -> Floats:
         """As in `Fit.scores`: close points should have a link, and far ones none."""
