@@ -36,7 +36,7 @@ class Flatness:
         sums = terms.T @ ((np.abs(signs).T * (weights[rows] / squares))[:, :, None] * terms)
         blocks = sums[:, :d, :d]
         size = blocks.trace(0, 1, 2)[:, None] + 1e-300
-        if np.count_nonzero(window.shares) < n * d:  # a known height is never the weakest
+        if window.unknowns < n * d:  # a known height is never the weakest
             blocks = blocks + (1e6 * size * (window.shares == 0.0))[:, None] * identity(d)
         values, vectors = eigh(blocks)
         along = (sums[:, None, d, :d] @ vectors)[:, 0, 1:]

@@ -52,9 +52,9 @@ class Groups:
             rigs = scene.rigs
             kind = BodyTrack if rigs and rigs.posed[rigs.owners[nodes]].any() else Track
             track = self._tracks.get(key)
-            if track is not None and type(track) is kind:
+            if type(track) is kind:
                 track.update(scene, scene.news[owners == number])
-            if track is None or type(track) is not kind or track.is_disputed():
+            if type(track) is not kind or track.is_disputed():
                 track = kind(scene, nodes)
             tracks[key] = track
             if self._proposal is not None:

@@ -33,9 +33,7 @@ SINGLE = 5e-7  # damping that outweighs the rounding of a factor in single preci
 SLOW = 0.3  # a step that leaves this share of the predicted decrease is slow
 ASTRAY = 2.0  # a factor whose predicted decrease grows by this much no longer fits
 NEAR = 1e-4  # share of the cost that is left to gain when the Hessian is likely to be definite
-STIFF = (
-    50.0  # the cap on the eased weights, in median weights; anything from 30 to 100 does as well
-)
+STIFF = 50.0  # the cap on the eased weights, in median weights; 30 to 100 do as well
 STRAINED = 0.03  # share of the eased cost that the cap saves where stiff links are strained
 BENT = 0.01  # and that a linear step must leave for the eased step to be worth a factor
 ASIDE = 15  # most factors that stragglers get at a time
