@@ -143,16 +143,26 @@ def test_the_tutorial_in_ros(ros, tutorial, generated_messages, tools):
             "canonloc_ros.ros.player", arguments=play[play.index("--ros-args") + 1 :]
         )
     ros.until(lambda: not player.running, timeout=300.0)
-    assert site.poses[-1].header.frame_id == "map" and site.track("101") and site.track("4")
-    odometry, places = read_odometry("run/odometry.csv")["101"], site.track("101")
-    frames = {
-        round(wire.from_stamp(f.header.stamp) - 1.0, 3): f for m in sent for f in m.transforms
-    }
+    assert player.wait() == 0
+    odometry = read_odometry("run/odometry.csv")["101"]
+    end = odometry.times[-1]
+
+    def sent_frames():
+        transforms = [f for message in sent for f in message.transforms]
+        return {round(wire.from_stamp(f.header.stamp) - 1.0, 3): f for f in transforms}
+
+    def last_places():
+        """By time, not by count: a busy machine solves less often, and an early map may be void."""
+        return [entry for entry in site.track("101") if end - 5.0 <= entry[0] <= end + 1e-3]
+
+    ros.until(lambda: last_places() and all(round(t, 3) in sent_frames() for t, _ in last_places()))
+    assert site.poses[-1].header.frame_id == "map" and site.track("4")
+    frames = sent_frames()
     assert {(f.header.frame_id, f.child_frame_id) for f in frames.values()} == {("map", "odom")}
     truth = read_truth("run/truth.csv")["101"]
     path = truth.positions[:, :2] @ [1.0, 1j]
     from_start = (path - path[0]) * np.exp(-1j * truth.yaws[0])  # which is `map`
-    for time, place in [entry for entry in places if entry[0] < odometry.times[-1]][-50:]:
+    for time, place in last_places():
         frame = frames[round(time, 3)].transform
         counted = np.interp(time, odometry.times, odometry.positions[:, :2] @ [1.0, 1j])
         composed = counted * np.exp(1j * stated_yaw(frame.rotation))
