@@ -1,17 +1,18 @@
 """Everyday installations drawn at random, and tracked with no setting given.
 
-python -m benchmark.setups [FIRST_SEED [COUNT]]
+python -m benchmark.setups [--robots] [FIRST_SEED [COUNT]]
 """
 
 from __future__ import annotations
 
 import argparse
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from canonloc_ros import Readings, Tracker
+from canonloc_ros import Odometry, Readings, Tracker
 
 GRID = 0.02  # s between the samples of a true path
 # Where anchors hang, as shares of the room.
@@ -47,6 +48,27 @@ class Setup:
         before, after = self.paths[:, steps.astype(int)], self.paths[:, steps.astype(int) + 1]
         return before + np.expand_dims(shares, -1) * (after - before)
 
+    @property
+    def radios(self) -> int:
+        """That move. They are numbered from 0, and the anchors follow."""
+        return len(self.paths)
+
+    def antennas(self, times: np.ndarray) -> np.ndarray:
+        """(radios, ..., d)."""
+        return self.truth(times)
+
+    def names(self) -> list[str]:
+        """Of the nodes that `truth` is about."""
+        return [str(number) for number in range(len(self.paths))]
+
+    def equip(self, tracker: Tracker) -> None:
+        for number, place in enumerate(self.anchors, self.radios):
+            tracker.set_anchor(number, place)
+
+    def feed(self, tracker: Tracker, tick: int) -> None:
+        """What arrives in the tenth of a second up to this tick."""
+        tracker.add(self.readings[ticks_of(self.readings.times) == tick])
+
     def _path(self) -> np.ndarray:
         random, end = self._random, self.duration + 2.0 * self.cycle + 1.0
         times, points = [0.0], [self.room * random.uniform(0.15, 0.85, len(self.room))]
@@ -61,11 +83,11 @@ class Setup:
         return uniform_filter1d(path, round(0.8 / GRID), axis=0, mode="nearest")
 
     def _readings(self, blocked: bool) -> Readings:
-        random, n, k = self._random, len(self.paths), len(self.anchors)
+        random, n, k = self._random, self.radios, len(self.anchors)
         rounds, links = np.divmod(np.arange(round(self.duration / self.cycle) * n * k), n * k)
         turns = random.choice([0, 1, 1]) * (links + random.uniform(0.0, 0.8, len(links))) / (n * k)
         times, (tags, anchors) = self.cycle * (rounds + turns), np.divmod(links, k)
-        places = self.truth(times)[tags, np.arange(len(times))]
+        places = self.antennas(times)[tags, np.arange(len(times))]
         ranges = np.linalg.norm(places - self.anchors[anchors], axis=1)
         sigma = random.choice([0.03, 0.1, 0.1, 0.3 if len(self.room) == 2 else 0.1])
         ranges += sigma * random.standard_t(random.choice([4, 100]), len(times))
@@ -80,22 +102,93 @@ class Setup:
         return Readings.of(tags, n + anchors, ranges.round(2), times=times)[heard]
 
 
+class Robots(Setup):
+    """The same, but each tag is a robot on the floor that turns towards where it drives.
+
+    It has one antenna and odometry, two and odometry, or two alone. Wheels are a few percent too
+    large or small, and the yaw drifts.
+    """
+
+    def __init__(self, seed: int, cycles: int = 150, blocked: bool = False) -> None:
+        self._wheels = random = np.random.default_rng([43, seed])
+        antennas, driven = [(1, True), (1, True), (2, True), (2, False)][random.integers(4)]
+        self._arms = random.uniform(0.15, 0.4) * np.array([1.0, -1.0][:antennas]) * (antennas > 1)
+        super().__init__(seed, cycles, blocked)
+        robots = range(len(self.paths))
+        self.odometry = Odometry.join([self._odometry(robot) for robot in robots if driven])
+
+    @property
+    def radios(self) -> int:
+        return len(self.paths) * len(self._arms)
+
+    def antennas(self, times: np.ndarray) -> np.ndarray:
+        yaws = self.yaws[:, np.rint(times / GRID).astype(int)]
+        ahead = np.stack([np.cos(yaws), np.sin(yaws), 0.0 * yaws], axis=-1)[..., : len(self.room)]
+        places = self.truth(times)[:, None] + self._arms[:, None, None] * ahead[:, None]
+        return places.reshape(self.radios, len(times), -1)
+
+    def names(self) -> list[str]:
+        return [f"robot{number}" for number in range(len(self.paths))]
+
+    def equip(self, tracker: Tracker) -> None:
+        super().equip(tracker)
+        for robot, name in enumerate(self.names()):
+            arms = enumerate(self._arms, robot * len(self._arms))
+            tracker.set_body(name, {number: (arm, 0.0) for number, arm in arms})
+
+    def feed(self, tracker: Tracker, tick: int) -> None:
+        super().feed(tracker, tick)
+        tracker.add_odometry(self.odometry[ticks_of(self.odometry.times) == tick])
+
+    @cached_property
+    def yaws(self) -> np.ndarray:
+        """(robots, samples) following the direction of travel at up to 2 rad/s."""
+        moves = np.diff(self.paths[..., :2] @ [1.0, 1j])
+        yaws = np.full(self.paths.shape[:2], self._wheels.uniform(-np.pi, np.pi))
+        for step, move in enumerate(moves.T):
+            turn = np.angle(move * np.exp(-1j * yaws[:, step])) * (np.abs(move) > 1e-9)
+            yaws[:, step + 1] = yaws[:, step] + turn.clip(-2.0 * GRID, 2.0 * GRID)
+        return yaws
+
+    def _path(self) -> np.ndarray:
+        path = super()._path()
+        path[:, 2:] = path[0, 2:]
+        return path
+
+    def _odometry(self, robot: int) -> Odometry:
+        random, every = self._wheels, round(0.1 / GRID)
+        path, yaws = self.paths[robot, ::every, :2] @ [1.0, 1j], self.yaws[robot, ::every]
+        moves, turns = np.diff(path, prepend=path[0]), np.diff(yaws, prepend=yaws[0])
+        noises = np.sqrt(np.abs(moves)) * random.standard_normal((3, len(moves)))
+        drift = random.normal(0.0, 0.02) * turns + random.normal(0.0, 0.002) * 0.1
+        veer = np.cumsum(drift + 0.01 * noises[0]) - yaws[0]
+        moves = random.normal(1.0, 0.02) * moves + 0.02 * (noises[1] + 1j * noises[2])
+        counted = np.cumsum(moves * np.exp(1j * veer))
+        places, times = np.transpose([counted.real, counted.imag]), 0.1 * np.arange(len(path))
+        return Odometry.of(self.names()[robot], times, places, yaws + veer)
+
+
+def ticks_of(times: np.ndarray) -> np.ndarray:
+    return np.ceil(10.0 * times - 1e-9).astype(int)
+
+
 def track(setup: Setup) -> Outcome:
     """At 10 solves a second, as the node runs."""
-    tracker, n, readings = Tracker(), len(setup.paths), setup.readings
-    for number, place in enumerate(setup.anchors, n):
-        tracker.set_anchor(number, place)
-    ticks, errors, squares = np.ceil(10.0 * readings.times - 1e-9).astype(int), [], []
+    tracker, names = Tracker(), setup.names()
+    setup.equip(tracker)
+    ticks, errors, squares = ticks_of(setup.readings.times), [], []
     for tick in range(ticks.min(), ticks.max() + 1):
-        tracker.add(readings[ticks == tick])
+        setup.feed(tracker, tick)
         estimate = tracker.step(tick / 10.0)
         for row in np.flatnonzero(estimate.fresh):
-            error = estimate.positions[row] - setup.truth(estimate.time)[int(estimate.ids[row])]
+            error = (
+                estimate.positions[row] - setup.truth(estimate.time)[names.index(estimate.ids[row])]
+            )
             errors.append(np.linalg.norm(error))
             squares.append(error @ np.linalg.solve(estimate.covariances[row], error))
     errors, squares = np.array(errors), np.array(squares)
     return Outcome(
-        availability=len(errors) / (n * (np.ptp(ticks) + 1)),
+        availability=len(errors) / (len(names) * (np.ptp(ticks) + 1)),
         rmse=float(np.sqrt(np.mean(errors**2))),
         nees=float(squares.mean()) / len(setup.room),
         wild=float(errors[squares > 25.0].max(initial=0.0)),
@@ -106,13 +199,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("count", type=int, nargs="?", default=50)
+    parser.add_argument("--robots", action="store_true", help="with odometry or two antennas")
     arguments = parser.parse_args()
+    kind = Robots if arguments.robots else Setup
     print(
         "| Links | Wild | 85 % available | NEES 0.2 to 3 | Median RMSE m |\n|---|--:|--:|--:|--:|"
     )
     for blocked in (False, True):
         seeds = range(arguments.first, arguments.first + arguments.count)
-        runs = [track(Setup(seed, blocked=blocked)) for seed in seeds]
+        runs = [track(kind(seed, blocked=blocked)) for seed in seeds]
         checks = [
             (run.wild > 1.0, run.availability >= 0.85, 0.2 <= run.nees <= 3.0) for run in runs
         ]
