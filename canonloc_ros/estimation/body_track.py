@@ -10,13 +10,13 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import MANOEUVRE, WARM
 from canonloc_ros.estimation.heading import Pose, tracked_poses
 from canonloc_ros.estimation.hypothesis import Hypothesis
-from canonloc_ros.estimation.integrity import Allowance
 from canonloc_ros.estimation.rigid import G, K, Rigid, own_blocks
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
 from canonloc_ros.estimation.track import READINGS, Track
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
+from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.tail import covering
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
@@ -150,38 +150,31 @@ class BodyTrack(Track):
 
     # The result.
 
-    def _onward(self, hypothesis: Hypothesis, time: float) -> tuple[Rigid, Floats, Floats]:
-        """The bodies up to `time`, their states (b, K) then, and the covariance of each."""
-        if hypothesis not in self._ahead:
-            rigid, state = self._rigid, hypothesis.state
-            if time > hypothesis.instant:
-                rigid = rigid.onward(hypothesis.instant, np.array([time]))
-                state = rigid.drive(state, hypothesis.levels.densities(self.window)).advanced(state)
-            self._ahead[hypothesis] = rigid, state.mean.reshape(-1, K), own_blocks(state.covariance)
-        return self._ahead[hypothesis]
-
     def _forecast(
-        self, hypothesis: Hypothesis, time: float
+        self, hypothesis: Hypothesis, state: Gaussian, time: float
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        rigid, means, blocks = self._onward(hypothesis, time)
+        """It also notes the bodies' poses."""
+        rigid, densities = self._rigid, hypothesis.levels.densities(self.window)
+        if time > hypothesis.instant:
+            rigid = rigid.onward(hypothesis.instant, np.array([time]))
+            state = rigid.drive(state, densities).advanced(state)
+        means, blocks = state.mean.reshape(-1, K), own_blocks(state.covariance)
+        self._poses[hypothesis] = tracked_poses(rigid, means, blocks, densities, self.window.length)
         return rigid.at_antennas(means, blocks)
-
-    def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Allowance:
-        return Allowance(np.zeros(velocities.shape), np.zeros(doubts.shape))
 
     def tell(self, scene: Scene, belief: Belief) -> None:
         """Its antennas as far as their own links fix them, and its bodies."""
         self._follow(scene)
-        self._ahead: dict[Hypothesis, tuple[Rigid, Floats, Floats]] = {}
+        self._poses: dict[Hypothesis, list[Pose]] = {}
         window, best, rigs = self.window, self.bank.best, self._rigid.rigs
         nodes = scene.point[self.slots]
         counted = belief.reasons[nodes]
         super().tell(scene, belief)
         settled = len(rigs.names) == 1 or bool(rigs.driven(scene.time).all())
-        poses = self._poses(best, scene.time)
+        poses = self._poses[best]
         for rival in self.bank.hypotheses[1:]:
             weight = float(covering(rival.evidence - best.evidence))
-            pairs = zip(poses, self._poses(rival, scene.time), strict=True)
+            pairs = zip(poses, self._poses[rival], strict=True)
             poses = [pose.beside(other, weight) for pose, other in pairs]
         for body, (name, pose) in enumerate(zip(rigs.names, poses, strict=True)):
             antennas = nodes[rigs.owners == body]
@@ -192,13 +185,3 @@ class BodyTrack(Track):
         belief.weighed[nodes] = settled
         belief.reasons[nodes[loose]] = counted[loose]
         belief.positions[nodes[loose]] = belief.alternatives[nodes[loose]] = np.nan
-
-    def _poses(self, hypothesis: Hypothesis, time: float) -> list[Pose]:
-        (rigid, means, blocks), window = self._onward(hypothesis, time), self.window
-        dragged = hypothesis.dragged()
-        doubts = rigid.rigs.means(dragged.reshape(window.n, -1)).reshape(-1, *dragged.shape[1:])
-        blocks, densities = (
-            blocks * self._inflation(hypothesis),
-            hypothesis.levels.densities(window),
-        )
-        return tracked_poses(rigid, means, blocks, densities, window.length, doubts)

@@ -95,16 +95,11 @@ def poses_of(means: Floats, covariances: Floats, centres: Floats) -> list[Pose]:
 
 
 def tracked_poses(
-    rigid: Rigid,
-    means: Floats,
-    blocks: Floats,
-    densities: Floats,
-    length: float,
-    doubts: Floats | float = 0.0,
+    rigid: Rigid, means: Floats, blocks: Floats, densities: Floats, length: float
 ) -> list[Pose]:
     """From the bodies' states (b, K) at `rigid`'s last time, and their own covariances.
 
-    `densities` are the process noises, and `doubts` (b, d, d) widen the positions further.
+    `densities` are the process noises.
     """
     rigs, time, d = rigid.rigs, rigid.times[-1], rigid.freedoms.shape[1]
     before, now = rigs.reckoned(time - np.array([STRIDE, 0.0])).swapaxes(0, 1)
@@ -123,7 +118,7 @@ def tracked_poses(
     for entry in (d + 2, d + 3):
         covariances[:, entry, entry] += slips + (1.0 - free[:, 0, 0]) * JERK[0] * ages
     poses = poses_of((rows @ means[..., None])[..., 0], covariances, rigs.centres)
-    spreads = np.array([pose.covariance[:d, :d] for pose in poses]) + doubts
+    spreads = np.array([pose.covariance[:d, :d] for pose in poses])
     pinned = (rigid.vertical == 0.0) & (d == 3)
     for pose, spread in zip(
         poses, with_arcs(spreads, np.full(len(poses), length**2), pinned), strict=True

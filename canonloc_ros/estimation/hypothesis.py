@@ -63,7 +63,6 @@ class Hypothesis:
     flatness: Flatness | None = None
     surpluses: Floats = field(default_factory=lambda: np.zeros(0))
     unmet: float = 0.0  # what the last linearisation overstated the evidence by
-    _dragged: Floats | None = None
     _step: Floats | None = None
     _stresses: Floats | None = None
     _weights: Weights | None = None
@@ -128,7 +127,7 @@ class Hypothesis:
         """Solve until the path and the trust agree. `review` then renews the link prior."""
         if self.links is None or len(self.links.trust) < len(self.window.keys):
             self._review_links(self._linearised())
-        self._step = self._dragged = None
+        self._step = None
         weights = self._weights = update(self, rounds)
         assert self._regression is not None and self.links is not None
         window, course, self._solved_under = self.window, self._course(), self.links
@@ -179,14 +178,10 @@ class Hypothesis:
         )
 
     def dragged(self) -> Floats:
-        """(n, d, d) what errors that the link prior leaves out add to the covariances."""
-        if self._dragged is None:
-            assert self._solved_under is not None
-            links = self._solved_under
-            drags = self.solved.end_by_links() @ links.information
-            state = Gaussian(self.state.mean, drags @ links.unmodelled(self.window) @ drags.T)
-            self._dragged = diagonal_blocks(self.solved.course.spread(state), self.window.n)
-        return self._dragged
+        """(k, k) what errors that the link prior leaves out add to the state's covariance."""
+        assert self._solved_under is not None
+        drags = self.solved.end_by_links() @ self._solved_under.information
+        return drags @ self._solved_under.unmodelled(self.window) @ drags.T
 
     def slip_gains(self, trust: Floats) -> Floats:
         """(b, m) the log evidence that losing a body's heading at each reading would add."""

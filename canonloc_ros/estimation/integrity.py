@@ -1,4 +1,4 @@
-"""What a track's pose must allow for beyond the model that it was solved under.
+"""What a track's state must allow for beyond the model that it was solved under.
 
 A node may have started or turned since its links were last polled, and a link may have become
 blocked where no other link can tell. Both are too rare for an average to cover them. Each is tested
@@ -19,12 +19,13 @@ from scipy.special import expit, log_ndtr
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.hypothesis import Hypothesis, Verdict
+from canonloc_ros.estimation.kinematics import Travel
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.regression import Regression
 from canonloc_ros.estimation.window import Window
-from canonloc_ros.model.motion import Motion
+from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import BEGINS, DELAY
+from canonloc_ros.model.tail import BEGINS, DELAY, LONG
 from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.robust import TRUSTED
@@ -35,69 +36,63 @@ TOP = 1.5  # a new node's top speed, in sigmas of the prior of its velocity
 WATCHED = 11.0  # polling cycles after which a node is taken to be no faster than it has been
 STAYS = 60.0  # polling cycles for which an obstacle may stay: six seconds at 10 Hz
 HELD = 0.01  # of one link's information: what the motion gives a direction that no link sees
-
-
-class Allowance(NamedTuple):
-    pulls: Floats  # (n, d) how far unseen errors are expected to have moved the nodes
-    covariances: Floats  # (n, d, d) that they add
+UNSEEN = 10.0  # variances that a gross error adds which is too small to be caught: three sigmas
 
 
 class Integrity:
-    """The tests of one track of n nodes. They are made once for each solve of its window."""
+    """The tests of one track. They are made once for each solve of its window."""
 
-    def __init__(self, n: int, time: float) -> None:
-        self.manoeuvres, self._obstacles = Manoeuvres(n, time), Obstacles(time)
+    def __init__(self, travel: Travel, time: float) -> None:
+        self.manoeuvres, self._obstacles = Manoeuvres(len(travel.places), time), Obstacles(time)
         self._tested: Regression | None = None
 
-    def allowance(
-        self, best: Hypothesis, time: float, velocities: Floats, doubts: Floats
-    ) -> Allowance:
-        """At `time`. `velocities` and `doubts` are as `Manoeuvres` takes them."""
+    def state(self, best: Hypothesis, time: float) -> Gaussian:
+        """The state at its newest reading, with room for what may have passed unseen by `time`."""
+        travel = best.window.kinematics.travel
         if best.solved is not self._tested:
-            self._test(best, time)
-        gains = self._gains[:, 0] + (time - best.instant) * self._gains[:, 1]
-        by_node = gains.transpose(1, 2, 0)
-        covariances = self._blocked + (by_node * self._gross) @ gains.swapaxes(0, 1)
-        covariances += self.manoeuvres.covariances(best, time, velocities, doubts, gains)
-        return Allowance(by_node @ self._delays, covariances)
+            self._tested, self._gains = best.solved, best.solved.end_gains()
+            self._state = self._with_gross_errors(best, travel, time)
+        if not np.count_nonzero(travel.free):
+            return self._state
+        covariance, places = self._state.covariance.copy(), travel.places
+        covariance[places[:, :, None], places[:, None]] += self.manoeuvres.covariances(
+            best, travel, time, self._gains
+        )
+        return Gaussian(self._state.mean, covariance)
 
-    def _test(self, best: Hypothesis, time: float) -> None:
-        window, self._tested = best.window, best.solved
-        self._gains = best.solved.end_gains().reshape(-1, 2, *window.shares.shape)
-        self._gross = best.gross_squares() * inflation(best.levels.freedom)
-        self._blocked: Floats | float = 0.0
-        self._delays = np.zeros(len(window.rows))
-        if window.robust:
-            steps = Steps.of(best)
-            self._blocked = self._obstacles.covariances(best, time, steps)
-            self._delays = steps.expected(window)
+    def _with_gross_errors(self, best: Hypothesis, travel: Travel, time: float) -> Gaussian:
+        """Also with the error of the noise levels, and of the calibration."""
+        window, levels, gains = best.window, best.levels, self._gains
+        uncaught = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
+        covariance = best.state.covariance * (1.0 + UNSEEN * uncaught)
+        covariance += (gains.T * best.gross_squares()) @ gains
+        covariance = covariance * inflation(levels.freedom) + best.dragged()
+        if not window.robust:
+            return Gaussian(best.state.mean, covariance)
+        steps, places = Steps.of(best), travel.places.ravel()
+        covariance[places[:, None], places] += self._obstacles.covariance(best, travel, time, steps)
+        return Gaussian(best.state.mean - steps.expected(window) @ gains, covariance)
 
 
 class Manoeuvres:
-    """Sudden changes of velocity, of n nodes. All speeds are squared."""
+    """Sudden changes of velocity, of b bodies or free nodes. All speeds are squared."""
 
-    def __init__(self, n: int, time: float) -> None:
-        self._born, self._fastest = time, np.zeros(n)
+    def __init__(self, count: int, time: float) -> None:
+        self._born, self._fastest = time, np.zeros(count)
 
-    def top_speeds(self, motion: Motion) -> Floats:
-        """(n,) of a change that a surprising reading may stand for."""
-        return np.maximum(self._fastest, motion.speed**2)
+    def top_speeds(self, window: Window) -> Floats:
+        """(n,) by node, of a change that a surprising reading may stand for."""
+        return np.maximum(self._fastest, window.motion.speed**2)[window.kinematics.travel.owners]
 
-    def covariances(
-        self, best: Hypothesis, time: float, velocities: Floats, doubts: Floats, gains: Floats
-    ) -> Floats:
-        """(n, d, d) of the positions at `time`, whose `gains` by each reading are (m, n, d).
-
-        `velocities` (n, d) are the newest estimate, with the covariances `doubts`.
-        """
-        window, same = best.window, identity(velocities.shape[1])
-        speeds = (velocities**2).sum(axis=1) - APART * doubts.trace(0, 1, 2)
-        self._fastest = np.maximum(self._fastest, speeds)
-        prior = self._changes(window, time, velocities)
-        # Arrays are (onset, node, ...). A signature is what a change of velocity adds to readings.
+    def covariances(self, best: Hypothesis, travel: Travel, time: float, gains: Floats) -> Floats:
+        """(b, d, d) of the positions at `time`. `gains` (m, k) are the state's, by each reading."""
+        window, same = best.window, identity(travel.places.shape[1])
+        prior = self._changes(best, travel, time)
+        gains = gains[:, travel.places] + (time - best.instant) * gains[:, travel.rates]
+        # Arrays are (onset, body, ...). A signature is what a change of velocity adds to readings.
         ago = np.minimum(ONSETS * _cycle(window), time - window.start)
         since = np.maximum(ago[:, None] + (window.rows.times - time), 0.0)
-        signatures = since[:, None, :, None] * _slopes(best).swapaxes(0, 1)
+        signatures = since[:, None, :, None] * _slopes(best, travel).swapaxes(0, 1)
         missed = ago[:, None, None, None] * same - gains.transpose(1, 2, 0) @ signatures
         verdicts = [Verdict(best.solved.multipliers, best.solved.inverse, 0.0)]
         doubted = np.flatnonzero((best.trust < TRUSTED) & (since[-1] > 0.0))
@@ -106,12 +101,15 @@ class Manoeuvres:
         moments = sum(_moments(verdict, signatures, prior) for verdict in verdicts)
         return (missed @ moments @ missed.swapaxes(2, 3)).sum(axis=0)
 
-    def _changes(self, window: Window, time: float, velocities: Floats) -> Floats:
-        """(n, d, d) the prior: each velocity may give way to any other within the top speed."""
+    def _changes(self, best: Hypothesis, travel: Travel, time: float) -> Floats:
+        """(b, d, d) the prior: each velocity may give way to any other within the top speed."""
+        window, state = best.window, best.state
+        velocities, doubts = state.mean[travel.rates], state.covariance.diagonal()[travel.rates]
+        self._fastest = np.maximum(self._fastest, (velocities**2 - APART * doubts).sum(axis=1))
         new = max(1.0 - ((time - self._born) / (WATCHED * _cycle(window))) ** 4, 0.0)
         tops = np.maximum(self._fastest, new * (TOP * window.motion.speed) ** 2)
-        others = (tops[:, None] * window.shares)[:, :, None] * identity(velocities.shape[1])
-        return velocities[:, :, None] * velocities[:, None] + others
+        others = (tops[:, None] * travel.shares)[:, :, None] * identity(velocities.shape[1])
+        return (velocities[:, :, None] * velocities[:, None] + others) * travel.free[:, None, None]
 
 
 class Steps(NamedTuple):
@@ -159,20 +157,20 @@ class Obstacles:
         self._time = time
         self._suspected: dict[int, float] = {}  # by link: a squared step times its probability
 
-    def covariances(self, best: Hypothesis, time: float, steps: Steps) -> Floats:
-        """(n, d, d) of the positions."""
-        window, (drags, leverages) = best.window, _drags(best)
+    def covariance(self, best: Hypothesis, travel: Travel, time: float, steps: Steps) -> Floats:
+        """(b d, b d) of the positions."""
+        window, (drags, leverages) = best.window, _drags(best, travel)
         keys = window.keys[window.latest >= 0].tolist()
         cycles = (time - self._time) / _cycle(window)
         left = np.exp(-cycles / (STAYS * np.maximum(leverages, HELD) ** 3))
         earlier = left * np.array([self._suspected.get(key, 0.0) for key in keys])
         squares = np.maximum(earlier, steps.suspected(window)[window.latest >= 0])
         self._suspected, self._time = dict(zip(keys, squares.tolist(), strict=True)), time
-        return (drags * squares) @ drags.swapaxes(1, 2)
+        return (drags * squares) @ drags.T
 
 
 def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
-    """(onset, n, d, d) the mean square of each change of velocity, times its probability."""
+    """(onset, b, d, d) the mean square of each change of velocity, times its probability."""
     pulls = (verdict.multipliers @ signatures)[..., None]
     information = signatures.swapaxes(2, 3) @ verdict.inverse @ signatures
     widened = identity(prior.shape[1]) + prior @ information
@@ -183,24 +181,24 @@ def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
     return weights[..., None, None] * (spreads + changes * changes.swapaxes(2, 3))
 
 
-def _drags(best: Hypothesis) -> tuple[Floats, Floats]:
-    """(n, d, links heard) how far the nodes end up off, per unit of an error that stays.
+def _drags(best: Hypothesis, travel: Travel) -> tuple[Floats, Floats]:
+    """(b d, links heard) how far the nodes end up off, per unit of an error that stays.
 
     With it comes each link's leverage: the share of that error which the nodes take up.
     """
     window, links = best.window, best.window.rows.links
     rows = window.newest
     trust = np.bincount(links, best.trust)[links[rows]] / np.bincount(links)[links[rows]]
-    slopes = _slopes(best)[rows].reshape(len(rows), -1) * (window.shares.ravel() > 0.0)
+    slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * (travel.shares.ravel() > 0.0)
     weighed = slopes.T * trust
-    drags = np.linalg.solve(weighed @ slopes + HELD * identity(window.coordinates), weighed)
-    return drags.reshape(*window.shares.shape, -1), np.add.reduce(slopes.T * drags)
+    drags = np.linalg.solve(weighed @ slopes + HELD * identity(len(weighed)), weighed)
+    return drags, np.add.reduce(slopes.T * drags)
 
 
-def _slopes(best: Hypothesis) -> Floats:
-    """(m, n, d) of each reading, by the positions of free points."""
-    linear, window = best.solved.linear, best.window
-    return linear.design[linear.readings, : window.coordinates].reshape(-1, *window.shares.shape)
+def _slopes(best: Hypothesis, travel: Travel) -> Floats:
+    """(m, b, d) of each reading, by the positions."""
+    linear = best.solved.linear
+    return linear.design.take(travel.places, axis=1).take(linear.readings, axis=0)
 
 
 def _cycle(window: Window) -> float:

@@ -8,17 +8,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import Motion, pulled_back
 from canonloc_ros.solver.linear.blocks import identity
 
 Rows = Ints | slice  # of the window's readings
 Slips = tuple[tuple[int, float], ...]  # bodies, and when each lost its heading
+
+
+class Travel(NamedTuple):
+    """Where the state keeps the travel of b things that move as a whole: bodies, or free nodes."""
+
+    places: Ints  # (b, d) the entries of their positions
+    rates: Ints  # (b, d) and of their velocities
+    shares: Floats  # (b, d) as `freedoms` gives them
+    owners: Ints  # (n,) the one that each node belongs to
+    free: Bools  # (b,) no odometry tells of its manoeuvres
 
 
 class Course(Protocol):
@@ -62,6 +72,9 @@ class Kinematics(Protocol):
     @property
     def movers(self) -> Rows:
         """(n,) which of those is each node's own acceleration."""
+
+    @property
+    def travel(self) -> Travel: ...
 
     def density(self, speeds: Floats) -> Floats:
         """(q,) the prior of each."""
@@ -108,6 +121,11 @@ class Points:
     @property
     def movers(self) -> Rows:
         return slice(None)
+
+    @property
+    def travel(self) -> Travel:
+        n, entries = len(self.shares), np.arange(self.size).reshape(2, *self.shares.shape)
+        return Travel(entries[0], entries[1], self.shares, np.arange(n), np.ones(n, bool))
 
     def density(self, speeds: Floats) -> Floats:
         return self.motion.density(speeds)

@@ -25,7 +25,7 @@ from scipy.linalg import block_diag
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
-from canonloc_ros.estimation.kinematics import Course, Rows, Slips
+from canonloc_ros.estimation.kinematics import Course, Rows, Slips, Travel
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.gaussian import Gaussian
@@ -88,6 +88,13 @@ class Rigid:
     @property
     def movers(self) -> Rows:
         return LEARNT * self.rigs.owners + ACCELERATION
+
+    @property
+    def travel(self) -> Travel:
+        rigs = self.rigs
+        places = K * np.arange(self.count)[:, None] + np.arange(self.freedoms.shape[1])
+        free = ~rigs.driven(float(self.times[-1]))
+        return Travel(places, places + V.start, self.freedoms[rigs.firsts], rigs.owners, free)
 
     @cached_property
     def vertical(self) -> Floats:

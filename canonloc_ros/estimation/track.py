@@ -11,7 +11,7 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
-from canonloc_ros.estimation.integrity import Allowance, Integrity
+from canonloc_ros.estimation.integrity import Integrity
 from canonloc_ros.estimation.link_belief import tell_links
 from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.estimation.locate import locate
@@ -19,9 +19,10 @@ from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Ranges, Scene
 from canonloc_ros.estimation.starts import SAME, Start, lone_starts
 from canonloc_ros.estimation.window import Rows, Window
+from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import drift, freedoms
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import LEAST_TRUST, LONG, covering
+from canonloc_ros.model.tail import LEAST_TRUST, covering
 from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
@@ -37,7 +38,6 @@ READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to 
 SLIDE = 0.25  # share of the window that leaves it at a time
 REVIEW = 0.95  # s, about the time in which a person steps into a link; ten steps at 10 Hz
 NEWS = 0.1  # share of a track's readings that can change what the rest say of its links
-UNSEEN = 10.0  # variances that a gross error adds which is too small to be caught: three sigmas
 SPARE = 2  # sound links beyond those that fix a place, so that no one blocked link can feign it
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
 
@@ -51,7 +51,6 @@ class Track:
         self._heard = self._searched = self._carried = 0  # counts of readings
         self._reviewed = -np.inf  # the time of the newest reading then
         self._pause, self._settled, self._by_side = 1, False, False
-        self._integrity = Integrity(len(nodes), scene.time)
         rows = scene.rows[self._own(scene)]
         history = scene.history(rows)
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
@@ -76,6 +75,7 @@ class Track:
             planar=scene.layout.planar,
         )
         self._append(scene, history)
+        self._integrity = Integrity(self.window.kinematics.travel, scene.time)
         self._founders: set[int] | None = set(self.window.keys.tolist())  # None once it is proven
         self._search(scene)
 
@@ -305,7 +305,7 @@ class Track:
             return
         span = 2.0 * max(window.cycle, 1e-2)
         errors = np.abs(rows.ranges - window.differences(best.path)[1])
-        speeds = self._integrity.manoeuvres.top_speeds(window.motion)
+        speeds = self._integrity.manoeuvres.top_speeds(window)
         went_on = (window.previous >= 0) & wrong[window.previous]
         early = new & ~(went_on & went_on[window.previous])
         sudden = early & (
@@ -382,12 +382,11 @@ class Track:
         window, best, nodes = self.window, self.bank.best, scene.point[self.slots]
         assert best.links is not None
         n, d = window.shares.shape
-        positions, covariances, velocities, doubts = self._forecast(best, scene.time)
-        pulls, unseen = self._unseen(scene.time, velocities, doubts)
-        covariances = covariances * self._inflation(best) + unseen + best.dragged()
+        state = self._integrity.state(best, scene.time)
+        positions, covariances, velocities, doubts = self._forecast(best, state, scene.time)
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
         for rival in reversed(self.bank.hypotheses[1:]):
-            there = self._forecast(rival, scene.time)[0]
+            there = self._forecast(rival, rival.state, scene.time)[0]
             aside = np.linalg.norm((there - positions)[:, :2], axis=1) > 2.0 * SAME * window.length
             apart = (aside | (distances(best, rival) > APART * inflation(best.levels.freedom))) & (
                 rival.basin != best.basin
@@ -404,7 +403,7 @@ class Track:
             reasons[reasons == Reason.NONE] = Reason.UNCHECKED
         if self._by_side:
             reasons[reasons == Reason.NONE] = Reason.BY_SIDE
-        belief.positions[nodes], belief.velocities[nodes] = positions - pulls, velocities
+        belief.positions[nodes], belief.velocities[nodes] = positions, velocities
         belief.velocity_covariances[nodes] = doubts
         belief.covariances[nodes] = with_arcs(
             covariances, np.full(n, window.length**2), window.shares[:, -1] == 0.0
@@ -416,30 +415,28 @@ class Track:
             tell_links(best, self._devices, self._own(scene).nonzero()[0], scene, belief)
 
     def _forecast(
-        self, hypothesis: Hypothesis, time: float
+        self, hypothesis: Hypothesis, state: Gaussian, time: float
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The positions (n, d) at `time` and their covariances, and the same of the velocities."""
-        (n, d), state, ahead = self.window.shares.shape, hypothesis.state, time - hypothesis.instant
+        (n, d), ahead = self.window.shares.shape, time - hypothesis.instant
         blocks = (
             state.covariance.reshape(2, n, d, 2, n, d).diagonal(0, 1, 4).transpose(0, 2, 4, 1, 3)
         )
         velocities = state.mean[n * d :].reshape(n, d)
+        positions = hypothesis.positions + (state.mean - hypothesis.state.mean)[: n * d].reshape(
+            n, d
+        )
         if not ahead:
-            return hypothesis.positions, blocks[0, 0].copy(), velocities, blocks[1, 1]
+            return positions, blocks[0, 0].copy(), velocities, blocks[1, 1]
         densities = hypothesis.densities[:, :, None] * identity(d)
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
         covariances += drift(0.0 * densities, densities, ahead)
-        positions = hypothesis.positions + ahead * velocities
-        return positions, covariances, velocities, blocks[1, 1] + ahead * densities
-
-    def _unseen(self, time: float, velocities: Floats, doubts: Floats) -> Allowance:
-        return self._integrity.allowance(self.bank.best, time, velocities, doubts)
-
-    def _inflation(self, hypothesis: Hypothesis) -> float:
-        """The factor on a covariance, for the noise's own error and for unseen gross errors."""
-        window, levels = self.window, hypothesis.levels
-        gross = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
-        return inflation(levels.freedom) * (1.0 + UNSEEN * gross)
+        return (
+            positions + ahead * velocities,
+            covariances,
+            velocities,
+            blocks[1, 1] + ahead * densities,
+        )
 
     def _checked(self, scene: Scene) -> bool:
         """Whether a young track's readings have tested each other enough.

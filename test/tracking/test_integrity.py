@@ -74,7 +74,7 @@ def test_a_step_that_passes_as_sound_is_expected_of_its_own_link_from_its_onset_
 def test_a_suspicion_lies_along_its_link_and_outlives_the_window_for_a_while():
     obstacles, suspect, clear = Obstacles(0.0), fitted(blocked(0.2)), fitted()
     now, soon, late = (
-        obstacles.covariances(best, TIMES[-1] + wait, Steps.of(best))[0]
+        obstacles.covariance(best, best.window.kinematics.travel, TIMES[-1] + wait, Steps.of(best))
         for best, wait in ((suspect, 0.0), (clear, 0.5), (clear, 100.0))
     )
     along = PATH[-1] - ANCHORS[1]
@@ -100,12 +100,11 @@ def test_a_doubted_reading_taken_as_sound_is_the_solve_that_trusts_it():
 
 
 def test_room_for_an_unseen_manoeuvre_grows_while_no_link_is_polled():
-    best, velocities, doubts = fitted(), np.array([[0.3, 0.0]]), np.zeros((1, 2, 2))
-    gains = best.solved.end_gains().reshape(COUNT, 2, 1, 2)
+    best = fitted()
+    travel, gains = best.window.kinematics.travel, best.solved.end_gains()
 
     def room(wait):
-        ahead = gains[:, 0] + wait * gains[:, 1]
-        return Manoeuvres(1, -1e3).covariances(best, TIMES[-1] + wait, velocities, doubts, ahead)[0]
+        return Manoeuvres(1, -1e3).covariances(best, travel, TIMES[-1] + wait, gains)[0]
 
     assert room(0.3).trace() > 5.0 * room(0.0).trace() > 0.0
     assert room(0.3)[0, 0] > room(0.3)[1, 1]  # a stop or a reversal is along the way
