@@ -16,8 +16,10 @@ from canonloc_ros.estimation.kinematics import Course, Slips
 from canonloc_ros.estimation.levels import Levels
 from canonloc_ros.estimation.link_prior import Linked, LinkPrior
 from canonloc_ros.estimation.regression import Linearised, Noises, Regression
+from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.estimation.window import Window
+from canonloc_ros.model.estimate import WindowDual
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.noise import PRIOR_FREEDOM
 from canonloc_ros.model.tail import Held, covering, surplus
@@ -63,6 +65,7 @@ class Hypothesis:
     flatness: Flatness | None = None
     surpluses: Floats = field(default_factory=lambda: np.zeros(0))
     unmet: float = 0.0  # what the last linearisation overstated the evidence by
+    _dual: WindowDual | None = None
     _step: Floats | None = None
     _stresses: Floats | None = None
     _weights: Weights | None = None
@@ -127,7 +130,7 @@ class Hypothesis:
         """Solve until the path and the trust agree. `review` then renews the link prior."""
         if self.links is None or len(self.links.trust) < len(self.window.keys):
             self._review_links(self._linearised())
-        self._step = None
+        self._step = self._dual = None
         weights = self._weights = update(self, rounds)
         assert self._regression is not None and self.links is not None
         window, course, self._solved_under = self.window, self._course(), self.links
@@ -150,6 +153,12 @@ class Hypothesis:
         """The last solve."""
         assert self._regression is not None
         return self._regression
+
+    @property
+    def dual(self) -> WindowDual:
+        """What is proved of that solve."""
+        self._dual = self._dual or window_dual(self.solved)
+        return self._dual
 
     def gross_squares(self) -> Floats:
         """(m,) the variance that each reading adds for perhaps being gross, as an error of its own.
@@ -222,7 +231,7 @@ class Hypothesis:
         """Go to the last solve's path, and say whether its linearisation holds there."""
         window, solved = self.window, self._regression
         assert solved is not None
-        step = solved.path() - self.path
+        step = solved.path - self.path
         reach = 0.5 * window.length / max(float(np.abs(step).max()), 0.5 * window.length)
         # Gauss-Newton swings about a minimum where it underrates the curvature.
         swings = self._step is not None and np.vdot(step, self._step) < -0.5 * np.vdot(
@@ -353,7 +362,7 @@ class Hypothesis:
         if not len(slopes):
             return linear
         knots = np.linspace(0, len(window.rows) - 1, CURVED).astype(np.intp)
-        return linear.damped(self._course(), self.path, knots, slopes / math.sqrt(CURVED))
+        return linear.damped(self._course(), knots, slopes / math.sqrt(CURVED))
 
     def _pulls(self, stresses: Floats) -> Floats:
         """(n,) the curvature that short ranges give each node: the diagonal of G(s)."""

@@ -6,9 +6,9 @@ since. With U its design, P the prior's covariance and Q(t) the pulled-back proc
     S_ij = U_i (P + Q(t_j)) U_j' + wander_ij + white_ij        for t_i >= t_j
 
 So every reading is a knot at its own time, and the unknowns are one multiplier per reading,
-alpha = S^-1 r. That is the dual of the least-squares problem over the whole path, and its size does
-not depend on how many errors and calibration terms the state has. The same factor gives the
-evidence, the leave-one-out errors alpha_i / (S^-1)_ii, and the degrees of freedom of each noise.
+alpha = S^-1 r. Those are the stresses of the window's canonical dual, as `saddle` shows, and their
+number does not depend on how many errors and calibration terms the state has. The same factor gives
+the evidence, the leave-one-out errors alpha_i / (S^-1)_ii, and each noise's degrees of freedom.
 
 Rasmussen and Williams, "Gaussian Processes for Machine Learning", 2006, sections 2.2 and 5.4.
 """
@@ -46,6 +46,8 @@ class Linearised:
     knots: Ints  # the reading at whose time each row is; they rise
     readings: Ints  # the rows that are readings
     damping: Floats  # the variance of the other rows; 0 for readings
+    path: Floats  # (m, c) that it was linearised about
+    curvatures: Floats  # (m,) what a reading gains per squared step of its difference
 
     @classmethod
     def of(
@@ -59,7 +61,8 @@ class Linearised:
         u, lengths = window.differences(path)
         lift = window.to_anchor / (lengths + np.maximum(rows.ranges, lengths))
         gains = (1.0 + scale) * (np.maximum(1.0 - rise * lift**2, 0.1) if rise else 1.0)
-        directions = u * (gains / np.maximum(lengths, math.sqrt(blur)))[:, None]
+        curvatures = 0.5 * gains / np.maximum(lengths, math.sqrt(blur))
+        directions = u * (2.0 * curvatures)[:, None]
         slopes = (window.signs[:, :, None] * directions[:, None]).reshape(-1, c)
         design = np.zeros((len(rows), window.first_link + 2 * len(window.keys)))
         k = window.kinematics.size
@@ -68,9 +71,9 @@ class Linearised:
         columns = window.first_link + 2 * rows.links
         design[every, columns], design[every, columns + 1] = 1.0, window.fading
         observed = rows.ranges - lengths + np.add.reduce(slopes * path, 1)
-        return cls(design, observed, every, every, np.zeros(len(rows)))
+        return cls(design, observed, every, every, np.zeros(len(rows)), path, curvatures)
 
-    def damped(self, course: Course, path: Floats, knots: Ints, slopes: Floats) -> Linearised:
+    def damped(self, course: Course, knots: Ints, slopes: Floats) -> Linearised:
         """With the term |slopes (k, c) times the path's change|^2 / 2 at each of these knots."""
         slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, len(slopes))
         design, moved = np.zeros((len(knots), self.design.shape[1])), course.design(slopes, knots)
@@ -78,23 +81,28 @@ class Linearised:
         order = np.argsort(np.append(self.knots, knots), kind="stable")
         return Linearised(
             np.concatenate([self.design, design])[order],
-            np.append(self.observed, (slopes * path[knots]).sum(axis=1))[order],
+            np.append(self.observed, (slopes * self.path[knots]).sum(axis=1))[order],
             np.append(self.knots, knots)[order],
             np.flatnonzero(order < len(self.knots)),
             np.append(self.damping, np.ones(len(knots)))[order],
+            self.path,
+            self.curvatures,
         )
 
     def oldest(self, count: int) -> Linearised:
         """The first readings alone, without damping."""
         rows, every = self.readings[:count], np.arange(count)
-        return Linearised(self.design[rows], self.observed[rows], every, every, np.zeros(count))
+        about = self.path[:count], self.curvatures[:count]
+        return Linearised(
+            self.design[rows], self.observed[rows], every, every, np.zeros(count), *about
+        )
 
 
 class Regression:
     """The posterior of one linearisation."""
 
     def __init__(self, window: Window, linear: Linearised, prior: Gaussian, noises: Noises) -> None:
-        self._window, self.linear, self._prior, self._noises = window, linear, prior, noises
+        self.window, self.linear, self._prior, self._noises = window, linear, prior, noises
         self.course, self._k = noises.course, window.kinematics.size
         design, count = linear.design, len(linear.readings)
         self._process = self._times_moments(design[:, : self._k])
@@ -113,7 +121,7 @@ class Regression:
         self._innovation = Innovation(linear.observed - design @ prior.mean, covariance)
         # Without damping every row is a reading, and a slice copies nothing.
         self._readings = slice(None) if count == len(design) else linear.readings
-        self.multipliers = self._innovation.weights[self._readings]
+        self.multipliers, self.white = self._innovation.weights[self._readings], noises.white
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -123,6 +131,11 @@ class Regression:
     def inverse(self) -> Floats:
         """(m, m) of S, between the readings."""
         return self._inverse[self._readings][:, self._readings]
+
+    @property
+    def cost(self) -> float:
+        """The least of the linearised problem."""
+        return self._innovation.cost
 
     @property
     def log_evidence(self) -> float:
@@ -136,6 +149,14 @@ class Regression:
         prior = self._prior
         return prior.mean + prior.covariance @ (self._innovation.weights @ self.linear.design)
 
+    def prior_covariance(self, slopes: Floats, knots: Ints) -> Floats:
+        """(r, r) of slopes (r, c) times the positions at these readings, which rise."""
+        rows = self.course.design(slopes, knots)
+        cross = rows @ self._prior.covariance[: self._k, : self._k]
+        covariance = rows @ (cross + self.course.times_noise(rows, knots)).T
+        return np.where(triangle(len(rows)), covariance, covariance.T)
+
+    @cached_property
     def path(self) -> Floats:
         """(m, c) the mean position at each reading."""
         k, weights = self._k, self._innovation.weights[:, None]
@@ -206,7 +227,7 @@ class Regression:
 
     def end_by_links(self) -> Floats:
         """(k, L) the covariance of that state with the lasting errors, after the readings."""
-        (transition, _, cross), links = self._end, self._window.constants[2:]
+        (transition, _, cross), links = self._end, self.window.constants[2:]
         before = transition @ self._prior.covariance[: self._k, links]
         return before - cross.T @ (self._inverse @ self._cross[:, links])
 
@@ -220,7 +241,7 @@ class Regression:
 
     def _predicted(self) -> tuple[Floats, Gaussian, Floats]:
         """The transition to the last reading, the state there, and its covariance with the rows."""
-        window, linear, k = self._window, self.linear, self._k
+        window, linear, k = self.window, self.linear, self._k
         size, count = len(self._prior.mean), len(linear.readings)
         elapsed = float(window.elapsed[count - 1])
         transition, covariance = identity(size).copy(), self._prior.covariance.copy()
@@ -238,7 +259,7 @@ class Regression:
 
     def constants(self) -> Gaussian:
         """The scale, the rise and the lasting errors."""
-        entries = self._window.constants
+        entries = self.window.constants
         return self._innovation.posterior(self._prior.part(entries), self._cross[:, entries])
 
     def _moved_by(self, pulls: Floats, at_once: Floats) -> Floats:

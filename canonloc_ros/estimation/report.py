@@ -17,7 +17,7 @@ from canonloc_ros.estimation.body_report import Bodies
 from canonloc_ros.estimation.inquiry import refuted
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.model.calibration import Calibration
-from canonloc_ros.model.estimate import Estimate, Links
+from canonloc_ros.model.estimate import Estimate, Links, WindowDual
 from canonloc_ros.model.fault import Fault
 from canonloc_ros.model.noise import Noise
 from canonloc_ros.solver.certify import certify, certify_lone
@@ -114,6 +114,7 @@ class Reporter:
             pose_covariances=np.full((n, layout.dim + 1, layout.dim + 1), np.nan),
             odometry_frames={},
             origin=layout.origin.copy(),
+            window=WindowDual.join(belief.windows) if belief.windows else None,
         )
         return bodies.fold(estimate) if bodies else estimate
 

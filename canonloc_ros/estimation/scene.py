@@ -13,6 +13,7 @@ from canonloc_ros.estimation.graph import Graph
 from canonloc_ros.estimation.heading import Pose
 from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.calibration import Baselines, Calibration
+from canonloc_ros.model.estimate import WindowDual
 from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.layout import Layout
 from canonloc_ros.model.noise import ASSUMED
@@ -203,6 +204,7 @@ class Belief:
     calibrations: list[tuple[Ints, Calibration, Calibration]] = field(default_factory=list)
     suggested: Calibration = field(default_factory=Calibration)  # by a fit of the newest ranges
     whites: list[float] = field(default_factory=list)  # each group's white noise, m
+    windows: list[WindowDual] = field(default_factory=list)  # each track's
     failures: list[str] = field(default_factory=list)
     bodies: dict[str, Body] = field(default_factory=dict)
 

@@ -411,6 +411,7 @@ class Track:
         belief.reasons[nodes], belief.alternatives[nodes] = reasons, alternatives
         belief.priors[nodes] = 1.0 / (n * best.predicted.reshape(n, d).max(axis=1))
         belief.weighed[nodes] = n == 1
+        belief.windows.append(best.dual)
         if len(scene.links):  # a robot may coast on its odometry
             tell_links(best, self._devices, self._own(scene).nonzero()[0], scene, belief)
 

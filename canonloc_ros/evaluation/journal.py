@@ -53,7 +53,8 @@ class Journal:
         self.last_tick = -1  # the epoch that took the last reading
         self.dim = 2
         self.link_timeout = 0.0  # the longest that was in effect, s
-        self.readings = self.solves = self.optimal_steps = self.refutations = 0
+        self.readings = self.solves = self.refutations = 0
+        self.optimal_steps = self.windows = self.optimal_windows = 0
         self.sigmas = Sample(1000)  # of the median link in each solve
         self.verdicts: Counter[str] = Counter()
         self.fits: Counter[str] = Counter()
@@ -129,6 +130,8 @@ class Journal:
         self.verdicts[estimate.certificate.verdict if estimate.problem.n else "unknown"] += 1
         self.fits[estimate.fit.verdict] += 1
         self.optimal_steps += estimate.dual is not None and bool(estimate.dual.definite)
+        self.windows += estimate.window is not None
+        self.optimal_windows += estimate.window is not None and estimate.window.optimal
         for sentence in estimate.advice:
             self.advice.add(sentence)
         if len(estimate.links.sigmas):

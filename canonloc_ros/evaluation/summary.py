@@ -58,6 +58,7 @@ class Summary:
     sigma: float | None  # the noise of a typical link, as stated or estimated, m
     residual_rms: float | None
     optimal_steps: float
+    optimal_windows: float | None  # share of the solves that had a window; None if none had
     verdicts: Mapping[str, float]
     fits: Mapping[str, float]
     statuses: Mapping[str, float]  # shares of the node-epochs with a new reading
@@ -93,6 +94,7 @@ def summarize(
         sigma=float(np.median(sigmas)) if len(sigmas := journal.sigmas.values()) else None,
         residual_rms=(squares / terms) ** 0.5 if terms else None,
         optimal_steps=journal.optimal_steps / journal.solves,
+        optimal_windows=journal.optimal_windows / journal.windows if journal.windows else None,
         verdicts=_shares(journal.verdicts, VERDICTS),
         fits=_shares(journal.fits, FITS),
         statuses=_shares(statuses, STATUSES),

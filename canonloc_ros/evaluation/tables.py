@@ -55,11 +55,14 @@ def headline(summary: Summary) -> list[tuple[str, str, str]]:
 
 def statements(summary: Summary) -> list[tuple[str, str, str]]:
     """Four separate claims as (name, shares, meaning). None of them implies another."""
+    windows = summary.optimal_windows
     optimality = [
         (
             "Step",
-            f"optimal {percent(summary.optimal_steps)}",
-            "The update is the global optimum given the motion prior.",
+            f"optimal {percent(summary.optimal_steps)}"
+            + ("" if windows is None else f"; the whole window {percent(windows)}"),
+            "The update is the global optimum given the motion prior. The whole window is the "
+            "path over the recent readings, with any odometry and the links' errors.",
         ),
         (
             "Ranges alone",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from canonloc_ros.arrays import Bools, Floats, Ints
@@ -13,6 +13,7 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
 
 LOCALIZED, AMBIGUOUS, UNLOCALIZABLE = "localized", "ambiguous", "unlocalizable"
+CLOSED = 0.125  # a gap that counts as none: what an error of half a sigma costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,25 @@ class Fit:
     sigma: float  # the noise that was assumed or estimated, m
     sigma_relative: float
     estimated: bool
+
+
+@dataclass(frozen=True)
+class WindowDual:
+    """The perturbed dual of the tracks' recent readings, with paths and link errors as unknowns."""
+
+    primal: float  # the perturbed cost of the solution; twice that is a chi-square
+    dual: float  # no path has less; -inf unless the positive-definiteness test was passed
+    readings: int
+    gap: float  # primal less dual, in the window where that is largest
+
+    @classmethod
+    def join(cls, windows: Sequence[WindowDual]) -> WindowDual:
+        primals, duals, readings, gaps = zip(*(vars(w).values() for w in windows), strict=True)
+        return cls(sum(primals), sum(duals), sum(readings), max(gaps))
+
+    @property
+    def optimal(self) -> bool:
+        return self.gap <= CLOSED
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +116,7 @@ class Estimate:
     antennas: tuple[str, ...] = ()  # with bodies: the device that each of the problem's sensors is
     site_map: SiteMap | None = None  # None unless a device is still or an anchor uncertain
     origin: Floats | None = None  # of the solver's coordinates, in the anchors' frame
+    window: WindowDual | None = None  # of the nodes that are tracked over a window, if any are
 
     @property
     def calibrated(self) -> bool:

@@ -46,12 +46,11 @@ class Innovation:
         log_root = float(np.add.reduce(np.log(lower.diagonal()))) if info == 0 else math.nan
         if not math.isfinite(log_root):
             raise SolverError("the covariance of the readings is not positive definite")
-        self._root = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+        self._root = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0] if len(lower) else lower
         white = self._root @ errors
         self.weights: Floats = white @ self._root  # S^-1 r
-        self.log_density = (
-            -0.5 * float(white @ white + len(white) * math.log(2 * math.pi)) - log_root
-        )
+        self.cost = 0.5 * float(white @ white)  # 1/2 r' S^-1 r
+        self.log_density = -self.cost - 0.5 * len(white) * math.log(math.tau) - log_root
 
     def inverse(self) -> Floats:
         return self._root.T @ self._root

@@ -43,6 +43,7 @@ def test_ranges_in_and_every_topic_out(ros):
     ros.until(lambda: any(message.header.stamp == stamp for message in site.poses))
     assert len({tuple(values(message)) for message in site.optimality}) == 1
     assert (report["step_optimal"], report["verdict"]) == ("true", "certified")
+    assert report["window_optimal"] == "true" and int(report["window_readings"]) >= 12
     assert float(report["within_ellipse"]) == 1.0
     assert (report["fit"], report["unambiguous"]) == ("good", "true")
     assert float(report["stamp"]) == pytest.approx(wire.from_stamp(stamp), abs=1e-5)

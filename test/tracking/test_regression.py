@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 from canonloc_ros.estimation.hypothesis import blank
 from canonloc_ros.estimation.regression import Linearised, Noises, Regression
+from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.window import Rows, Window
 
 ANCHORS = np.array([[0.0, 0.0], [10.0, 0.0], [10.0, 8.0]])
@@ -52,8 +54,8 @@ def linearised(window, path):
     return Linearised.of(window, course(window), path, 0.0, 0.0, 0.0)
 
 
-def batch(window, path, prior, noises):
-    """The joint Gaussian of the states at all readings, and of the readings, from transitions."""
+def joint(window, path, prior):
+    """The Gaussian of the states at all readings, from transitions, and the readings' design."""
     size, linear = len(prior.mean), linearised(window, path)
     mean, covariance, wandering = prior.mean, prior.covariance, np.arange(7, size, 2)
     for dt, densities in zip(np.diff(window.elapsed, prepend=0.0), DENSITIES, strict=True):
@@ -69,7 +71,13 @@ def batch(window, path, prior, noises):
     design = np.zeros((COUNT, COUNT + 1, size))
     for row, slopes in enumerate(linear.design):
         design[row, row + 1] = np.r_[slopes[:2], 0.0, 0.0, slopes[4:6], slopes[6:] != 0.0]
-    design = design.reshape(COUNT, -1)
+    return mean, covariance, design.reshape(COUNT, -1)
+
+
+def batch(window, path, prior, noises):
+    """The posterior of those states, and the readings' errors with their covariance."""
+    size, linear = len(prior.mean), linearised(window, path)
+    mean, covariance, design = joint(window, path, prior)
     total = design @ covariance @ design.T + np.diag(noises.white)
     errors, gain = linear.observed - design @ mean, covariance @ design.T @ np.linalg.inv(total)
     posterior = (mean + gain @ errors).reshape(-1, size), covariance - gain @ design @ covariance
@@ -82,7 +90,7 @@ def test_the_window_gives_the_batch_posterior_and_its_evidence(case):
     solved, size = Regression(window, linearised(window, path), prior, noises), means.shape[1]
     evidence = errors @ np.linalg.solve(total, errors) + np.linalg.slogdet(2 * np.pi * total)[1]
 
-    assert solved.path() == pytest.approx(means[1:, :2], abs=1e-8)
+    assert solved.path == pytest.approx(means[1:, :2], abs=1e-8)
     assert solved.end()[1].covariance == pytest.approx(covariance[-size:, -size:][:4, :4], abs=1e-8)
     assert solved.log_evidence == pytest.approx(-0.5 * evidence)
 
@@ -109,3 +117,70 @@ def test_readings_that_slide_out_lose_nothing(case, count):
 
     assert state.mean == pytest.approx(means[-1, :4], abs=1e-8)
     assert state.covariance == pytest.approx(covariance[-size:, -size:][:4, :4], abs=1e-8)
+
+
+def quartic(window, path, prior, white):
+    """The residuals of the perturbed cost by whitened unknowns, and the number of those."""
+    mean, covariance, design = joint(window, path, prior)
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(values.clip(0.0)))[:, values > 1e-12]
+    observed, lengths = linearised(window, path).observed, window.differences(path)[1]
+
+    def residuals(unknowns):
+        states = mean + root @ unknowns
+        steps = states.reshape(COUNT + 1, -1)[1:, :2] - path
+        measures = design @ states - observed + (steps**2).sum(axis=1) / (2.0 * lengths)
+        return np.append(measures / np.sqrt(white), unknowns)
+
+    return residuals, root.shape[1]
+
+
+def converged(window, path, prior, noises, steps=30):
+    for _ in range(steps):
+        solved = Regression(window, linearised(window, path), prior, noises)
+        path = 0.5 * (path + solved.path)
+    return solved
+
+
+@pytest.mark.parametrize("steps", [1, 2, 30])
+def test_the_least_cost_of_a_window_lies_between_its_dual_and_its_primal(case, steps):
+    window, path, prior, noises = case
+    prior = prior.times(np.arange(4), 0.01 * np.eye(4), np.array([3.0, 4.0, 0.5, -0.2]))[0]
+    solved = converged(window, path + 0.3, prior, replace(noises, white=30.0 * noises.white), steps)
+    residuals, size = quartic(window, solved.linear.path, prior, solved.white)
+    starts = np.random.default_rng(0).normal(0.0, 2.0, (3, size))
+    least = min(least_squares(residuals, start).cost for start in starts)
+
+    result = window_dual(solved)
+
+    assert -np.inf < result.dual <= least + 1e-6 and least <= result.primal + 1e-6
+    assert result.optimal and (result.gap < 1e-6) == (steps == 30)
+
+
+@pytest.mark.parametrize(("factor", "passes"), [(0.1, True), (1, True), (3, False), (100, False)])
+def test_the_window_is_definite_where_the_dense_matrix_is(case, factor, passes):
+    """The stresses grow with the weight of the readings."""
+    window, path, prior, noises = case
+    prior = prior.times(np.arange(4), 0.01 * np.eye(4), np.array([3.0, 4.0, 0.5, -0.2]))[0]
+    solved = converged(window, path, prior, replace(noises, white=noises.white / factor))
+    entries = (len(prior.mean) * np.arange(1, COUNT + 1)[:, None] + [0, 1]).ravel()
+    rho = np.linalg.inv(joint(window, path, prior)[1][np.ix_(entries, entries)])
+    stresses = -solved.multipliers / (2.0 * window.differences(solved.linear.path)[1])
+
+    definite = np.linalg.eigvalsh(rho + np.diag(2.0 * stresses.repeat(2)))[0] > 0.0
+
+    assert np.isfinite(window_dual(solved).dual) == definite == passes
+
+
+def test_a_path_at_the_wrong_local_minimum_is_not_called_optimal(case):
+    window, path, prior, noises = case
+    anchors = np.array([[0.0, 0.0], [10.0, 0.0], [5.0, 0.3]])[window.rows.links]
+    rows = replace(window.rows, ranges=np.linalg.norm(path - anchors, axis=1), anchors=-anchors)
+    window = replace(window, rows=rows)
+
+    right, wrong = (
+        window_dual(converged(window, path * [1, side], prior, noises)) for side in (1, -1)
+    )
+
+    assert wrong.primal > right.primal + 1.0
+    assert wrong.dual == -np.inf and not wrong.optimal

@@ -69,6 +69,13 @@ def test_the_first_round_gives_a_pose_stamped_with_its_readings():
     assert (estimate.certificate.verdict, estimate.fit.verdict) == ("certified", "good")
 
 
+def test_the_windows_of_two_tags_are_proved_optimal_together():
+    window = Site(sigma=0.05).run(60, {"tag": (3, 4), "other": (6, 2)})[-1].window
+
+    assert window.optimal and window.readings >= 60
+    assert window.dual <= window.primal <= window.dual + 2.0 * window.gap + 1e-9
+
+
 def test_two_way_readings_make_one_link_and_bad_ones_are_counted():
     site = Site(noise=0.0, sigma=0.05, radio_range=50.0)
     rows = [row for row in site.rows({"tag": (3, 4)}) if row[1] != "A"]

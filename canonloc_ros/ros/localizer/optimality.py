@@ -44,7 +44,7 @@ def optimality_statuses(
 
 
 def _step(estimate: Estimate) -> Part:
-    dual = estimate.dual
+    dual, window = estimate.dual, estimate.window
     optimal = bool(dual and dual.definite)
     message = f"This step is {'' if optimal else 'not proved '}optimal given the motion prior"
     values = {
@@ -58,6 +58,9 @@ def _step(estimate: Estimate) -> Part:
         "iterations": dual.iterations if dual else 0,
         "stop": dual.stop if dual else "nothing to solve",
         "solve_time": estimate.seconds,
+        "window_optimal": bool(window and window.optimal),
+        "window_gap": window.gap if window else math.nan,
+        "window_readings": window.readings if window else 0,
     }
     if dual is None:
         return True, "There was nothing new to solve", values
