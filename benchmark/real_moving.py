@@ -57,7 +57,7 @@ def main() -> None:
         print("Skipped: the real measurements are not in ../shared/data.", file=sys.stderr)
         return
     extra = {key: yaml.safe_load(value) for key, value in (s.split("=") for s in arguments.set)}
-    header = "Set|RMSE m|Median m|p95 m|Availability|NEES|Certified|Times real time"
+    header = "Set|RMSE m|Median m|p95 m|Availability|NEES|Certified|Window optimal|Times real time"
     print(f"| {header.replace('|', ' | ')} |\n|---|{'--:|' * header.count('|')}")
     for name in arguments.names or (["ntu_drone"] if arguments.quick else CASES):
         began = time.process_time()
@@ -66,7 +66,11 @@ def main() -> None:
         score = summary.scores.total
         cells = [name, *map(number, (score.rmse, score.median, score.p95))]
         cells += [percent(score.availability), number(score.nees)]
-        cells += [percent(summary.verdicts["certified"]), number(speed)]
+        cells += [
+            percent(summary.verdicts["certified"]),
+            percent(summary.optimal_windows),
+            number(speed),
+        ]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

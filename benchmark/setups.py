@@ -13,6 +13,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from canonloc_ros import Odometry, Readings, Tracker
+from canonloc_ros.sources.orientation import wrapped
 
 GRID = 0.02  # s between the samples of a true path
 # Where anchors hang, as shares of the room.
@@ -25,6 +26,7 @@ class Outcome:
     rmse: float
     nees: float  # per axis
     wild: float  # the largest error that is beyond 5 sigma, m
+    turned: float = 0.0  # the same of the heading, rad
 
 
 class Setup:
@@ -176,22 +178,26 @@ def track(setup: Setup) -> Outcome:
     """At 10 solves a second, as the node runs."""
     tracker, names = Tracker(), setup.names()
     setup.equip(tracker)
-    ticks, errors, squares = ticks_of(setup.readings.times), [], []
+    ticks, errors, squares, turned = ticks_of(setup.readings.times), [], [], 0.0
     for tick in range(ticks.min(), ticks.max() + 1):
         setup.feed(tracker, tick)
         estimate = tracker.step(tick / 10.0)
         for row in np.flatnonzero(estimate.fresh):
-            error = (
-                estimate.positions[row] - setup.truth(estimate.time)[names.index(estimate.ids[row])]
-            )
+            node = names.index(estimate.ids[row])
+            error = estimate.positions[row] - setup.truth(estimate.time)[node]
             errors.append(np.linalg.norm(error))
             squares.append(error @ np.linalg.solve(estimate.covariances[row], error))
+            if np.isfinite(estimate.yaws[row]):
+                turn = wrapped(estimate.yaws[row] - setup.yaws[node, round(estimate.time / GRID)])
+                if turn**2 > 25.0 * estimate.pose_covariances[row, -1, -1]:
+                    turned = max(turned, abs(float(turn)))
     errors, squares = np.array(errors), np.array(squares)
     return Outcome(
         availability=len(errors) / (len(names) * (np.ptp(ticks) + 1)),
         rmse=float(np.sqrt(np.mean(errors**2))),
         nees=float(squares.mean()) / len(setup.room),
         wild=float(errors[squares > 25.0].max(initial=0.0)),
+        turned=turned,
     )
 
 
@@ -209,7 +215,8 @@ def main() -> None:
         seeds = range(arguments.first, arguments.first + arguments.count)
         runs = [track(kind(seed, blocked=blocked)) for seed in seeds]
         checks = [
-            (run.wild > 1.0, run.availability >= 0.85, 0.2 <= run.nees <= 3.0) for run in runs
+            (run.wild > 1.0 or run.turned > 0.5, run.availability >= 0.85, 0.2 <= run.nees <= 3.0)
+            for run in runs
         ]
         shares = " | ".join(f"{100 * share:.0f} %" for share in np.mean(checks, axis=0))
         rmse = np.median([run.rmse for run in runs])

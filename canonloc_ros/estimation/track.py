@@ -109,25 +109,32 @@ class Track:
             self._try_mirror(scene)
         if len(rows) and self._search_is_due():
             self._search(scene)
+        self._note_founders()
 
     def is_disputed(self) -> bool:
         """Whether a link that came later contradicts a place that one blocked link could feign.
 
         Its past then vouches for that place no more than for a rival, so it must start afresh.
         """
-        window, best = self.window, self.bank.best
         if self._founders is None:
             return False
-        assert best.links is not None
-        heard = window.latest >= 0
-        blocked, sound = heard & (best.links.trust < TRUSTED), best.trust[window.latest] >= TRUSTED
+        return not self._founders.issuperset(self.window.keys[self._blocked()].tolist())
+
+    def _note_founders(self) -> None:
+        """The links that its place rests on, until enough others have borne that place out."""
+        window = self.window
         if not self._settled:
             self._founders = set(window.keys.tolist())
-            return False
-        if window.driven or (heard & sound & ~blocked).sum() >= window.unknowns + SPARE:
-            self._founders = None
-            return False
-        return not self._founders.issuperset(window.keys[blocked].tolist())
+        elif self._founders is not None:
+            sound = (self.bank.best.trust[window.latest] >= TRUSTED) & ~self._blocked()
+            if window.driven or sound[window.latest >= 0].sum() >= window.unknowns + SPARE:
+                self._founders = None
+
+    def _blocked(self) -> Bools:
+        """(L,) the links in the window whose lasting error is rejected."""
+        links = self.bank.best.links
+        assert links is not None
+        return (self.window.latest >= 0) & (links.trust < TRUSTED)
 
     def consider(self, scene: Scene, finding: Finding) -> None:
         """Let better places from outside compete."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import halfnorm, multivariate_normal
 
-from benchmark.setups import Setup, track
+from benchmark.setups import Robots, Setup, track
 from canonloc_ros.estimation.hypothesis import Hypothesis
 from canonloc_ros.estimation.integrity import Manoeuvres, Obstacles, Steps
 from canonloc_ros.estimation.window import Rows, Window
@@ -113,3 +113,10 @@ def test_room_for_an_unseen_manoeuvre_grows_while_no_link_is_polled():
 @pytest.mark.parametrize("seed", [287, 348, 411])
 def test_an_obstacle_that_the_path_follows_stays_within_five_sigma(seed):
     assert track(Setup(seed, blocked=True)).wild < 1.0
+
+
+@pytest.mark.parametrize("seed", [13, 65], ids=["a long range as it sets off", "a sudden start"])
+def test_a_robot_is_covered_as_a_point_is(seed):
+    outcome = track(Robots(seed, blocked=True))
+
+    assert outcome.wild < 1.0 and outcome.turned < 0.5
