@@ -10,7 +10,8 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import MANOEUVRE, WARM
 from canonloc_ros.estimation.heading import Pose, tracked_poses
 from canonloc_ros.estimation.hypothesis import Hypothesis
-from canonloc_ros.estimation.rigid import G, K, Rigid, own_blocks
+from canonloc_ros.estimation.integrity import TOP, manoeuvres
+from canonloc_ros.estimation.rigid import TURN, G, K, Rigid, own_blocks
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
 from canonloc_ros.estimation.track import READINGS, Track
@@ -171,7 +172,7 @@ class BodyTrack(Track):
         counted = belief.reasons[nodes]
         super().tell(scene, belief)
         settled = len(rigs.names) == 1 or bool(rigs.driven(scene.time).all())
-        poses = self._poses[best]
+        poses = list(map(Pose.turned, self._poses[best], self._unseen_turns(scene.time)))
         for rival in self.bank.hypotheses[1:]:
             weight = float(covering(rival.evidence - best.evidence))
             pairs = zip(poses, self._poses[rival], strict=True)
@@ -185,3 +186,8 @@ class BodyTrack(Track):
         belief.weighed[nodes] = settled
         belief.reasons[nodes[loose]] = counted[loose]
         belief.positions[nodes[loose]] = belief.alternatives[nodes[loose]] = np.nan
+
+    def _unseen_turns(self, time: float) -> Floats:
+        """(b,) variances. Ranges tell a turn rate too poorly to let any body off as gentle."""
+        tops = np.full(self._rigid.count, (TOP * TURN) ** 2)
+        return 0.5 * manoeuvres(self.bank.best, self._rigid.turning, tops, time).trace(0, 1, 2)

@@ -43,6 +43,12 @@ class Pose:
     def known(self) -> bool:
         return self.fits and self.risk < RISK
 
+    def turned(self, variance: float) -> Pose:
+        """With room for a turn that is too rare to count as a risk."""
+        covariance = self.covariance.copy()
+        covariance[-1, -1] += variance
+        return replace(self, covariance=covariance)
+
     def beside(self, rival: Pose, share: float) -> Pose:
         """With the doubt that this share of a rival adds."""
         turn = math.remainder(rival.yaw - self.yaw, math.tau)

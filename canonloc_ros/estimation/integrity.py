@@ -43,26 +43,31 @@ class Integrity:
     """The tests of one track. They are made once for each solve of its window."""
 
     def __init__(self, travel: Travel, time: float) -> None:
-        self.manoeuvres, self._obstacles = Manoeuvres(len(travel.places), time), Obstacles(time)
+        self._born, self._fastest = time, np.zeros(len(travel.places))  # squared speeds
+        self._obstacles = Obstacles(time)
         self._tested: Regression | None = None
+
+    def top_speeds(self, window: Window) -> Floats:
+        """(n,) by node, the square of a change of speed that a surprising reading may stand for."""
+        return np.maximum(self._fastest, window.motion.speed**2)[window.kinematics.travel.owners]
 
     def state(self, best: Hypothesis, time: float) -> Gaussian:
         """The state at its newest reading, with room for what may have passed unseen by `time`."""
-        travel = best.window.kinematics.travel
+        window, travel = best.window, best.window.kinematics.travel
         if best.solved is not self._tested:
-            self._tested, self._gains = best.solved, best.solved.end_gains()
-            self._state = self._with_gross_errors(best, travel, time)
-        if not np.count_nonzero(travel.free):
-            return self._state
+            self._tested, self._state = best.solved, self._with_gross_errors(best, travel, time)
+            velocities = best.state.mean[travel.rates]
+            proven = velocities**2 - APART * best.state.covariance.diagonal()[travel.rates]
+            self._fastest = np.maximum(self._fastest, proven.sum(axis=1))
+        new = max(1.0 - ((time - self._born) / (WATCHED * _cycle(window))) ** 4, 0.0)
+        tops = np.maximum(self._fastest, new * (TOP * window.motion.speed) ** 2)
         covariance, places = self._state.covariance.copy(), travel.places
-        covariance[places[:, :, None], places[:, None]] += self.manoeuvres.covariances(
-            best, travel, time, self._gains
-        )
+        covariance[places[:, :, None], places[:, None]] += manoeuvres(best, travel, tops, time)
         return Gaussian(self._state.mean, covariance)
 
     def _with_gross_errors(self, best: Hypothesis, travel: Travel, time: float) -> Gaussian:
         """Also with the error of the noise levels, and of the calibration."""
-        window, levels, gains = best.window, best.levels, self._gains
+        window, levels, gains = best.window, best.levels, best.solved.end_gains
         uncaught = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
         covariance = best.state.covariance * (1.0 + UNSEEN * uncaught)
         covariance += (gains.T * best.gross_squares()) @ gains
@@ -74,42 +79,29 @@ class Integrity:
         return Gaussian(best.state.mean - steps.expected(window) @ gains, covariance)
 
 
-class Manoeuvres:
-    """Sudden changes of velocity, of b bodies or free nodes. All speeds are squared."""
+def manoeuvres(best: Hypothesis, travel: Travel, tops: Floats, time: float) -> Floats:
+    """(b, d, d) what sudden changes of velocity add to the covariances of the places at `time`.
 
-    def __init__(self, count: int, time: float) -> None:
-        self._born, self._fastest = time, np.zeros(count)
-
-    def top_speeds(self, window: Window) -> Floats:
-        """(n,) by node, of a change that a surprising reading may stand for."""
-        return np.maximum(self._fastest, window.motion.speed**2)[window.kinematics.travel.owners]
-
-    def covariances(self, best: Hypothesis, travel: Travel, time: float, gains: Floats) -> Floats:
-        """(b, d, d) of the positions at `time`. `gains` (m, k) are the state's, by each reading."""
-        window, same = best.window, identity(travel.places.shape[1])
-        prior = self._changes(best, travel, time)
-        gains = gains[:, travel.places] + (time - best.instant) * gains[:, travel.rates]
-        # Arrays are (onset, body, ...). A signature is what a change of velocity adds to readings.
-        ago = np.minimum(ONSETS * _cycle(window), time - window.start)
-        since = np.maximum(ago[:, None] + (window.rows.times - time), 0.0)
-        signatures = since[:, None, :, None] * _slopes(best, travel).swapaxes(0, 1)
-        missed = ago[:, None, None, None] * same - gains.transpose(1, 2, 0) @ signatures
-        verdicts = [Verdict(best.solved.multipliers, best.solved.inverse, 0.0)]
-        doubted = np.flatnonzero((best.trust < TRUSTED) & (since[-1] > 0.0))
-        if len(doubted):  # such a change makes sound readings look wrong
-            verdicts.append(best.if_sound(doubted))
-        moments = sum(_moments(verdict, signatures, prior) for verdict in verdicts)
-        return (missed @ moments @ missed.swapaxes(2, 3)).sum(axis=0)
-
-    def _changes(self, best: Hypothesis, travel: Travel, time: float) -> Floats:
-        """(b, d, d) the prior: each velocity may give way to any other within the top speed."""
-        window, state = best.window, best.state
-        velocities, doubts = state.mean[travel.rates], state.covariance.diagonal()[travel.rates]
-        self._fastest = np.maximum(self._fastest, (velocities**2 - APART * doubts).sum(axis=1))
-        new = max(1.0 - ((time - self._born) / (WATCHED * _cycle(window))) ** 4, 0.0)
-        tops = np.maximum(self._fastest, new * (TOP * window.motion.speed) ** 2)
-        others = (tops[:, None] * travel.shares)[:, :, None] * identity(velocities.shape[1])
-        return (velocities[:, :, None] * velocities[:, None] + others) * travel.free[:, None, None]
+    Each velocity may give way to any other within its top speed. `tops` (b,) are those squared.
+    """
+    window, (b, d) = best.window, travel.places.shape
+    if not np.count_nonzero(travel.free):
+        return np.zeros((b, d, d))
+    velocities, gains = best.state.mean[travel.rates], best.solved.end_gains
+    others = (tops[:, None] * travel.shares)[:, :, None] * identity(d)
+    prior = (velocities[:, :, None] * velocities[:, None] + others) * travel.free[:, None, None]
+    gains = gains[:, travel.places] + (time - best.instant) * gains[:, travel.rates]
+    # Arrays are (onset, body, ...). A signature is what a change of velocity adds to readings.
+    ago = np.minimum(ONSETS * _cycle(window), time - window.start)
+    since = np.maximum(ago[:, None] + (window.rows.times - time), 0.0)
+    signatures = since[:, None, :, None] * _slopes(best, travel).swapaxes(0, 1)
+    missed = ago[:, None, None, None] * identity(d) - gains.transpose(1, 2, 0) @ signatures
+    verdicts = [Verdict(best.solved.multipliers, best.solved.inverse, 0.0)]
+    doubted = np.flatnonzero((best.trust < TRUSTED) & (since[-1] > 0.0))
+    if len(doubted):  # such a change makes sound readings look wrong
+        verdicts.append(best.if_sound(doubted))
+    moments = sum(_moments(verdict, signatures, prior) for verdict in verdicts)
+    return (missed @ moments @ missed.swapaxes(2, 3)).sum(axis=0)
 
 
 class Steps(NamedTuple):

@@ -24,8 +24,8 @@ Slips = tuple[tuple[int, float], ...]  # bodies, and when each lost its heading
 class Travel(NamedTuple):
     """Where the state keeps the travel of b things that move as a whole: bodies, or free nodes."""
 
-    places: Ints  # (b, d) the entries of their positions
-    rates: Ints  # (b, d) and of their velocities
+    places: Ints  # (b, d) the entries of their positions, or of their headings
+    rates: Ints  # (b, d) and of the velocities of those
     shares: Floats  # (b, d) as `freedoms` gives them
     owners: Ints  # (n,) the one that each node belongs to
     free: Bools  # (b,) no odometry tells of its manoeuvres

@@ -221,6 +221,7 @@ class Regression:
         _, predicted, cross = self._end
         return predicted, self._innovation.posterior(predicted, cross)
 
+    @cached_property
     def end_gains(self) -> Floats:
         """(m, k) how far each reading moves that state, per unit of its error."""
         return (self._inverse @ self._end[2])[self._readings]

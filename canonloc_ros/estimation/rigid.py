@@ -91,10 +91,16 @@ class Rigid:
 
     @property
     def travel(self) -> Travel:
-        rigs = self.rigs
-        places = K * np.arange(self.count)[:, None] + np.arange(self.freedoms.shape[1])
-        free = ~rigs.driven(float(self.times[-1]))
-        return Travel(places, places + V.start, self.freedoms[rigs.firsts], rigs.owners, free)
+        return self._travel(P.start, V.start, self.freedoms[self.rigs.firsts])
+
+    @property
+    def turning(self) -> Travel:
+        return self._travel(G.start, W.start, np.ones((self.count, 2)))
+
+    def _travel(self, place: int, rate: int, shares: Floats) -> Travel:
+        entries = K * np.arange(self.count)[:, None] + np.arange(shares.shape[1])
+        free = ~self.rigs.driven(float(self.times[-1]))
+        return Travel(place + entries, rate + entries, shares, self.rigs.owners, free)
 
     @cached_property
     def vertical(self) -> Floats:

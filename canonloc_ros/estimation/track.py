@@ -312,7 +312,7 @@ class Track:
             return
         span = 2.0 * max(window.cycle, 1e-2)
         errors = np.abs(rows.ranges - window.differences(best.path)[1])
-        speeds = self._integrity.manoeuvres.top_speeds(window)
+        speeds = self._integrity.top_speeds(window)
         went_on = (window.previous >= 0) & wrong[window.previous]
         early = new & ~(went_on & went_on[window.previous])
         sudden = early & (

@@ -6,7 +6,7 @@ from scipy.stats import halfnorm, multivariate_normal
 
 from benchmark.setups import Robots, Setup, track
 from canonloc_ros.estimation.hypothesis import Hypothesis
-from canonloc_ros.estimation.integrity import Manoeuvres, Obstacles, Steps
+from canonloc_ros.estimation.integrity import Obstacles, Steps, manoeuvres
 from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.model.tail import BEGINS, DELAY
 
@@ -101,10 +101,9 @@ def test_a_doubted_reading_taken_as_sound_is_the_solve_that_trusts_it():
 
 def test_room_for_an_unseen_manoeuvre_grows_while_no_link_is_polled():
     best = fitted()
-    travel, gains = best.window.kinematics.travel, best.solved.end_gains()
 
     def room(wait):
-        return Manoeuvres(1, -1e3).covariances(best, travel, TIMES[-1] + wait, gains)[0]
+        return manoeuvres(best, best.window.kinematics.travel, np.zeros(1), TIMES[-1] + wait)[0]
 
     assert room(0.3).trace() > 5.0 * room(0.0).trace() > 0.0
     assert room(0.3)[0, 0] > room(0.3)[1, 1]  # a stop or a reversal is along the way
@@ -115,7 +114,9 @@ def test_an_obstacle_that_the_path_follows_stays_within_five_sigma(seed):
     assert track(Setup(seed, blocked=True)).wild < 1.0
 
 
-@pytest.mark.parametrize("seed", [13, 65], ids=["a long range as it sets off", "a sudden start"])
+@pytest.mark.parametrize(
+    "seed", [13, 65, 47], ids=["a long range as it sets off", "a sudden start", "a sudden turn"]
+)
 def test_a_robot_is_covered_as_a_point_is(seed):
     outcome = track(Robots(seed, blocked=True))
 
