@@ -26,10 +26,12 @@ from canonloc_ros.estimation.update import update
 from canonloc_ros.model.calibration import MAX_DEVICES, NO_BASELINES, Calibration
 from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.motion import Motion, drift, freedoms
+from canonloc_ros.model.noise import PLAUSIBLE
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
+from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -59,6 +61,12 @@ class Crowd:
         self._lasting, self._pairs = 1.0, 0  # that share, and the steps that it rests on
         self._placed = np.zeros(0)  # by slot, when it was last placed
         self.proposal: Finding | None = None
+        self.is_proved = False  # the last step's fixes were the global optimum of their cost
+
+    @property
+    def factor(self) -> Factor | None:
+        """Of the information at the newest fixes."""
+        return self._fit.factor if self._fit else None
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
         """Track the `members` (n,), and fill in what is believed of them."""
@@ -169,7 +177,9 @@ class Crowd:
         troubled = scene.slots[: scene.n][
             members & (np.isnan(y[:, 0]) | (strays & (y == before).all(axis=1)))
         ]
-        if self._searcher.due(scene.time, troubled, scene.problem):
+        if self._searcher.due(scene.time, troubled, scene.problem) and (
+            len(troubled) or not self._is_settled()
+        ):
             problem = self._carried(scene).with_links(~scene.overdue)
             problem = problem.with_sensors(members)[0].weighted()
             names = tuple(scene.ids[k] for k in np.flatnonzero(members)) + scene.anchor_ids
@@ -180,6 +190,13 @@ class Crowd:
             self._adopt(scene, finding, y, members)
         moved = np.flatnonzero(np.isfinite(y[:, 0]) & ~(y == before).all(axis=1))
         self.place(scene, moved, y[moved])
+
+    def _is_settled(self) -> bool:
+        """No search can better a proved optimum in which all links fit as sound radios do."""
+        fit = self._fit
+        if fit is None or not self.is_proved or self._rejected.any():
+            return False
+        return median(fit.sigmas) < PLAUSIBLE * fit.length
 
     def _seat(self, scene: Scene, y: Floats, waiting: Bools, strays: Bools, robust: bool) -> Floats:
         problem = self._carried(scene)

@@ -27,6 +27,7 @@ from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, Workspace, minimize
 from canonloc_ros.solver.geometry import covariance
 from canonloc_ros.solver.geometry.covariance import Information
+from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import likelihood_weights
@@ -95,6 +96,7 @@ class LinkFit:
         self._choice: tuple[Choice, Floats] | None = None  # until the next solve or place
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
+        self.factor: Factor | None = None  # of the information then
 
     @property
     def calibration(self) -> Calibration:
@@ -154,6 +156,7 @@ class LinkFit:
     def solve(self) -> Weights:
         self.trust = np.minimum(self.trust, self.credit)
         self._weigh(self.y)
+        self._lengths_before = self._lengths(self.y)
         y = minimize(
             self.problem, self.y, workspace=self.workspace, tolerance=self.tolerance, verify=False
         ).positions
@@ -179,7 +182,7 @@ class LinkFit:
         return self._weights
 
     def move(self) -> bool:
-        steps = self._lengths(self._solution) - self.raw.lengths(self.y)
+        steps = self._lengths(self._solution) - self._lengths_before
         self.y = self._solution
         # Weights follow the lengths, so a step changes them by its share of a length.
         bent = np.abs(self.trust * steps / self.problem.ranges).mean() > CALM * ASSUMED
@@ -320,6 +323,7 @@ class LinkFit:
         """Work out the leverages, and move the calibration with the positions following."""
         information = self._information(y)
         self.marginals, fitted = information.marginals()
+        self.factor = information.factor
         if self._slabs.any():
             normal, follow, left = self._normal(information)
             coefficients, doubt = calibration.estimate(normal, self._slabs)

@@ -33,8 +33,15 @@ class Workspace:
             self._patterns[block] = kept.relinked(problem.i, problem.j, y)
         return self._patterns[block]
 
+    def borrow(self, factor: Factor | None) -> None:
+        """Begin the next descent with another solve's factor, if that has the right size."""
+        self.factor = factor if factor is not None and factor.shape == self._shape else None
+
+    def fits(self, problem: Problem) -> bool:
+        return self._shape == (problem.n, problem.dim)
+
     def adopt(self, problem: Problem) -> None:
         """Forget everything if the problem has another number of unknowns."""
-        if self._shape != (problem.n, problem.dim):
+        if not self.fits(problem):
             self.factor = None
             self._shape, self._patterns = (problem.n, problem.dim), {}

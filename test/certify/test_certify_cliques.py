@@ -185,3 +185,12 @@ def test_cliques_lower_no_bound(seed, monkeypatch):
     plain = certify(problem, y, math.inf)
 
     assert braced.lower_bound >= plain.lower_bound - plain.tolerance
+
+
+def test_a_dense_network_is_certified_by_a_few_of_its_cliques():
+    problem, y = settled(make_scene("paper200", 0))
+    workspace = Workspace(problem)
+
+    assert certify(problem, y, workspace=workspace).verdict == "certified"
+    (few,), (widest, *_) = *workspace.frame.families, *brace(Expansion(problem, y)).frame.families
+    assert len(few.cliques.starts) < 0.5 * len(widest.cliques.starts)

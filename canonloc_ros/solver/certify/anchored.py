@@ -18,6 +18,7 @@ from canonloc_ros.solver.certify.spectrum import smallest_eigenvalue
 from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.workspace import Workspace
 
 INDEFINITE = "the strengthened dual is not positive definite here"
 FEW = 8  # sensors that may look hopeless before it is worth leaving their parts out
@@ -55,13 +56,16 @@ def hopeless(problem: Problem, y: Floats) -> tuple[Bools, float]:
 
 
 def anchored_proof(
-    about: Expansion, thorough: bool = False, bracing: Bracing | None = None
+    about: Expansion,
+    thorough: bool = False,
+    bracing: Bracing | None = None,
+    workspace: Workspace | None = None,
 ) -> Proof:
     """At a point that is close to stationary. How close enters the gap.
 
     `thorough` spends a second factor on the radii of sensors that have a mirror image.
     """
-    terms = Terms.plain(about, bracing)
+    terms = Terms.plain(about, bracing, workspace=workspace)
     if bracing is not None and not thorough and terms.block == 1 and terms.n > QUICK:
         # Cliques mostly do without A, and G alone has one row for each sensor instead of d.
         proof = _proof(terms, False)
@@ -78,13 +82,13 @@ def _proof(terms: Terms, thorough: bool) -> Proof:
     if factor is not None:
         minimum = Minimum(terms, quadratic, factor)
         lower = np.where(passed, about.lower_bound(minimum.gap), 0.0)
-        radii = np.where(passed[parts], minimum.radii(), math.inf)
+        radii = np.where(passed[parts], minimum.radii(alone=True), math.inf)
     eigenvalue = smallest_eigenvalue(terms, quadratic, factor if passed.all() else None)
     if thorough and factor is not None and (bracing is not None or terms.idle.any()):
         quadratic = terms.minorant(terms.lift(1e4))
         passed, factor = _definite_parts(terms, quadratic)
         if factor is not None:
-            tighter = np.fmin(radii, Minimum(terms, quadratic, factor).radii())
+            tighter = np.fmin(radii, Minimum(terms, quadratic, factor).radii(alone=True))
             radii = np.where(passed[parts], tighter, radii)
     return Proof(about, lower, radii, "a", eigenvalue, INDEFINITE)
 

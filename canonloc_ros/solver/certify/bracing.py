@@ -138,13 +138,14 @@ class Bracing:
         return sums(self.uses.links, shares.take(self.uses.cliques) * values, len(self.weights))
 
 
-def brace(about: Expansion, earlier: Frame | None = None) -> Bracing | None:
+def brace(about: Expansion, earlier: Frame | None = None, few: bool = False) -> Bracing | None:
     """With as much weight as the cliques may take. None if there are none.
 
-    An `earlier` frame that was carried to the problem spares the search for cliques.
+    An `earlier` frame that was carried to the problem spares the search for cliques. A search for
+    `few` keeps only enough wide ones to cover the devices.
     """
     problem, weights = about.problem, about.problem.weights
-    frame = Frame(problem, _usable(problem), [])
+    frame = Frame(problem, earlier.usable if earlier else _usable(problem), [])
     parts: list[Uses] = []
     count = 0
     for space, points in enumerate(_places(about)):
@@ -152,7 +153,7 @@ def brace(about: Expansion, earlier: Frame | None = None) -> Bracing | None:
         starts = (
             earlier.families[space]
             if earlier
-            else _wide_to_narrow(about, points, frame.usable[space])
+            else _wide_to_narrow(about, points, frame.usable[space], few)
         )
         frame.families.append([])
         for cliques, start in starts:
@@ -188,13 +189,13 @@ def _usable(problem: Problem) -> list[Bools]:
     return usable
 
 
-def _wide_to_narrow(about: Expansion, points: Floats, usable: Bools) -> Iterator[Family]:
+def _wide_to_narrow(about: Expansion, points: Floats, usable: Bools, few: bool) -> Iterator[Family]:
     """Short links weigh more than wide cliques can use, and narrow cliques take the rest."""
     problem = about.problem
-    while cliques := find_cliques(problem, points, usable):
+    while cliques := find_cliques(problem, points, usable, few):
         yield Family(cliques, np.ones(len(cliques.points)))
         kept = int(NARROWER * np.count_nonzero(usable))
-        if 2 * kept < (points.shape[1] + 1) * problem.n + FEW:
+        if few or 2 * kept < (points.shape[1] + 1) * problem.n + FEW:
             return
         usable = usable & (about.spans < np.partition(about.spans[usable], kept)[kept])
 

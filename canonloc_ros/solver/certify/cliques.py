@@ -18,6 +18,7 @@ from canonloc_ros.solver.problem import Problem
 
 MOST_MEMBERS = 16  # the work grows as the square, and overlapping cliques of this size do as well
 TABLE = 512  # devices up to which a full table of pairs is quicker than a search among the links
+COVER = 2  # cliques that each device keeps among few: with one, they overlap too little to be rigid
 NO_LINK = -1
 
 
@@ -38,8 +39,13 @@ class Cliques:
     across_links: tuple[Ints, Ints, Ints]  # `first`, `second` and `links`, once for each real link
 
 
-def find_cliques(problem: Problem, points: Floats, usable: Bools) -> Cliques | None:
-    """Over the `usable` links (m,), with at least d + 2 members, for devices at `points` (., d)."""
+def find_cliques(
+    problem: Problem, points: Floats, usable: Bools, few: bool = False
+) -> Cliques | None:
+    """Over the `usable` links (m,), with at least d + 2 members, for devices at `points` (., d).
+
+    If `few`, only those that are among the largest of some member.
+    """
     dim, graph = points.shape[1], _Graph(problem, np.flatnonzero(usable))
     if not len(graph.sensors):
         return None
@@ -47,7 +53,7 @@ def find_cliques(problem: Problem, points: Floats, usable: Bools) -> Cliques | N
     members = members[members[:, dim + 1] >= 0]
     if not len(members):
         return None
-    members = _distinct(members)
+    members = _covering(_distinct(members)) if few else _distinct(members)
     owners = np.nonzero(members >= 0)[0]
     sizes, chosen = np.bincount(owners), members[members >= 0]
     starts, counts = np.cumsum(sizes) - sizes, sizes[owners]
@@ -136,6 +142,18 @@ def _distinct(members: Ints) -> Ints:
     repeated = np.zeros(len(members), bool)
     repeated[1:] = (members[1:] == members[:-1]).all(axis=1)
     return members[~repeated]
+
+
+def _covering(members: Ints) -> Ints:
+    """The rows that are among the COVER fullest of some device.
+
+    All devices break ties alike, so neighbours choose the same rows.
+    """
+    members = members[np.argsort((members < 0).sum(axis=1), kind="stable")]
+    devices, rows = members[members >= 0], np.nonzero(members >= 0)[0]
+    order = np.argsort(devices, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(devices[order], devices[order])
+    return members[np.unique(rows[order[ranks < COVER]])]
 
 
 def _heads(labels: Ints) -> Bools:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.solver.certify.anchored import anchored_proof, hopeless
 from canonloc_ros.solver.certify.bracing import brace
+from canonloc_ros.solver.certify.cliques import MOST_MEMBERS
 from canonloc_ros.solver.certify.clock import Clock, OutOfTime
 from canonloc_ros.solver.certify.deepen import deepen
 from canonloc_ros.solver.certify.descent import descend
@@ -130,12 +132,17 @@ def _first_level(
 
 
 def _braced_proof(about: Expansion, thorough: bool, memory: Workspace) -> Proof | None:
-    """With the cliques of the last proof as long as they certify, and else with new ones."""
-    kept, memory.frame = memory.frame and memory.frame.carried(about.problem), None
-    proof = None
-    for frame in (kept, None) if kept else (None,):
-        if (bracing := brace(about, frame)) is not None:
-            proof = anchored_proof(about, thorough, bracing)
+    """With the cheapest cliques that certify: those of the last proof, a few, or all."""
+    problem, proof = about.problem, None
+    kept, memory.frame = memory.frame and memory.frame.carried(problem), None
+    attempts = [partial(brace, about, kept)] if kept else []
+    if not thorough and len(problem.i) > MOST_MEMBERS * problem.n:  # cliques overlap many times
+        attempts.append(partial(brace, about, few=True))
+    for attempt in (*attempts, partial(brace, about)):
+        if (bracing := attempt()) is not None:
+            proof = anchored_proof(
+                about, thorough, bracing, memory if memory.fits(problem) else None
+            )
             if proof.closed.all():
                 memory.frame = bracing.frame
                 break

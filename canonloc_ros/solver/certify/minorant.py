@@ -27,6 +27,7 @@ from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
 from canonloc_ros.solver.certify.result import Ellipsoids
 from canonloc_ros.solver.linear import Factor, Pattern
 from canonloc_ros.solver.linear.incidence import sums
+from canonloc_ros.solver.workspace import Workspace
 
 HELD = 1e8  # relative stiffness given to a coordinate that cannot move; any value is valid
 MARGIN = 1e-7  # on what is read from a factor, beyond the shift of H that covers its errors
@@ -48,7 +49,7 @@ class Terms:
     """The links that are bounded one by one, and the convex part that needs no bound."""
 
     about: Expansion
-    pattern: Pattern  # of the links, with n for every anchor
+    pattern: Pattern
     u: Floats
     weights: Floats  # what the cliques leave
     stresses: Floats
@@ -60,7 +61,11 @@ class Terms:
 
     @classmethod
     def plain(
-        cls, about: Expansion, bracing: Bracing | None = None, held: Bools | None = None
+        cls,
+        about: Expansion,
+        bracing: Bracing | None = None,
+        held: Bools | None = None,
+        workspace: Workspace | None = None,
     ) -> Terms:
         """Every link by itself. Known heights stay known, unless `held` (n, b) says otherwise."""
         problem = about.problem
@@ -70,7 +75,7 @@ class Terms:
         if held is None and problem.pinned.any():
             held = problem.pinned[:, None] & (np.arange(dim) == dim - 1)
         block = dim if held is not None and held.shape[1] > 1 else 1
-        pattern = Pattern(n, problem.i, np.minimum(problem.j, n), block, places=about.y)
+        pattern = (workspace or Workspace(problem)).pattern(problem, block, about.y)
         convex = np.zeros((n, dim, dim)) if block > 1 else None
         return cls(about, pattern, about.u, weights, about.stresses, braces, bracing, convex, held)
 
@@ -124,9 +129,10 @@ class Terms:
     def i(self) -> Ints:
         return self.pattern.i
 
-    @property
+    @cached_property
     def j(self) -> Ints:
-        return self.pattern.j
+        """With n for every anchor."""
+        return np.minimum(self.pattern.j, self.n)
 
     @property
     def n(self) -> int:
@@ -247,10 +253,14 @@ class Minimum:
         """(P,) D'HD about the centre, for the points that are within the tolerance of y's cost."""
         return 2.0 * (1.0 + MARGIN) * (self.gap + 2.0 * self.terms.about.tolerance)
 
-    def radii(self) -> Floats:
-        """(n,) how far such a point can be from y at each sensor."""
+    def radii(self, alone: bool = False) -> Floats:
+        """(n,) how far such a point can be from y at each sensor.
+
+        If they are wanted `alone`, the inverse along the links is spared.
+        """
+        blocks = self.factor.diagonal_blocks() if alone else self.inverse[0]
         depth = self._depth[self.terms.about.parts]
-        return np.sqrt(squares(self.centre)) + np.sqrt(depth * _largest(self.inverse[0]))
+        return np.sqrt(squares(self.centre)) + np.sqrt(depth * _largest(blocks))
 
     def ellipsoids(self) -> Ellipsoids:
         """Where such a point can have each sensor. They lie within the radii."""

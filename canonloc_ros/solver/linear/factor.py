@@ -48,6 +48,10 @@ class Factor:
         self._on_inverse = on_inverse
         self._cholesky, self._n, self._i, self._j, self._block = cholesky, n, i, j, block
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._n, self._block
+
     def solve(self, rhs: Floats) -> Floats:
         """`rhs` is (n b,), (n b, k), (n, b) or (n, b, k); the result has its shape."""
         size = self._n * self._block
@@ -68,14 +72,13 @@ class Factor:
 
     def blocks(self) -> tuple[Floats, Floats]:
         """`diagonal_blocks` and `link_blocks` from one pass over the factor."""
-        n, i, j = self._n, self._i, self._j
-        inner, nodes = np.flatnonzero(j < n), np.arange(n)
-        found = self._blocks(np.concatenate([nodes, i[inner]]), np.concatenate([nodes, j[inner]]))
+        n, i, nodes, inner = self._n, self._i, np.arange(self._n), self._j < self._n
+        j = np.where(inner, self._j, i)
+        found = self._blocks(np.concatenate([nodes, i]), np.concatenate([nodes, j]))
         found = found.transpose(1, 2, 0)  # rows of m are added several times faster than blocks
         diagonal, cross = found[..., :n], found[..., n:]
-        padded = np.concatenate([diagonal, np.zeros((self._block, self._block, 1))], axis=2)
-        links = padded.take(i, axis=2) + padded.take(np.minimum(j, n), axis=2)
-        links[..., inner] -= cross + cross.transpose(1, 0, 2)
+        links = diagonal.take(j, axis=2) - cross - cross.transpose(1, 0, 2)
+        links = diagonal.take(i, axis=2) + np.where(inner, links, 0.0)
         return diagonal.transpose(2, 0, 1).copy(), links.transpose(2, 0, 1)
 
     def _blocks(self, first: Ints, second: Ints) -> Floats:
