@@ -43,6 +43,7 @@ LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to ave
 RECENT = 0.2  # weight of the newest range in a link's running mean: half a second at 10 Hz
 SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
 MEMORY = 0.1  # weight of the newest step in the share of the errors that lasts
+FEIGNED = 0.01  # chance of a false place at which a node is published; few nodes come near it
 CATCH_UP = 1000  # links up to which a late step also solves the rounds that it has missed
 
 
@@ -59,7 +60,8 @@ class Crowd:
         self._times, self._errors, self._means = np.zeros((3, 0))  # s, sigmas, and m
         self._troubled = np.zeros(0, np.intp)  # slots
         self._lasting, self._pairs = 1.0, 0  # that share, and the steps that it rests on
-        self._placed = np.zeros(0)  # by slot, when it was last placed
+        # By slot: when it was last placed, and its sound readings less its gross ones since.
+        self._placed, self._votes = np.zeros((2, 0))
         self.proposal: Finding | None = None
         self.is_proved = False  # the last step's fixes were the global optimum of their cost
 
@@ -76,6 +78,7 @@ class Crowd:
             return
         more = max(len(scene.point) - len(self._placed), 0)
         self._placed = np.append(self._placed, np.full(more, -np.inf))
+        self._votes = np.append(self._votes, np.zeros(more))
         for earlier in self._missed(scene):
             self._advance(earlier.time)
             self._solve(earlier, Belief.of(earlier, belief.reasons))
@@ -100,7 +103,7 @@ class Crowd:
         length, problem = median(scene.problem.ranges), scene.problem
         motion = Motion.of(length, median(scene.cycles[nodes]), scene.settings.acceleration)
         self._filter.add(places, length, motion, freedoms(problem.pinned[nodes], problem.dim))
-        self._placed[scene.slots[nodes]] = scene.time
+        self._placed[scene.slots[nodes]], self._votes[scene.slots[nodes]] = scene.time, np.nan
         moved = np.isin(link_ends(self._keys), scene.slots[nodes]).any(axis=0)
         self._means[moved], self._rejected[moved] = 0.0, False  # errors of the old place
         slots = np.append(self.slots, scene.slots[nodes])
@@ -265,11 +268,8 @@ class Crowd:
         belief.positions[nodes], belief.velocities[nodes] = tracked.positions, tracked.velocities
         belief.velocity_covariances[nodes] = (axes * tracked.speed_variances[:, None]) @ back
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)
-        belief.reasons[nodes], belief.fixes[nodes], belief.read[links] = (
-            Reason.NONE,
-            fit.y,
-            read.ranges[links],
-        )
+        belief.reasons[nodes] = np.where(self._checked(fit, new), Reason.NONE, Reason.UNCHECKED)
+        belief.fixes[nodes], belief.read[links] = fit.y, read.ranges[links]
         belief.ranges[links], belief.trust[links] = problem.ranges, fit.trust
         belief.sigmas[links] = belief.floors[links] = fit.sigmas
         belief.whites.append(math.sqrt(white) * median(fit.sigmas))
@@ -298,6 +298,21 @@ class Crowd:
         fit.trust = np.minimum(fit.trust, fit.credit)
         self._fit = fit
         return fit
+
+    def _checked(self, fit: LinkFit, new: Bools) -> Bools:
+        """The nodes whose place gross errors are unlikely to have feigned, now or earlier.
+
+        Any place fits one range for each coordinate. Each further vote takes one more gross error.
+        """
+        problem, votes = fit.problem, self._votes[self.slots]
+        ballots = 2.0 * fit.trust - 1.0
+        first = problem.at_nodes(ballots) - problem.dim + problem.pinned
+        votes = np.where(np.isnan(votes), first, votes + problem.at_nodes(new * ballots))
+        checked = (votes * math.log(fit.tail.long + fit.tail.short) < math.log(FEIGNED)) | (
+            not fit.options.robust
+        )
+        self._votes[self.slots] = np.where(checked, np.inf, np.maximum(votes, 0.0))
+        return checked
 
     def _credit(self, fit: LinkFit, keys: Ints) -> Floats | float:
         """The trust that its lasting error leaves each link. A running mean estimates that."""
