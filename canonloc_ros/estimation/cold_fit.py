@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.link_fit import LinkFit, Options
 from canonloc_ros.estimation.starts import SAME
-from canonloc_ros.estimation.swarm import Contender, Swarm
+from canonloc_ros.estimation.swarm import HOPELESS, Contender, Swarm
 from canonloc_ros.estimation.update import update
 from canonloc_ros.model.noise import FLOOR
 from canonloc_ros.model.tail import Held
@@ -22,6 +22,7 @@ from canonloc_ros.solver.coldstart import cold_start
 from canonloc_ros.solver.coldstart.start import first_look
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.geometry.graph import Graph
+from canonloc_ros.solver.geometry.result import FITS
 from canonloc_ros.solver.geometry.seats import disputed, rivals
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -32,7 +33,6 @@ SMALL = 30  # sensors up to which one wrong link or an offset can bend the whole
 SWARMED = 150  # devices that they may hear; a swarm's matrices are dense in them
 REVIEWED = 2000  # sensors up to which a second cold start is worth its time
 NOISY = 4.0  # times the expected variance, from which a fit is worth a second opinion
-CLOSE = 2.0  # log odds within which a layout that rejects other links fits as well: 7 to 1
 TIE = 0.5  # log odds by which a rival must win; a tie keeps the simpler start
 CONTENDERS = 3  # layouts of a swarm that are worth a whole fit
 FEW = 4  # more outliers than this are simply what these radios give
@@ -71,13 +71,13 @@ def settle(fit: LinkFit) -> LinkFit:
 
 
 def _likeliest(fits: list[LinkFit], log_prior: Callable[[Floats], float] | None = None) -> LinkFit:
-    """It is told of the layouts that are about as likely."""
+    """It is told of the layouts that the evidence does not rule out."""
     if len(fits) == 1:
         return fits[0]
     odds = [fit.evidence() + (log_prior(fit.y) if log_prior else 0.0) for fit in fits]
     k = int(np.argmax(odds)) if max(odds) > odds[0] + TIE else 0
-    close = [fit for fit, other in zip(fits, odds, strict=True) if other > odds[k] - CLOSE]
-    fits[k].disputed = [fit.y for fit in close if fit is not fits[k]]
+    others = [(other - odds[k], fit.y) for fit, other in zip(fits, odds, strict=True)]
+    fits[k].rivals = [rival for rival in others[:k] + others[k + 1 :] if rival[0] > -0.5 * FITS]
     return fits[k]
 
 
@@ -110,7 +110,7 @@ def _pardoning(fit: LinkFit) -> Iterator[LinkFit]:
     rival = copy.copy(fit)
     rival.trust = np.where((problem.i == worst) | (problem.j == worst), 1.0, fit.trust)
     rival.place(fit.y)
-    if rival.evidence() > fit.evidence() - 2.0 * CLOSE:  # it has yet to settle, which gains some
+    if rival.evidence() > fit.evidence() - HOPELESS:  # it has yet to settle, which gains some
         if fit.options.offset != "none":
             rival.calibrate()
         for _ in range(3):  # let the calibration settle before any link is doubted

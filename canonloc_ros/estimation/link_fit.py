@@ -91,7 +91,7 @@ class LinkFit:
         self.expected: Held | None = None  # what the motion prior says of each range
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
         self._recalled: Floats | None = None  # the same of earlier instants
-        self.disputed: list[Floats] = []  # other layouts (n, d) that are about as likely
+        self.rivals: list[tuple[float, Floats]] = []  # other layouts (n, d), after their log odds
         self._weights: Weights | None = None  # of the last solve
         self._choice: tuple[Choice, Floats] | None = None  # until the next solve or place
         self.tolerance = 1e-4  # of each descent

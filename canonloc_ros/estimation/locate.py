@@ -10,8 +10,10 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.cold_fit import cold_fit, settle
 from canonloc_ros.estimation.link_fit import LinkFit, Options
+from canonloc_ros.estimation.starts import SAME
 from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.noise import Noise
+from canonloc_ros.model.tail import covering
 from canonloc_ros.solver.dual import DualResult
 from canonloc_ros.solver.geometry import Geometry, Status, assess
 from canonloc_ros.solver.geometry.covariance import Held
@@ -61,7 +63,7 @@ class Search:
         rest, self.links = problem.with_sensors(reasons == 0)
         self.fit, self.guesses = LinkFit(rest, options), self.geometry.positions.copy()
         self.dual: DualResult | None = None
-        self._layouts: list[Floats] = []  # (n, d) that fit about as well, by rejecting other links
+        self.rivals: list[tuple[float, Floats]] = []  # as the fit's, with a row for every sensor
 
     def run(self, start: Floats | None, judge: Callable[..., Geometry]) -> None:
         """`judge` is called like `assess`."""
@@ -72,9 +74,9 @@ class Search:
             self.fit.raw, options, None if start is None else start[self.solved]
         )
         self.guesses[self.solved] = fit.y
-        for layout in fit.disputed:
-            self._layouts.append(self.guesses.copy())
-            self._layouts[-1][self.solved] = layout
+        for odds, layout in fit.rivals:
+            self.rivals.append((odds, self.guesses.copy()))
+            self.rivals[-1][1][self.solved] = layout
         for left in reversed(range(IMPROVEMENTS + 1)):
             found = judge(fit.uncertain(), fit.y, fit.trust, options.side, improve=left > 0)
             self.geometry, fit.y = self.geometry.updated(self.solved, found), found.positions
@@ -97,8 +99,7 @@ class Search:
         if len(solved):
             positions[solved], covariances[solved] = fit.y, fit.covariances(held)
         geometry = replace(self.geometry, positions=positions).given(covariances)
-        for layout in self._layouts:
-            geometry = geometry.disputed(layout, covariances)
+        geometry, covariances = self._with_doubt(geometry, covariances)
         return Location(
             positions=positions,
             covariances=covariances,
@@ -113,3 +114,15 @@ class Search:
             freedom=fit.freedom if len(solved) else 0.0,
             dual=self.dual,
         )
+
+    def _with_doubt(self, geometry: Geometry, covariances: Floats) -> tuple[Geometry, Floats]:
+        """The ellipses cover the rivals. A node that would need too wide a one is ambiguous."""
+        y = geometry.positions
+        spans = [np.sqrt(covering(odds)) * (layout - y) for odds, layout in self.rivals]
+        for span, (_, layout) in zip(spans, self.rivals, strict=True):
+            aside = np.linalg.norm(span, axis=1) > 2.0 * SAME * self.fit.length
+            geometry = geometry.disputed(np.where(aside[:, None], layout, y), covariances)
+        for span in spans:
+            span[geometry.statuses != Status.LOCALIZED] = 0.0
+            covariances = covariances + span[:, :, None] * span[:, None]
+        return geometry, covariances

@@ -38,18 +38,25 @@ def survey(
         fit, geometry = search.fit, search.geometry
         localized = np.flatnonzero(geometry.statuses[search.solved] == Status.LOCALIZED)
         points = np.concatenate([problem.anchors, fit.y[localized]])
-        chosen, axes = _frame(points, len(problem.anchors))
-        origin, target = points[chosen[0]], _target_axes(problem.anchors)
+        chosen = _frame(points, len(problem.anchors))[0]
+        target = _target_axes(problem.anchors)
         home = problem.anchors[0] if len(problem.anchors) else 0.0
-        fit.y = (fit.y - origin) @ axes.T @ target + home
-        alternatives = (geometry.alternatives - origin) @ axes.T @ target + home
         sensors = localized[chosen[len(problem.anchors) :] - len(problem.anchors)]
-        held = _held(sensors, target, len(problem.anchors))
+        held, marks = _held(sensors, target, len(problem.anchors)), search.solved[sensors]
+
+        def framed(places: Floats, own: Floats) -> Floats:
+            """By the frame points of their `own` layout."""
+            corners = np.concatenate([problem.anchors, own])
+            return (places - corners[0]) @ _axes(corners).T @ target + home
+
+        alternatives = framed(geometry.alternatives, fit.y[sensors])
+        search.rivals = [(odds, framed(y, y[marks])) for odds, y in search.rivals]
+        fit.y = framed(fit.y, fit.y[sensors])
         for node, projector in held:
             fit.y[node] -= projector @ (fit.y[node] - home)
         search.geometry = replace(geometry, alternatives=alternatives)
         search.dual = replace(search.dual, positions=fit.y)
-        return search.conclude(held), search.solved[sensors]
+        return search.conclude(held), marks
 
 
 def _strangers(problem: Problem) -> Ints:
@@ -138,8 +145,12 @@ def _frame(points: Floats, fixed: int) -> tuple[Ints, Floats]:
         heights = _heights(points, chosen)[0]
         heights[chosen] = -1.0
         chosen.append(int(np.argmax(heights >= CLEAR * heights.max())))
-    axes, triangle = np.linalg.qr((points[chosen[1:]] - points[chosen[0]]).T)
-    return np.array(chosen), (axes * np.where(triangle.diagonal() < 0, -1.0, 1.0)).T
+    return np.array(chosen), _axes(points[chosen])
+
+
+def _axes(corners: Floats) -> Floats:
+    axes, triangle = np.linalg.qr((corners[1:] - corners[0]).T)
+    return (axes * np.where(triangle.diagonal() < 0, -1.0, 1.0)).T
 
 
 def _target_axes(anchors: Floats) -> Floats:

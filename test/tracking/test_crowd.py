@@ -86,3 +86,19 @@ def test_one_stated_sigma_is_not_taken_for_all():
         estimate = tracker.step(time)
 
     assert estimate.fresh.sum() == 12
+
+
+@pytest.mark.parametrize("seed", [0, 1, 70])
+def test_a_first_place_that_gross_errors_have_feigned_is_not_published(seed):
+    radio = RadioSettings(seed=seed, outliers=0.1, dropout=0.2)
+    simulation, tracker = Simulation(SiteSettings(), radio), Tracker()
+    for name, place in simulation.anchors.items():
+        tracker.set_anchor(name, place)
+    for count, each in enumerate(simulation.rounds(0.8)):
+        tracker.add(each.readings)
+        if count:
+            estimate = tracker.step(each.time)
+            truth = each.truth[[simulation.ids.index(name) for name in estimate.ids]]
+            errors = np.linalg.norm(estimate.positions[:, :2] - truth[:, :2], axis=1)
+            assert estimate.fresh.sum() >= 9 and errors[estimate.fresh].max() < 1.0
+    assert estimate.fresh.all()

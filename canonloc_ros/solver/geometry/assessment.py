@@ -52,7 +52,21 @@ def assess(
             y, moved = geometry.positions, moved | geometry.moved
             if not geometry.moved.any():
                 break
+        _mark_leaning(problem, trust, side, geometry)
     return replace(geometry, moved=moved)
+
+
+def _mark_leaning(problem: Problem, trust: Floats, side: Floats | None, geometry: Geometry) -> None:
+    """A sensor that may trust the wrong links holds no other in place."""
+    sure = ~np.isin(geometry.reasons, (Reason.DISPUTED, Reason.OUTVOTED))
+    if sure.all() or not sure.any():
+        return
+    (rest, links), rows = problem.with_sensors(sure), np.flatnonzero(sure)
+    without = _assess_once(rest, geometry.positions[sure], trust[links], side, False)
+    leaning = (without.reasons >= Reason.MIRROR) & (geometry.reasons[sure] < Reason.MIRROR)
+    rows, others = rows[leaning], without.alternatives[leaning]
+    geometry.alternatives[rows], geometry.structural[rows] = others, np.isnan(others[:, 0])
+    geometry.reasons[rows] = np.where(geometry.structural[rows], Reason.NOT_UNIQUE, Reason.DISPUTED)
 
 
 def _assess_once(
