@@ -33,6 +33,8 @@ from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import likelihood_weights
 
 STALE = 0.02  # share of the trust that may change before the leverages are worked out again
+# Turns of a link's verdict which show that its leverage no longer holds. Its misfit then decides.
+WAVERING = 4
 LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its misfit is rounding
 TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
 RECALL = 0.75  # weight of the earlier instants in the noise and the tail of a network that moves
@@ -87,6 +89,7 @@ class LinkFit:
             None  # of each link's prediction by the others, over its noise
         )
         self._counted = self.trust, self.trust  # the trust and the weights that they are for
+        self._turns = np.zeros(0, int)  # of each link's verdict since then
         self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
         self.expected: Held | None = None  # what the motion prior says of each range
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
@@ -166,6 +169,9 @@ class LinkFit:
         if self._spreads is None or stale or self._slabs.any():
             y = self._recount(y)
         assert self._spreads is not None
+        changed = (self.trust < robust.TRUSTED) != (self._counted[0] < robust.TRUSTED)
+        self._turns = self._turns + (changed != self._turns % 2)
+        self._spreads = np.where(self._turns < WAVERING, self._spreads, 0.0)
         self._solution, self._before = y, self.sigmas
         errors = -self.misfits(y) * (1.0 + self.trust * self._spreads)
         self._learn_noise(errors, self._spreads)
@@ -333,6 +339,7 @@ class LinkFit:
         redundancy = np.maximum(1.0 - information.weights * fitted, LEAST_REDUNDANCY)
         self._spreads = np.maximum(fitted, 0.0) / redundancy / self.sigmas**2
         self._counted = self.trust, self.level / self.sigmas**2
+        self._turns = np.zeros(len(self.trust), int)
         return y
 
     def _design(self, y: Floats) -> Floats:

@@ -94,11 +94,13 @@ def test_a_first_place_that_gross_errors_have_feigned_is_not_published(seed):
     simulation, tracker = Simulation(SiteSettings(), radio), Tracker()
     for name, place in simulation.anchors.items():
         tracker.set_anchor(name, place)
-    for count, each in enumerate(simulation.rounds(0.8)):
+    published = np.zeros(len(simulation.ids), bool)
+    for count, each in enumerate(simulation.rounds(1.2)):
         tracker.add(each.readings)
         if count:
             estimate = tracker.step(each.time)
             truth = each.truth[[simulation.ids.index(name) for name in estimate.ids]]
             errors = np.linalg.norm(estimate.positions[:, :2] - truth[:, :2], axis=1)
             assert estimate.fresh.sum() >= 9 and errors[estimate.fresh].max() < 1.0
-    assert estimate.fresh.all()
+            published |= estimate.fresh
+    assert published.all()

@@ -166,6 +166,8 @@ def _judge(
         wanted = leaning < 0 if leaning else improve and flip.excess < -BETTER
         if wanted and not touched[nodes].any():
             result.positions[nodes], result.moved[nodes] = flip.images, True
+            if flip.neighbours and not leaning:  # or a stiff link would pull the flip back
+                result.positions[flip.neighbours[0]] = flip.neighbours[1]
             touched[nodes] = touched[graph.around(nodes)[1]] = True
         if leaning > 0 or (leaning < 0 and result.moved[nodes].all()):
             settled[nodes[flip.apart | result.structural[nodes]]] = True

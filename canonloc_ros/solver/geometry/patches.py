@@ -149,5 +149,6 @@ def patch_flips(graph: Graph, mirrors: list[Mirror]) -> list[Flip]:
             anchored = len(graph.anchors_heard(nodes)) >= graph.freedom[nodes].min()
             reason = Reason.PATCH if len(nodes) > 1 else Reason.MIRROR
             plane = (origin, normal) if anchored else None
-            flips.append(Flip(nodes, landed[rows], apart, excess, plane, reason))
+            others = trials[k].free[len(nodes) :], landed[rows.stop : starts[k + 1]]
+            flips.append(Flip(nodes, landed[rows], apart, excess, plane, reason, others))
     return flips

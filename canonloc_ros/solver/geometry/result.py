@@ -51,7 +51,7 @@ class Geometry:
     alternatives: Floats  # (n, d) another position that fits; NaN where none is known
     links: Ints  # (n,) trusted links
     structural: Bools  # (n,) ambiguous for want of trusted links, whatever the noise
-    moved: Bools  # (n,) where positions differs from what was given
+    moved: Bools  # (n,) took a mirror image; their neighbours may have given way
 
     @classmethod
     def of(cls, y: Floats, reasons: Ints, links: Ints) -> Geometry:
@@ -104,3 +104,4 @@ class Flip:
     excess: float  # its chi-square minus the present one
     plane: tuple[Floats, Floats] | None  # a point and the normal, if it is a mirror across anchors
     reason: Reason
+    neighbours: tuple[Ints, Floats] | None = None  # those that give way to it, and where to
