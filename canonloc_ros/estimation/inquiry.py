@@ -153,16 +153,7 @@ def _plain_fits(problems: list[Problem], y: Floats) -> list[Floats]:
         if first.n > SMALL:
             return [y] * count
         return [minimize(each, y, tolerance=1e-2, verify=False).positions for each in problems]
-    n, m = first.n, len(first.i)
-    copies, links = np.divmod(np.arange(count * m), m)
-    stacked = replace(
-        first.with_links(links),
-        n=count * n,
-        anchors=np.concatenate([each.anchors for each in problems]),
-        i=first.i[links] + n * copies,
-        j=first.j[links] + n * (count - 1) + len(first.anchors) * copies,
-        heights=None if first.heights is None else np.tile(first.heights, count),
-    )
+    stacked = replace(first.copies(count), anchors=np.concatenate([p.anchors for p in problems]))
     starts = np.tile(y, (count, 1))
     places = seat(stacked, starts, np.arange(stacked.n)).places[:, 0]
     return np.split(np.where(np.isnan(places), starts, places), count)

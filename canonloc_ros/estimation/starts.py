@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,19 +36,8 @@ def lone_starts(problem: Problem, robust: bool, offsets: bool) -> list[Start]:
             np.concatenate([masks, ~np.eye(m, dtype=bool)]),
             np.append(shifts, np.zeros(m)),
         )
-    copies, links = np.nonzero(masks)
-    count = len(masks)
-    heights = None if problem.heights is None else np.repeat(problem.heights, count)
-    stacked = Problem.build(
-        count,
-        problem.anchors,
-        copies,
-        problem.j[links] + count - 1,
-        problem.ranges[links] - shifts[copies],
-        problem.sigmas[links],
-        rise=problem.rise[links],
-        heights=heights,
-    )
+    count, ranges = len(masks), (problem.ranges - shifts[:, None]).ravel()
+    stacked = replace(problem.copies(count), ranges=ranges).with_links(masks.ravel()).weighted()
     places = seat(stacked, np.zeros((count, problem.dim)), np.arange(count)).places
     if robust and m > freedom + 2:
         majority = seat(
