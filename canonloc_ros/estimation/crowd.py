@@ -26,10 +26,12 @@ from canonloc_ros.estimation.update import update
 from canonloc_ros.model.calibration import MAX_DEVICES, NO_BASELINES, Calibration
 from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.motion import Motion, drift, freedoms
+from canonloc_ros.model.noise import PLAUSIBLE
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
+from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -41,6 +43,7 @@ LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to ave
 RECENT = 0.2  # weight of the newest range in a link's running mean: half a second at 10 Hz
 SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
 MEMORY = 0.1  # weight of the newest step in the share of the errors that lasts
+FEIGNED = 0.01  # chance of a false place at which a node is published; few nodes come near it
 CATCH_UP = 1000  # links up to which a late step also solves the rounds that it has missed
 
 
@@ -57,8 +60,15 @@ class Crowd:
         self._times, self._errors, self._means = np.zeros((3, 0))  # s, sigmas, and m
         self._troubled = np.zeros(0, np.intp)  # slots
         self._lasting, self._pairs = 1.0, 0  # that share, and the steps that it rests on
-        self._placed = np.zeros(0)  # by slot, when it was last placed
+        # By slot: when it was last placed, and its sound readings less its gross ones since.
+        self._placed, self._votes = np.zeros((2, 0))
         self.proposal: Finding | None = None
+        self.is_proved = False  # the last step's fixes were the global optimum of their cost
+
+    @property
+    def factor(self) -> Factor | None:
+        """Of the information at the newest fixes."""
+        return self._fit.factor if self._fit else None
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
         """Track the `members` (n,), and fill in what is believed of them."""
@@ -68,6 +78,7 @@ class Crowd:
             return
         more = max(len(scene.point) - len(self._placed), 0)
         self._placed = np.append(self._placed, np.full(more, -np.inf))
+        self._votes = np.append(self._votes, np.zeros(more))
         for earlier in self._missed(scene):
             self._advance(earlier.time)
             self._solve(earlier, Belief.of(earlier, belief.reasons))
@@ -92,7 +103,7 @@ class Crowd:
         length, problem = median(scene.problem.ranges), scene.problem
         motion = Motion.of(length, median(scene.cycles[nodes]), scene.settings.acceleration)
         self._filter.add(places, length, motion, freedoms(problem.pinned[nodes], problem.dim))
-        self._placed[scene.slots[nodes]] = scene.time
+        self._placed[scene.slots[nodes]], self._votes[scene.slots[nodes]] = scene.time, np.nan
         moved = np.isin(link_ends(self._keys), scene.slots[nodes]).any(axis=0)
         self._means[moved], self._rejected[moved] = 0.0, False  # errors of the old place
         slots = np.append(self.slots, scene.slots[nodes])
@@ -169,7 +180,9 @@ class Crowd:
         troubled = scene.slots[: scene.n][
             members & (np.isnan(y[:, 0]) | (strays & (y == before).all(axis=1)))
         ]
-        if self._searcher.due(scene.time, troubled, scene.problem):
+        if self._searcher.due(scene.time, troubled, scene.problem) and (
+            len(troubled) or not self._is_settled()
+        ):
             problem = self._carried(scene).with_links(~scene.overdue)
             problem = problem.with_sensors(members)[0].weighted()
             names = tuple(scene.ids[k] for k in np.flatnonzero(members)) + scene.anchor_ids
@@ -180,6 +193,13 @@ class Crowd:
             self._adopt(scene, finding, y, members)
         moved = np.flatnonzero(np.isfinite(y[:, 0]) & ~(y == before).all(axis=1))
         self.place(scene, moved, y[moved])
+
+    def _is_settled(self) -> bool:
+        """No search can better a proved optimum in which all links fit as sound radios do."""
+        fit = self._fit
+        if fit is None or not self.is_proved or self._rejected.any():
+            return False
+        return median(fit.sigmas) < PLAUSIBLE * fit.length
 
     def _seat(self, scene: Scene, y: Floats, waiting: Bools, strays: Bools, robust: bool) -> Floats:
         problem = self._carried(scene)
@@ -248,11 +268,8 @@ class Crowd:
         belief.positions[nodes], belief.velocities[nodes] = tracked.positions, tracked.velocities
         belief.velocity_covariances[nodes] = (axes * tracked.speed_variances[:, None]) @ back
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)
-        belief.reasons[nodes], belief.fixes[nodes], belief.read[links] = (
-            Reason.NONE,
-            fit.y,
-            read.ranges[links],
-        )
+        belief.reasons[nodes] = np.where(self._checked(fit, new), Reason.NONE, Reason.UNCHECKED)
+        belief.fixes[nodes], belief.read[links] = fit.y, read.ranges[links]
         belief.ranges[links], belief.trust[links] = problem.ranges, fit.trust
         belief.sigmas[links] = belief.floors[links] = fit.sigmas
         belief.whites.append(math.sqrt(white) * median(fit.sigmas))
@@ -281,6 +298,21 @@ class Crowd:
         fit.trust = np.minimum(fit.trust, fit.credit)
         self._fit = fit
         return fit
+
+    def _checked(self, fit: LinkFit, new: Bools) -> Bools:
+        """The nodes whose place gross errors are unlikely to have feigned, now or earlier.
+
+        Any place fits one range for each coordinate. Each further vote takes one more gross error.
+        """
+        problem, votes = fit.problem, self._votes[self.slots]
+        ballots = 2.0 * fit.trust - 1.0
+        first = problem.at_nodes(ballots) - problem.dim + problem.pinned
+        votes = np.where(np.isnan(votes), first, votes + problem.at_nodes(new * ballots))
+        checked = (votes * math.log(fit.tail.long + fit.tail.short) < math.log(FEIGNED)) | (
+            not fit.options.robust
+        )
+        self._votes[self.slots] = np.where(checked, np.inf, np.maximum(votes, 0.0))
+        return checked
 
     def _credit(self, fit: LinkFit, keys: Ints) -> Floats | float:
         """The trust that its lasting error leaves each link. A running mean estimates that."""

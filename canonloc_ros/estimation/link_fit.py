@@ -27,11 +27,14 @@ from canonloc_ros.solver import robust
 from canonloc_ros.solver.dual import DualResult, Workspace, minimize
 from canonloc_ros.solver.geometry import covariance
 from canonloc_ros.solver.geometry.covariance import Information
+from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import likelihood_weights
 
 STALE = 0.02  # share of the trust that may change before the leverages are worked out again
+# Turns of a link's verdict which show that its leverage no longer holds. Its misfit then decides.
+WAVERING = 4
 LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its misfit is rounding
 TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
 RECALL = 0.75  # weight of the earlier instants in the noise and the tail of a network that moves
@@ -86,15 +89,17 @@ class LinkFit:
             None  # of each link's prediction by the others, over its noise
         )
         self._counted = self.trust, self.trust  # the trust and the weights that they are for
+        self._turns = np.zeros(0, int)  # of each link's verdict since then
         self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
         self.expected: Held | None = None  # what the motion prior says of each range
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
         self._recalled: Floats | None = None  # the same of earlier instants
-        self.disputed: list[Floats] = []  # other layouts (n, d) that are about as likely
+        self.rivals: list[tuple[float, Floats]] = []  # other layouts (n, d), after their log odds
         self._weights: Weights | None = None  # of the last solve
         self._choice: tuple[Choice, Floats] | None = None  # until the next solve or place
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
+        self.factor: Factor | None = None  # of the information then
 
     @property
     def calibration(self) -> Calibration:
@@ -154,6 +159,7 @@ class LinkFit:
     def solve(self) -> Weights:
         self.trust = np.minimum(self.trust, self.credit)
         self._weigh(self.y)
+        self._lengths_before = self._lengths(self.y)
         y = minimize(
             self.problem, self.y, workspace=self.workspace, tolerance=self.tolerance, verify=False
         ).positions
@@ -163,6 +169,9 @@ class LinkFit:
         if self._spreads is None or stale or self._slabs.any():
             y = self._recount(y)
         assert self._spreads is not None
+        changed = (self.trust < robust.TRUSTED) != (self._counted[0] < robust.TRUSTED)
+        self._turns = self._turns + (changed != self._turns % 2)
+        self._spreads = np.where(self._turns < WAVERING, self._spreads, 0.0)
         self._solution, self._before = y, self.sigmas
         errors = -self.misfits(y) * (1.0 + self.trust * self._spreads)
         self._learn_noise(errors, self._spreads)
@@ -179,7 +188,7 @@ class LinkFit:
         return self._weights
 
     def move(self) -> bool:
-        steps = self._lengths(self._solution) - self.raw.lengths(self.y)
+        steps = self._lengths(self._solution) - self._lengths_before
         self.y = self._solution
         # Weights follow the lengths, so a step changes them by its share of a length.
         bent = np.abs(self.trust * steps / self.problem.ranges).mean() > CALM * ASSUMED
@@ -320,6 +329,7 @@ class LinkFit:
         """Work out the leverages, and move the calibration with the positions following."""
         information = self._information(y)
         self.marginals, fitted = information.marginals()
+        self.factor = information.factor
         if self._slabs.any():
             normal, follow, left = self._normal(information)
             coefficients, doubt = calibration.estimate(normal, self._slabs)
@@ -329,6 +339,7 @@ class LinkFit:
         redundancy = np.maximum(1.0 - information.weights * fitted, LEAST_REDUNDANCY)
         self._spreads = np.maximum(fitted, 0.0) / redundancy / self.sigmas**2
         self._counted = self.trust, self.level / self.sigmas**2
+        self._turns = np.zeros(len(self.trust), int)
         return y
 
     def _design(self, y: Floats) -> Floats:
