@@ -77,7 +77,7 @@ def test_the_smoother_finds_the_dense_solution_and_its_covariance():
     fit.learning = False
     fit.approach(20)  # at the levels that were learnt, and with no volume forces
     unknowns = fit.unknowns
-    root = np.linalg.cholesky(fit._information).T
+    root = np.linalg.cholesky(fit.information).T
 
     def residuals(values):
         state = fit.state.copy()

@@ -24,11 +24,11 @@ from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
 from canonloc_ros.estimation.batch.unknowns import YAW, Unknowns
 from canonloc_ros.estimation.levels import LASTING_SHARE, WANDER_SHARE
-from canonloc_ros.estimation.link_prior import Linked, LinkPrior, through_floor
+from canonloc_ros.estimation.link_prior import Linked, LinkPrior
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian
-from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, surplus
+from canonloc_ros.model.tail import BLOCKED, DELAY, LEAST_TRUST, Held, Tail, surplus
 from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -39,7 +39,6 @@ VAGUE = 100.0  # typical ranges, or radians: the sigma of what nothing determine
 RESTLESS = 10.0  # the most that a sound link's wander rises for a while, as a variance
 CLEAR = 0.25  # share of the links that are clear at the least: what those read long is an offset
 SUDDEN = 3.0  # a blocked link's variance over its squared error, so that it may end within a knot
-MISTAKEN = 0.3  # the root of the chance that a scale is the wheels', where only its prior decides
 FORCED = 0.25  # error of the volume forces, as a share: they rest on how a node is taken to move
 CLOSEST = 0.01  # of the prior variance: a first guess that fits closer has fitted the noise
 SCALE = 0.05  # prior sigma of the range scale, as in the calibration's models
@@ -109,16 +108,17 @@ class Adjustment:
         self.links: LinkPrior | None = None
         self._stretched = False  # the ranges have a scale
         self.learning, self.evidence = True, -math.inf
-        self._tail = Tail.of(site.length) if site.settings.loss == "robust" else None
+        self.robust = site.settings.loss == "robust"
+        self._tail = Tail.of(site.length) if self.robust else None
 
         ends, anchors = site.links[0], [site.nodes[k].given is not None for k in site.owners]
         self.points, numbered = np.unique(ends, return_inverse=True)
         self.movers, self.pinned = int((self.points < anchors.count(False)).sum()), set(pins)
-        self._linked = Linked(
+        self.linked = Linked(
             numbered.reshape(2, -1),
             self.movers,
             site.length,
-            self._tail is not None,
+            self.robust,
             site.settings.offset,
             site.planar,
             driven
@@ -133,7 +133,7 @@ class Adjustment:
         site = self.site
         whiles = np.unique(site.times // self.unknowns.wander_step, return_inverse=True)[1]
         count = len(site.nodes) * int(whiles[-1] + 1)
-        moves = np.array([not (node.still or node.exact) for node in site.nodes])[site.carriers]
+        moves = site.moves[site.carriers]
         moves[0] |= ~moves[1]
         first, second = np.where(moves, site.carriers + len(site.nodes) * whiles, count)
         return first, second, count
@@ -150,6 +150,17 @@ class Adjustment:
         blocked = excess[self.unknowns.wander_before + 1] > SUDDEN * APART * self.soundest
         return (self.trust >= TRUSTED) & ~blocked
 
+    def errors(self) -> Floats:
+        """(m,) each reading less all that the state makes of it."""
+        return -self.ranges.at(self.state).residuals[:, 0]
+
+    def residuals(self) -> Floats:
+        """(m,) distance minus calibrated range."""
+        assert self.links is not None
+        first, second = self.linked.ends[:, self.site.links[1]]
+        ranges = self.links.applied.corrected(self.site.ranges, first, second, self.movers)
+        return self.ranges.geometry(self.state)[0] - ranges
+
     def moved(self, paths: Mapping[int, Path]) -> Adjustment:
         """A rival with these nodes elsewhere. It keeps the levels, so the evidences compare."""
         rival = copy.copy(self)
@@ -157,28 +168,39 @@ class Adjustment:
         self.unknowns.place(rival.state, paths)
         return rival
 
-    def approach(self, rounds: int) -> None:
+    def approach(self, rounds: int, held_out: Bools | bool = False) -> None:
         """From a rough start. The noise is what the misfits show, and the tail judges those."""
         self._force = 0.0 * self._force
         for _ in range(rounds):
-            errors = -self.ranges.at(self.state).residuals[:, 0]
+            errors = self.errors()
             variances = self.site.variances
             white = max((MAD * np.median(np.abs(errors) / np.sqrt(variances))) ** 2, noise.FLOOR)
             if self.learning:
                 self.white = max(white, 1.0 if self.site.stated else CLOSEST)
-                # Until the evidence has chosen, only odometry may show a scale.
-                lasting = np.full(len(self._flat) - 2, self.white * self.site.noise)
-                prior = np.append([(SCALE * self.unknowns.driven.any()) ** 2, 0.0], lasting)
-                self._expected = Gaussian(0.0 * prior, np.diag(prior))
+                self.expect(self.white * self.site.noise)
             if self._tail is not None:
                 spreads = max(max(white, self.learning) - self.white, 0.0) * variances
                 held = Held(errors, spreads, self.white * variances, freedom=noise.PRIOR_FREEDOM)
-                self.trust = self._tail.judge(held)[0]
-            self._solve(review=False)
-            if self._descend() < SETTLED:
+                self.trust = np.where(held_out, LEAST_TRUST, self._tail.judge(held)[0])
+            if self.step(self.trust) < SETTLED:
                 break
         if self.learning:  # from above: a noise that starts too low rejects what would raise it
             self.white = max(self.white, 1.0)
+
+    def expect(self, lasting: float) -> None:
+        """The variance of a lasting error, until the evidence has chosen the constants' prior.
+
+        Till then, only odometry may show a scale.
+        """
+        prior = np.full(len(self._flat), lasting)
+        prior[:2] = (SCALE * self.unknowns.driven.any()) ** 2, 0.0
+        self._expected = Gaussian(0.0 * prior, np.diag(prior))
+
+    def step(self, trust: Floats) -> float:
+        """One round at this trust, in which nothing is learnt. Returns its size."""
+        self.trust = trust
+        self._solve(review=False)
+        return self._descend()
 
     def settle(self, rounds: int) -> bool:
         """Returns whether more rounds would change nothing."""
@@ -256,8 +278,9 @@ class Adjustment:
         return SUDDEN * tail / (core + tail) * errors**2 / (WANDER_SHARE * site.noise)
 
     def release(self) -> None:
-        """Give up the factor, which is most of the memory."""
+        """Give up the matrices, which are most of the memory."""
         self.__dict__.pop("factor", None)
+        self.__dict__.pop("design", None)
 
     def response(self, pulls: Floats) -> Floats:
         """H^-1 times these columns, which run over the entries of the state."""
@@ -265,32 +288,29 @@ class Adjustment:
         moves[self.unknowns.free] = self.factor.solve(pulls[self.unknowns.free])
         return moves
 
-    def drags(self) -> Floats:
-        """Columns of how far errors that the fit leaves out would move the state, at one sigma.
+    def multipliers(self, draws: int) -> Floats:
+        """(m, 1 + draws) weight times misfit: of the readings, and of errors that the model draws."""
+        random, m, unknowns = np.random.default_rng(0), len(self.trust), self.unknowns
+        errors = random.standard_normal((self.design.shape[0], draws))
+        values, vectors = np.linalg.eigh(self.information)
+        pulls = np.zeros((len(self.state), draws))
+        pulls[unknowns.constants] = (
+            vectors * np.sqrt(values.clip(0.0)) @ random.standard_normal((len(values), draws))
+        )
+        steps = self.factor.solve(self.design.T @ errors + pulls[unknowns.free])
+        errors = np.column_stack([self._errors, errors[:m]])
+        misfits = errors - self.design[:m] @ np.column_stack([self._step, steps])
+        return self.roots[:, None] * misfits
 
-        They are an offset that is neither in use nor ruled out, and one per device. Errors wander
-        with an antenna's bearing and surroundings, so the links of one device may share theirs.
-        So do the walls or the floor that an offset may stand for, as in `LinkPrior.unmodelled`.
-        And without anchors, a scale that was laid on the ranges may be the wheels' after all.
-        """
-        assert self.links is not None
-        ends, wander = self._linked.ends, sum(w.overall[0] for w in self.levels[-2:])
-        site, walls = self.site, 0.5 * self.links.wall**2
-        shared = 0.5 * WANDER_SHARE * site.noise * wander + walls
-        offsets = np.zeros((len(self._flat), 2 + len(self.points)))
-        if site.dim == 3:
-            places = [site.nodes[k].given for k in site.owners[self.points[ends[1]]]]
-            heights = np.array([place.positions[0, 2] if place else 0.0 for place in places])
-            floor = through_floor(heights, ends[1] >= self.movers, site.length)
-            offsets[2:, -1] = math.sqrt(walls) * floor
-        offsets[2:, 0] = math.sqrt(self.links.doubt)
-        offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)
-        pulls = np.zeros((len(self.state), offsets.shape[1]))
-        pulls[self.unknowns.constants] = self._information @ offsets
-        wheels = np.zeros((len(self.state), 1))
-        wheels[self.unknowns.first_bias : self.unknowns.constants[0] : 4] = MISTAKEN
-        wheels *= self.links.applied.scale / terms.WHEELS[1] ** 2
-        return self.response(np.hstack([pulls, wheels]))
+    def damped(self, normal: sparse.spmatrix, numbers: Ints | slice) -> sparse.spmatrix:
+        """The normal matrix of these unknowns, with one vague prior for each node."""
+        unknowns, entries = self.unknowns, self.unknowns.free[numbers]
+        knots = entries < unknowns.first_wander
+        metres = np.where(entries % 4 == YAW, 1.0, self.site.length)
+        shares = np.bincount(unknowns.owners)[unknowns.owners[np.where(knots, entries // 8, 0)]]
+        # The second part keeps the factor's digits where precise steps hang on nothing.
+        damping = knots / (shares * (VAGUE * metres) ** 2) + 1e-14 * normal.diagonal()
+        return normal + sparse.diags(damping)
 
     def _rows(self, state: Floats) -> list[Rows]:
         """The ranges, the terms that have a level, and the priors."""
@@ -302,8 +322,8 @@ class Adjustment:
         weights = [self.trust / (self.white * self.site.variances)]
         weights += [1.0 / level.variances for level in self.levels]
         weights.append(np.ones(len(rows[-1].residuals)))
-        normal, pull = self._normal_equations(rows, weights)
         self.release()
+        normal, pull = self._normal_equations(rows, weights)
         factor = self.factor = Bordered(normal, unknowns.banded)
         pull += self._force
         live = unknowns.numbers[unknowns.constants] < size
@@ -313,10 +333,10 @@ class Adjustment:
             self._review(constants, live, at, factor.reduced(pull))
         # A term that is off has no variance; the flat prior's share keeps the inverse finite.
         covariance = (self._expected.covariance + np.diag(1e-12 * self._flat))[np.ix_(live, live)]
-        self._information, prior = np.zeros((len(live),) * 2), np.zeros(factor.schur.shape)
-        self._information[np.ix_(live, live)] = prior[np.ix_(at, at)] = np.linalg.inv(covariance)
+        self.information, prior = np.zeros((len(live),) * 2), np.zeros(factor.schur.shape)
+        self.information[np.ix_(live, live)] = prior[np.ix_(at, at)] = np.linalg.inv(covariance)
         factor.close(prior)
-        pull[unknowns.banded + at] -= (self._information @ (constants - self._expected.mean))[live]
+        pull[unknowns.banded + at] -= (self.information @ (constants - self._expected.mean))[live]
         self._step, self._weights = factor.solve(pull), weights
         self._cost = self._cost_at(self.state, rows)
         self._gain = float(self._step @ pull)
@@ -336,15 +356,10 @@ class Adjustment:
                 as_sparse(unknowns.numbers[part.entries].reshape(-1, k), slopes, size + 1)
             )
             residuals.append((part.residuals * roots).ravel())
-        design = sparse.vstack(blocks, "csr")[:, :size]
-        knots = unknowns.free < unknowns.first_wander
-        metres = np.where(unknowns.free % 4 == YAW, 1.0, self.site.length)
-        counts = np.bincount(unknowns.owners)[unknowns.owners]
-        shares = counts[np.where(knots, unknowns.free // 8, 0)]  # of one vague prior per node
-        normal = design.T.tocsr() @ design
-        # The second part keeps the factor's digits where precise steps hang on nothing.
-        damping = knots / (shares * (VAGUE * metres) ** 2) + 1e-14 * normal.diagonal()
-        return normal + sparse.diags(damping), -(design.T @ np.concatenate(residuals))
+        design = self.design = sparse.vstack(blocks, "csr")[:, :size]
+        self.roots, self._errors = np.sqrt(weights[0]), -residuals[0]
+        normal = self.damped(design.T.tocsr() @ design, slice(None))
+        return normal, -(design.T @ np.concatenate(residuals))
 
     def _review(self, constants: Floats, live: Ints, at: Ints, pull: Floats) -> None:
         """Choose the constants' prior by what the readings say of them under a flat one."""
@@ -360,7 +375,7 @@ class Adjustment:
         site = self.site
         plausible = (LASTING_SHARE if site.stated else 1.0) * site.noise * self.white ** (1 / 3)
         known, white = Gaussian(mean, covariance), self.white * site.noise
-        self.links = LinkPrior.learn(self._linked, known, plausible, white, 0.0, self.links)
+        self.links = LinkPrior.learn(self.linked, known, plausible, white, 0.0, self.links)
         self._expected = Gaussian(self.links.shared.mean, self.links.covariance)
 
     def _cost_at(self, state: Floats, rows: list[Rows]) -> float:
@@ -368,7 +383,7 @@ class Adjustment:
         squares = (
             w @ (r.residuals**2).sum(axis=1) for r, w in zip(rows, self._weights, strict=True)
         )
-        return 0.5 * float(sum(squares) + constants @ self._information @ constants)
+        return 0.5 * float(sum(squares) + constants @ self.information @ constants)
 
     def _descend(self) -> float:
         """Take as much of the step as lowers the cost. Returns its size, in sigmas of a reading."""

@@ -47,7 +47,7 @@ class Bordered:
         self._pivots, self._gains = _blocks(lower)
         side, right = np.zeros((n + border, border)), j >= n
         side[i[right], j[right] - n] = values[right]
-        self._coupling = self._in_band(side[:n])
+        self._coupling = self.in_band(side[:n])
         self.schur: Floats = side[n:] - side[:n].T @ self._coupling
         self._root, self.log_determinant = np.zeros((border, border)), np.nan
 
@@ -65,7 +65,7 @@ class Bordered:
 
     def solve(self, pull: Floats) -> Floats:
         border = self._root @ (self._root.T @ self.reduced(pull))
-        return np.concatenate([self._in_band(pull[: self.n]) - self._coupling @ border, border])
+        return np.concatenate([self.in_band(pull[: self.n]) - self._coupling @ border, border])
 
     def covariances(self, columns: Ints) -> Floats:
         """(m, k, k) of H^-1, for (m, k) unknowns that are within one band of each other."""
@@ -88,7 +88,7 @@ class Bordered:
             leverages[part] = np.einsum("mc,mc->m", spread, spread)
         return leverages + (gains * slopes).sum(axis=1), gains
 
-    def _in_band(self, pull: Floats) -> Floats:
+    def in_band(self, pull: Floats) -> Floats:
         """A^-1 pull."""
         x, reach = np.zeros((len(self._gains) * BLOCK + self.width, *pull.shape[1:])), self.width
         x[: self.n] = pull

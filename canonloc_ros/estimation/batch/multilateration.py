@@ -6,17 +6,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.estimation.batch.site import Site
+from canonloc_ros.estimation.batch.site import FRESH, Site
 from canonloc_ros.estimation.batch.unknowns import Paths
 from canonloc_ros.model import noise
 
 # The loss is Cauchy's, at these multiples of the noise in turn. A long reading costs less.
 WIDTHS = (30.0, 10.0, 10.0, 3.0, 3.0, 1.0, 1.0, 1.0, 1.0, 1.0)
 LONG = 0.5
-FRESH = 2.0  # polling cycles for which a link's reading stands for it
 CHUNK = 1 << 17  # ranges at once
 
 
@@ -125,13 +123,9 @@ def readings_of(site: Site, node: int, partners: list[int]) -> tuple[Site, Ints,
 
 def rounds(site: Site, times: Floats) -> tuple[Floats, Bools, Ints]:
     """Every link's range (b, L) at these times, whether it is heard then, and a reading of it."""
-    order = np.argsort(site.links[1], kind="stable")
-    each = np.split(order, np.flatnonzero(np.diff(site.links[1][order])) + 1)
-    ranges, heard = [], []
-    for rows in each:
-        own = site.times[rows]
-        ranges.append(np.interp(times, own, median_filter(site.ranges[rows], 3, mode="mirror")))
-        heard.append(silence(own, times) <= FRESH * site.cycle)
+    despiked, each = site.despiked(site.ranges), site.by_link
+    ranges = [np.interp(times, site.times[rows], despiked[rows]) for rows in each]
+    heard = [silence(site.times[rows], times) <= FRESH * site.cycle for rows in each]
     return np.transpose(ranges), np.transpose(heard), np.array([rows[0] for rows in each])
 
 

@@ -10,7 +10,6 @@ from scipy.ndimage import gaussian_filter1d
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.batch.multilateration import (
-    FRESH,
     antenna_tracks,
     antennas,
     loss,
@@ -22,7 +21,7 @@ from canonloc_ros.estimation.batch.multilateration import (
     turn,
 )
 from canonloc_ros.estimation.batch.records import Path
-from canonloc_ros.estimation.batch.site import Node, Site
+from canonloc_ros.estimation.batch.site import FRESH, Node, Site
 from canonloc_ros.estimation.batch.unknowns import STEP, Paths
 from canonloc_ros.model import reckoning as log
 

@@ -100,5 +100,5 @@ def _places(fit: Adjustment, nodes: Paths) -> Floats:
 
 def _misfit(fit: Adjustment, nodes: Paths) -> float:
     inside = np.isin(fit.site.carriers, list(nodes))
-    errors = fit.ranges.at(fit.state).residuals[inside[0] != inside[1], 0]
+    errors = fit.errors()[inside[0] != inside[1]]
     return float(np.quantile(np.abs(errors), 0.75)) if len(errors) else 0.0

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.errors import InputError
@@ -27,6 +28,7 @@ from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.sources.names import natural
 
 ECHO = 0.02  # s; no radio measures a link twice as soon, so the same range is the same reading
+FRESH = 2.0  # polling cycles for which a link's reading stands for it
 SILENCES = 0.05  # share of the pauses between a link's readings that are no part of the polling
 
 
@@ -149,6 +151,24 @@ class Site:
     def among(self, nodes: Ints | list[int]) -> Site:
         """With the readings between these nodes alone."""
         return self.part(np.flatnonzero(np.isin(self.carriers, nodes).all(axis=0)))
+
+    def despiked(self, values: Floats) -> Floats:
+        """(m,) the median of each reading's value and those of its link's last and next reading."""
+        medians = np.empty(len(values))
+        for rows in self.by_link:
+            medians[rows] = median_filter(values[rows], 3, mode="mirror")
+        return medians
+
+    @cached_property
+    def by_link(self) -> list[Ints]:
+        """The readings of each link."""
+        order = np.argsort(self.links[1], kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.links[1][order])) + 1)
+
+    @cached_property
+    def moves(self) -> Bools:
+        """(nodes,) whose path is an unknown."""
+        return np.array([not (node.still or node.exact) for node in self.nodes])
 
     @cached_property
     def carriers(self) -> Ints:

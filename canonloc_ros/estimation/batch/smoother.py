@@ -14,6 +14,7 @@ from canonloc_ros.advice.fit import MOST_REJECTED
 from canonloc_ros.errors import SolverError
 from canonloc_ros.estimation.batch.adjustment import Adjustment
 from canonloc_ros.estimation.batch.cold_start import cold_start
+from canonloc_ros.estimation.batch.obstacles import hold_out
 from canonloc_ros.estimation.batch.records import STATUSES, Log, Path, Smoothed
 from canonloc_ros.estimation.batch.rivals import weigh
 from canonloc_ros.estimation.batch.site import Site
@@ -53,6 +54,8 @@ def smooth(
                 return _nothing(log, site, dropped)
             fit = Adjustment(site, frame.paths, frame.pins)
             fit.approach(APPROACH)
+            if fit.robust and fit.unknowns.coasting.any():
+                hold_out(fit)
             _settle(fit, lambda share: progress(STARTED + (SETTLED - STARTED) * share))
             best, rivals = weigh(fit, frame.handed)
             if best is not fit:
@@ -125,10 +128,7 @@ def _result(
     still = [k for k in still if paths[nodes[k].name].status != UNLOCALIZABLE]
     entries = [KNOT * knots[k].start + axis for k in still for axis in range(site.dim)]
     calibration, points = fit.links.applied, fit.points
-    first, second = np.searchsorted(points, used.ends)
-    ranges = calibration.corrected(used.ranges, first, second, fit.movers)
-    blank.trust[used.rows] = fit.trust
-    blank.residuals[used.rows] = fit.ranges.geometry(fit.state)[0] - ranges
+    blank.trust[used.rows], blank.residuals[used.rows] = fit.trust, fit.residuals()
     offsets = calibration.offsets(len(points)).tolist()
     shown = any(offsets) or site.settings.offset in ("common", "device")
     auto, rejected = site.settings.offset == "auto", float(np.mean(fit.trust < TRUSTED))

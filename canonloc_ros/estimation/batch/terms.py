@@ -182,8 +182,7 @@ class Ranges:
         common = np.tile(unknowns.constants[:2], (len(knots), 1))
         self.entries = np.column_stack([entries[:, self._used], *errors, common])
         self._arms = site.arms[site.ends]
-        hangs = np.array([node.still or node.exact for node in site.nodes])[site.carriers]
-        self._rises = (hangs[0] != hangs[1]) * site.planar
+        self._rises = np.not_equal(*site.moves[site.carriers]) * site.planar
         self._coasts = np.hstack(
             [unknowns.coasting[end.entries[:, :1] // KNOT].repeat(4, 1) for end in unknowns.ends]
         )

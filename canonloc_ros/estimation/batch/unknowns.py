@@ -50,8 +50,7 @@ class Unknowns:
         self.site, nodes = site, site.nodes
         self.members = sorted(paths)
         # Movers that do not range to each other share no band, so one follows the other.
-        self._moves = moves = np.array([not node.still and not node.exact for node in nodes])
-        ends = site.owners[site.links[0]]
+        moves, ends = site.moves, site.owners[site.links[0]]
         both = ends[:, moves[ends].all(axis=0)]
         graph = sparse.coo_matrix((np.ones(both.shape[1]), tuple(both)), (len(nodes),) * 2)
         self._groups = np.where(moves, connected_components(graph, directed=False)[1], -1)
@@ -162,7 +161,7 @@ class Unknowns:
             True
         )
 
-        moves, groups = self._moves, self._groups
+        moves, groups = site.moves, self._groups
         of_links = groups[site.owners[site.links[0]]].max(axis=0)
         of_links = np.where(of_links < 0, len(nodes) + np.arange(len(of_links)), of_links)
         parts = np.full(len(self.state), np.inf)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.batch import unseen
 from canonloc_ros.estimation.batch.adjustment import Adjustment
 from canonloc_ros.estimation.batch.frames import Frame, rigid_motions
 from canonloc_ros.estimation.batch.multilateration import (
-    FRESH,
     antenna_tracks,
     multilaterate,
     readings_of,
@@ -16,9 +18,10 @@ from canonloc_ros.estimation.batch.multilateration import (
     silence,
 )
 from canonloc_ros.estimation.batch.records import Path
+from canonloc_ros.estimation.batch.site import FRESH
 from canonloc_ros.estimation.batch.unknowns import KNOT, RATE, YAW
 from canonloc_ros.model import noise
-from canonloc_ros.model.tail import STATED_FREEDOM
+from canonloc_ros.model.tail import STATED_FREEDOM, covering
 from canonloc_ros.settings.localizer import LINK_TIMEOUT
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import APART, FITS
@@ -26,7 +29,6 @@ from canonloc_ros.solver.robust import TRUSTED
 
 VAGUE, LOOSE = 0.5, 5.0  # typical ranges: the sigmas of an ambiguous and an unlocalizable pose
 HEADED = 0.5  # rad: the most sigma of a heading that is reported
-UNSEEN = 0.01  # of one link: a direction with less information is held by the motion alone
 UNPLACED = (
     "its ranges do not place it: it needs links to {} or more placed devices, or to one that "
     "moves around it"
@@ -58,7 +60,7 @@ class Verdicts:
         self._fit, self._rivals, self._doubtful = fit, rivals, frame.doubtful
         self._aligned = aligned
         self._inflation = noise.inflation(fit.freedom + STATED_FREEDOM * fit.site.stated)
-        self._drags = fit.drags()
+        self._drags = unseen.of_the_site(fit)
         # Baarda's S-transformation: take off the rigid motion that best fits the errors.
         self._motions = rigid_motions(fit.unknowns, fit.state)[:, : None if frame.sentence else 0]
         places = np.arange(len(fit.state)) % RATE != YAW
@@ -67,6 +69,10 @@ class Verdicts:
         self._with_motions = with_best - 0.5 * self._motions @ (best.T @ with_best)
         gaps = (rival.state - fit.state for rival in rivals)
         self._gaps = [gap - self._motions @ (gap @ best) for gap in gaps]  # of the shape alone
+
+    @cached_property
+    def _shifts(self) -> Floats:
+        return unseen.of_the_place(self._fit)
 
     def covariances(self, entries: Ints) -> tuple[Floats, Floats]:
         """(m, k, k) of these (m, k) entries of the state: in the frame, and of the shape alone."""
@@ -96,21 +102,20 @@ class Verdicts:
             if apart.any() and node.still:
                 there = fit.unknowns.table(rival.state)[knots.start, :3]
                 alternative = (there + site.origin)[: site.dim]
-            # The root of the odds, since a rival that is merely unlikely must not be far outside.
-            odds = np.exp(0.5 * min(rival.evidence - fit.evidence, 0.0))
+            chance = covering(min(rival.evidence - fit.evidence, 0.0))
             steps[apart] = 0.0
-            blocks += odds / (1.0 + odds) * steps[:, :, None] * steps[:, None]
+            blocks += chance * steps[:, :, None] * steps[:, None]
             mirrored |= apart
         own = (site.carriers == k).any(axis=0)
         free = not node.still and node.reckoning is None
         unheard = silence(site.times[own], times) > max(FRESH * site.cycle, 0.5 * LINK_TIMEOUT)
         coasts = ~(fit.unknowns.driven[knots] | np.roll(fit.unknowns.driven[knots], 1))
         cut = ~fit.unknowns.linked[knots] & (times < times[-1])
-        flat, local = np.zeros(len(times), bool), np.zeros((node.dim, node.dim))
+        flat, local = np.zeros(len(times), bool), np.zeros(blocks.shape)
         if free:
             points, heard = self._partners(k, times)
             flat = self._flat(k, poses[:, :3], blocks, points, heard)
-            local = self._of_the_place(poses[:, None, :3] - points, heard, node.dim)
+            local = self._shifts[entries] @ self._shifts[entries].swapaxes(1, 2)
         faults = [
             (2, level > LOOSE, _LOOSE),
             (1, mirrored, _MIRROR),
@@ -124,8 +129,7 @@ class Verdicts:
         reason = max(faults, key=lambda fault: int(fault[1].sum()))[2] if statuses.any() else ""
         d, axes = site.dim, [*range(site.dim), YAW]
         yaws = np.where(blocks[:, YAW, YAW] < HEADED**2, poses[:, YAW], np.nan)
-        blocks += framed
-        blocks[:, : node.dim, : node.dim] += local
+        blocks += framed + local
         if not node.still:
             reach, pinned = np.full(len(times), site.length**2), np.full(len(times), node.dim < d)
             blocks[:, :d, :d] = with_arcs(blocks[:, :d, :d], reach, pinned)
@@ -166,19 +170,6 @@ class Verdicts:
             return np.zeros((len(times), 0, 3)), np.zeros((len(times), 0), bool)
         _, heard, firsts = rounds(own, times)
         return antenna_tracks(own, fit.unknowns.paths(fit.state), theirs[firsts], times), heard
-
-    def _of_the_place(self, links: Floats, heard: Bools, dim: int) -> Floats:
-        """(b, dim, dim) what lasting errors add that differ from place to place along a path.
-
-        The fit takes a link's lasting error as one number, and a long path seems to pin it down.
-        But multipath belongs to the place, and what of it passes for motion leaves no residual.
-        """
-        assert self._fit.links is not None
-        lengths = np.linalg.norm(links, axis=2, keepdims=True) + 1e-9 * self._fit.site.length
-        directions = (heard[..., None] * links / lengths)[..., :dim]
-        normal = directions.swapaxes(1, 2) @ directions
-        inverse = np.linalg.inv(normal + UNSEEN * np.eye(dim))
-        return self._fit.links.variance * inverse @ normal @ inverse
 
     def _flat(
         self, k: int, positions: Floats, blocks: Floats, points: Floats, heard: Bools
