@@ -11,11 +11,11 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.batch.site import FRESH, Site
 from canonloc_ros.estimation.batch.unknowns import Paths
 from canonloc_ros.model import noise
+from canonloc_ros.solver.coldstart import seat
+from canonloc_ros.solver.problem import Problem
 
-# The loss is Cauchy's, at these multiples of the noise in turn. A long reading costs less.
-WIDTHS = (30.0, 10.0, 10.0, 3.0, 3.0, 1.0, 1.0, 1.0, 1.0, 1.0)
-LONG = 0.5
-CHUNK = 1 << 17  # ranges at once
+LONG = 0.5  # what a long reading costs against a short one, since paths are often blocked
+GOLDEN = 0.618034  # its multiples, modulo 1, lie evenly however few are taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,54 +38,27 @@ def loss(errors: Floats) -> Floats:
 
 
 def multilaterate(
-    points: Floats, ranges: Floats, heard: Bools, height: float, sigma: float
+    points: Floats, ranges: Floats, heard: Bools, height: float, sigma: float, robust: bool = True
 ) -> Places:
     """`points` are (b, m, 3), `ranges` and `heard` (b, m). A `height` of NaN is found too."""
-    step = max(CHUNK // points.shape[1], 1)
-    chunks = [slice(first, first + step) for first in range(0, len(points), step)]
-    parts = [_descended(points[k], ranges[k], heard[k], height, sigma) for k in chunks]
-    return Places(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _descended(
-    points: Floats, ranges: Floats, heard: Bools, height: float, sigma: float
-) -> tuple[Floats, Floats, Floats]:
-    d = 3 if math.isnan(height) else 2
-    rises = np.zeros(ranges.shape) if d == 3 else (points[..., 2] - height) ** 2
-    points, shares = points[..., :d], heard / np.maximum(heard.sum(axis=1, keepdims=True), 1)
-    places = _either_side(points, ranges**2 - rises, shares, sigma)
-    for width in (*WIDTHS, 0.0):
-        apart = places[:, :, None] - points[:, None]
-        lengths = np.sqrt((apart**2).sum(axis=3) + rises[:, None]) + 1e-9 * sigma
-        errors, directions = ranges[:, None] - lengths, apart / lengths[..., None]
-        if not width:
-            break
-        weights = shares[:, None] * np.where(errors > 0.0, LONG, 1.0)
-        weights /= 1.0 + (errors / (width * sigma)) ** 2
-        weighted = (directions * weights[..., None]).swapaxes(2, 3)
-        # The curvature of the misfits holds the step back where the directions say nothing.
-        bend = (weights * np.abs(errors) / lengths).sum(axis=2) * 0.5 + 1e-9
-        normal = weighted @ directions + bend[..., None, None] * np.eye(d)
-        places = places + np.linalg.solve(normal, weighted @ errors[..., None])[..., 0]
-    costs = (heard[:, None] * loss(errors / sigma)).sum(axis=2)
-    rows, order = np.arange(len(costs))[:, None], np.argsort(costs, axis=1)
-    level = directions[rows[:, 0], order[:, 0], :, :2]
-    spreads = np.linalg.eigvalsh((level * shares[..., None]).swapaxes(1, 2) @ level)[:, 0]
+    (b, m), d = ranges.shape, 3 if math.isnan(height) else 2
+    rises = np.zeros((b, m)) if d == 3 else points[..., 2] - height
+    # `seat` reads a problem's first links alone, so those are spread over all of them.
+    order = np.argsort(np.arange(m) * GOLDEN % 1.0)
+    rows, links = np.nonzero(heard[:, order])
+    used = rows, order[links]
+    known = b + np.arange(len(rows))
+    problem = Problem.build(
+        b, points[used][:, :d], rows, known, ranges[used], sigma, rise=rises[used]
+    )
+    places = seat(problem, np.zeros((b, d)), np.arange(b), robust=robust).places
     places = np.pad(places, ((0, 0), (0, 0), (0, 3 - d)), constant_values=height)
-    return places[rows, order], costs[rows, order], spreads
-
-
-def _either_side(points: Floats, squares: Floats, shares: Floats, sigma: float) -> Floats:
-    """(b, 2, d) linear least squares within the points' plane, and the rest of the range off it."""
-    centres = np.einsum("bm,bmd->bd", shares, points)
-    spokes = points - centres[:, None]
-    variances, axes = np.linalg.eigh((spokes * shares[..., None]).swapaxes(1, 2) @ spokes)
-    rest = shares * (squares - (spokes**2).sum(axis=2))
-    along = -0.5 * np.einsum("bm,bmd->bd", rest, spokes @ axes) / (variances + 0.01 * sigma**2)
-    along[:, 0] = 0.0
-    off = np.sqrt(np.maximum(rest.sum(axis=1) - (along**2).sum(axis=1), 9.0 * sigma**2))
-    middle = centres + np.einsum("bda,ba->bd", axes, along)
-    return middle[:, None] + np.array([[1.0], [-1.0]]) * (off[:, None] * axes[..., 0])[:, None]
+    apart = places[:, :, None] - points[:, None]
+    lengths = np.linalg.norm(apart, axis=3) + 1e-9 * sigma
+    costs = (heard[:, None] * loss((ranges[:, None] - lengths) / sigma)).sum(axis=2)
+    level = np.nan_to_num(apart[:, 0, :, :2] * (heard / lengths[:, 0])[..., None])
+    spreads = np.linalg.eigvalsh(level.swapaxes(1, 2) @ level)[:, 0]
+    return Places(places, costs, spreads / np.maximum(heard.sum(axis=1), 1))
 
 
 def antennas(site: Site, paths: Paths, devices: Ints, times: Floats) -> Floats:

@@ -16,6 +16,7 @@ from canonloc_ros.estimation.batch.site import FRESH
 from canonloc_ros.estimation.batch.terms import WHEELS
 from canonloc_ros.estimation.levels import WANDER_SHARE
 from canonloc_ros.estimation.link_prior import through_floor
+from canonloc_ros.model.tail import SIZE
 
 MISTAKEN = 0.3  # the root of the chance that a scale is the wheels', where only its prior decides
 DESPIKED = 0.45  # the variance of the median of three standard normals
@@ -79,6 +80,7 @@ def _misfits(fit: Adjustment) -> Floats:
     What a device's links share is taken to be as large as what is seen of them, blocked ones too.
     """
     site, sizes = fit.site, np.abs(fit.site.despiked(fit.residuals()))
+    sizes = np.minimum(sizes, SIZE * site.length)
     means = np.zeros(site.ends.shape)
     for k in fit.unknowns.members:
         rows, sides = np.nonzero(k == site.carriers.T)

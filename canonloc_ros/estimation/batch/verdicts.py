@@ -94,6 +94,8 @@ class Verdicts:
         framed = (framed - blocks) * (not self._aligned)
         blocks[:, [0, 1], [0, 1]] += 0.5 * node.reach**2
         level = np.sqrt(blocks[:, 0, 0] + blocks[:, 1, 1]) / site.length
+        if free := not node.still and node.reckoning is None:
+            blocks += self._shifts[entries] @ self._shifts[entries].swapaxes(1, 2)
         mirrored, alternative = np.zeros(len(times), bool), None
         for rival, gap in zip(self._rivals, self._gaps, strict=True):
             steps = fit.unknowns.table(gap)[knots, :RATE].copy()
@@ -107,15 +109,10 @@ class Verdicts:
             blocks += chance * steps[:, :, None] * steps[:, None]
             mirrored |= apart
         own = (site.carriers == k).any(axis=0)
-        free = not node.still and node.reckoning is None
         unheard = silence(site.times[own], times) > max(FRESH * site.cycle, 0.5 * LINK_TIMEOUT)
         coasts = ~(fit.unknowns.driven[knots] | np.roll(fit.unknowns.driven[knots], 1))
         cut = ~fit.unknowns.linked[knots] & (times < times[-1])
-        flat, local = np.zeros(len(times), bool), np.zeros(blocks.shape)
-        if free:
-            points, heard = self._partners(k, times)
-            flat = self._flat(k, poses[:, :3], blocks, points, heard)
-            local = self._shifts[entries] @ self._shifts[entries].swapaxes(1, 2)
+        flat = self._flat(k, times, poses[:, :3], blocks) if free else np.zeros(len(times), bool)
         faults = [
             (2, level > LOOSE, _LOOSE),
             (1, mirrored, _MIRROR),
@@ -129,7 +126,7 @@ class Verdicts:
         reason = max(faults, key=lambda fault: int(fault[1].sum()))[2] if statuses.any() else ""
         d, axes = site.dim, [*range(site.dim), YAW]
         yaws = np.where(blocks[:, YAW, YAW] < HEADED**2, poses[:, YAW], np.nan)
-        blocks += framed + local
+        blocks += framed
         if not node.still:
             reach, pinned = np.full(len(times), site.length**2), np.full(len(times), node.dim < d)
             blocks[:, :d, :d] = with_arcs(blocks[:, :d, :d], reach, pinned)
@@ -162,33 +159,25 @@ class Verdicts:
         first, last = np.searchsorted(site.times[own], [times - reach, times + reach])
         return votes[last] > votes[first]
 
-    def _partners(self, k: int, times: Floats) -> tuple[Floats, Bools]:
-        """The far ends (b, L, 3) of a node's links, and which of them it hears clearly (b, L)."""
-        fit = self._fit
-        own, _, theirs = readings_of(fit.site.part(fit.clear), k, fit.unknowns.members)
-        if not len(theirs):
-            return np.zeros((len(times), 0, 3)), np.zeros((len(times), 0), bool)
-        _, heard, firsts = rounds(own, times)
-        return antenna_tracks(own, fit.unknowns.paths(fit.state), theirs[firsts], times), heard
-
-    def _flat(
-        self, k: int, positions: Floats, blocks: Floats, points: Floats, heard: Bools
-    ) -> Bools:
+    def _flat(self, k: int, times: Floats, positions: Floats, blocks: Floats) -> Bools:
         """Stretches in which a node has lost the links that tell it from its mirror image.
 
         Such a stretch is decided if it leads to a better one without touching the mirror.
         """
         fit, site, count = self._fit, self._fit.site, len(positions)
         assert fit.links is not None
-        if not heard.size:
+        own, _, theirs = readings_of(site.part(fit.clear), k, fit.unknowns.members)
+        if not len(theirs):
             return np.ones(count, bool)
+        _, heard, firsts = rounds(own, times)
         rows = np.flatnonzero(~heard.all(axis=1))  # with every link, the rivals have decided
         if not len(rows):
             return np.zeros(count, bool)
-        points, heard, here = points[rows], heard[rows], positions[rows]
+        points = antenna_tracks(own, fit.unknowns.paths(fit.state), theirs[firsts], times[rows])
+        heard, here = heard[rows], positions[rows]
         lengths = np.linalg.norm(here[:, None] - points, axis=2)
         sigma = np.sqrt(fit.links.variance + fit.white * site.noise / FITS)
-        places = multilaterate(points, lengths, heard, site.nodes[k].height, sigma).positions
+        places = multilaterate(points, lengths, heard, site.nodes[k].height, sigma, False).positions
         steps = places - here[:, None]
         step = steps[np.arange(len(rows)), np.linalg.norm(steps, axis=2).argmax(axis=1)]
         errors = np.linalg.norm((here + step)[:, None] - points, axis=2) - lengths
