@@ -10,15 +10,15 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.ndimage import gaussian_filter1d
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.batch import terms
 from canonloc_ros.estimation.batch.banded import Bordered, as_sparse
+from canonloc_ros.estimation.batch.level import Level
 from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
@@ -32,8 +32,6 @@ from canonloc_ros.model.tail import BLOCKED, DELAY, LEAST_TRUST, Held, Tail, sur
 from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.robust import TRUSTED
 
-LOCAL_FREEDOM = 3.0  # of a level over time: Student's t, for manoeuvres, slips and restless links
-NEIGHBOURS = 3.0  # knots over which a level changes
 SETTLED = 0.1  # in sigmas, and in the logarithm of a level: a change that is too small to matter
 VAGUE = 100.0  # typical ranges, or radians: the sigma of what nothing determines
 RESTLESS = 10.0  # the most that a sound link's wander rises for a while, as a variance
@@ -44,45 +42,6 @@ CLOSEST = 0.01  # of the prior variance: a first guess that fits closer has fitt
 SCALE = 0.05  # prior sigma of the range scale, as in the calibration's models
 MAD = 1.4826  # a normal's sigma over its median size
 HALVINGS = 8  # of a step that raises the cost
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """A term, and its variances as multiples of the prior's: one per group, times one per row."""
-
-    term: Linear | Steps
-    groups: Ints  # (n,)
-    overall: Floats  # (groups,)
-    local: Floats  # (n,)
-    bounds: tuple[float, float]  # of the local factor
-    excess: Floats  # (n,) variance from another cause
-
-    @classmethod
-    def of(
-        cls, term: Linear | Steps, groups: Ints, bounds: tuple[float, float] = (0.0, np.inf)
-    ) -> Level:
-        return cls(
-            term, groups, np.ones(groups.max() + 1), np.ones(len(groups)), bounds, 0.0 * groups
-        )
-
-    @property
-    def variances(self) -> Floats:
-        return self.overall[self.groups] * self.local + self.excess
-
-    def learnt(self, squares: Floats, freedom: Floats) -> Level:
-        """One evidence update, from (n,) squares in the prior's units."""
-        share = 1.0 - self.excess / self.variances
-        squares, freedom = share**2 * squares, share * freedom
-        total, spare = (np.bincount(self.groups, c) for c in (squares / self.local, freedom))
-        # The floor keeps a level from falling so far that nothing is left to learn it from.
-        least = noise.PRIOR_FREEDOM / (noise.PRIOR_FREEDOM + spare)
-        overall = np.maximum(noise.level(total, spare), least)
-        squares, freedom = (
-            math.sqrt(math.tau) * NEIGHBOURS * gaussian_filter1d(column, NEIGHBOURS)
-            for column in (squares / overall[self.groups], freedom)
-        )
-        local = (LOCAL_FREEDOM + squares) / (LOCAL_FREEDOM + freedom)
-        return replace(self, overall=overall, local=local.clip(*self.bounds))
 
 
 class Adjustment:
@@ -289,7 +248,7 @@ class Adjustment:
         return moves
 
     def multipliers(self, draws: int) -> Floats:
-        """(m, 1 + draws) weight times misfit: of the readings, and of errors that the model draws."""
+        """(m, 1 + draws) weight times misfit: of the readings, and of random errors."""
         random, m, unknowns = np.random.default_rng(0), len(self.trust), self.unknowns
         errors = random.standard_normal((self.design.shape[0], draws))
         values, vectors = np.linalg.eigh(self.information)

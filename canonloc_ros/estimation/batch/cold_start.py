@@ -16,7 +16,6 @@ import numpy as np
 from canonloc_ros.errors import InputError
 from canonloc_ros.estimation.batch import frames
 from canonloc_ros.estimation.batch.adjustment import Adjustment
-from canonloc_ros.estimation.batch.factorization import factorize
 from canonloc_ros.estimation.batch.multilateration import readings_of, roughness, rounds
 from canonloc_ros.estimation.batch.placing import (
     CLEARLY,
@@ -30,6 +29,7 @@ from canonloc_ros.estimation.batch.placing import (
 )
 from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import Node, Site
+from canonloc_ros.estimation.batch.tag_survey import survey_by_tag
 from canonloc_ros.estimation.batch.terms import Pin
 from canonloc_ros.estimation.batch.unknowns import STEP, Paths
 from canonloc_ros.estimation.static import solve
@@ -67,7 +67,7 @@ class Growth:
             self._survey()
             if len(self.paths) <= frames.dimension(self.site):
                 self.paths, self._spare, self.firm = {}, {}, set()
-                self._factorize()
+                self._survey_by_tag()
 
     def grow(self) -> None:
         if any(node.still and node.given for node in self.site.nodes):
@@ -136,7 +136,7 @@ class Growth:
                 (self.paths if status == LOCALIZED else self._spare)[int(name)] = path
         self.firm |= self.paths.keys()
 
-    def _factorize(self) -> None:
+    def _survey_by_tag(self) -> None:
         site, d = self.site, frames.dimension(self.site)
         tags = [
             (readings_of(site, k, self._still), k) for k, n in enumerate(site.nodes) if not n.still
@@ -157,7 +157,7 @@ class Growth:
         rises = np.nan_to_num([site.nodes[o].height - site.nodes[k].height for o in devices])
         table = ranges[np.sort(rows)[:: 1 + len(rows) // SAMPLE]]
         table = np.sqrt(np.maximum(table**2 - rises**2, 0.01 * table**2))
-        places, unique = factorize(table, d, roughness(site))
+        places, unique = survey_by_tag(table, d, roughness(site))
         for other, place, z in zip(devices, places, heights, strict=True):
             self.paths[other] = Path(np.zeros(1), np.append(place, z)[None, :3])
         self.firm |= set(devices)

@@ -20,7 +20,7 @@ GOLDEN = 0.618034  # its multiples, modulo 1, lie evenly however few are taken
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Two local minima per problem, from the two sides of the known points. The better is first."""
+    """Two local minima per problem, as `seat` finds them. The better is first."""
 
     positions: Floats  # (b, 2, 3)
     costs: Floats  # (b, 2)
@@ -40,7 +40,10 @@ def loss(errors: Floats) -> Floats:
 def multilaterate(
     points: Floats, ranges: Floats, heard: Bools, height: float, sigma: float, robust: bool = True
 ) -> Places:
-    """`points` are (b, m, 3), `ranges` and `heard` (b, m). A `height` of NaN is found too."""
+    """`points` are (b, m, 3), `ranges` and `heard` (b, m). A `height` of NaN is found too.
+
+    Unless `robust`, both places fit all the ranges as well as they can.
+    """
     (b, m), d = ranges.shape, 3 if math.isnan(height) else 2
     rises = np.zeros((b, m)) if d == 3 else points[..., 2] - height
     # `seat` reads a problem's first links alone, so those are spread over all of them.

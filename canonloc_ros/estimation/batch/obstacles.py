@@ -53,6 +53,7 @@ class Stretches:
             squares = own[n:] + own[:-n] - 2.0 * np.einsum("ck,ck->c", draws[n:], draws[:-n])
             information = np.maximum(squares, 0.0) / DRAWS + self._size**-2
             gains = 0.5 * (scores**2 / information - np.log(information * self._size**2))
+            # The prior sums to BLOCKED over all stretches that start within a stay.
             # One that reaches an end of the readings stands for all that go on beyond it.
             chances = BLOCKED / (STAYS + n) ** 2 * np.where(ends[n:] | ends[:-n], STAYS, 1.0)
             possible = (scores > 0.0) & (links[n - 1 :] == links[: 1 - n])

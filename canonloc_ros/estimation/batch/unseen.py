@@ -75,9 +75,10 @@ def of_the_place(fit: Adjustment) -> Floats:
 
 
 def _misfits(fit: Adjustment) -> Floats:
-    """(2, m) the mean square of the errors that last, on the links of each end around that time.
+    """(2, m) the variance of the errors that last, on the links of each end around that time.
 
     What a device's links share is taken to be as large as what is seen of them, blocked ones too.
+    It comes from their mean size, up to that of a gross error, lest one link speak for all.
     """
     site, sizes = fit.site, np.abs(fit.site.despiked(fit.residuals()))
     sizes = np.minimum(sizes, SIZE * site.length)

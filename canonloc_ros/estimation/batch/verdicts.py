@@ -177,8 +177,8 @@ class Verdicts:
         heard, here = heard[rows], positions[rows]
         lengths = np.linalg.norm(here[:, None] - points, axis=2)
         sigma = np.sqrt(fit.links.variance + fit.white * site.noise / FITS)
-        places = multilaterate(points, lengths, heard, site.nodes[k].height, sigma, False).positions
-        steps = places - here[:, None]
+        places = multilaterate(points, lengths, heard, site.nodes[k].height, sigma, robust=False)
+        steps = places.positions - here[:, None]
         step = steps[np.arange(len(rows)), np.linalg.norm(steps, axis=2).argmax(axis=1)]
         errors = np.linalg.norm((here + step)[:, None] - points, axis=2) - lengths
         fits = (heard * errors**2).sum(axis=1) < FITS * sigma**2
