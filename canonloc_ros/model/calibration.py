@@ -91,13 +91,6 @@ class Calibration:
             else self
         )
 
-    def towards(self, other: Calibration, share: float) -> Calibration:
-        """The weighted mean of two estimates of the same terms; else the other."""
-        mine, theirs = (np.append([c.offset, c.scale, c.rise], c.devices) for c in (self, other))
-        if not np.array_equal(mine != 0.0, theirs != 0.0):
-            return other
-        return Calibration.of(mine + share * (theirs - mine), other.rival)
-
     def corrected(self, ranges: Floats, i: Ints, j: Ints, n: int) -> Floats:
         """The lengths that these readings stand for. Points from n on are anchors."""
         if not self:

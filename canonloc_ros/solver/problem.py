@@ -178,10 +178,11 @@ class Problem:
         n, k, m = self.n, len(self.anchors), len(self.i)
         copy, links = np.divmod(np.arange(count * m), m)
         whole = self.with_links(links)
+        i = whole.i + n * copy
         j = whole.j + np.where(whole.j < n, n * copy, n * (count - 1) + k * copy)
         heights = None if self.heights is None else np.tile(self.heights, count)
         anchors = np.tile(self.anchors, (count, 1))
-        return replace(whole, n=count * n, anchors=anchors, i=whole.i + n * copy, j=j, heights=heights)
+        return replace(whole, n=count * n, anchors=anchors, i=i, j=j, heights=heights)
 
     def around(self, sensors: Ints, y: Floats) -> tuple[Problem, Ints]:
         """The problem of these sensors while the others stay at `y`, and the links that remain."""
