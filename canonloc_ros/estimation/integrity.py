@@ -75,7 +75,9 @@ class Integrity:
         if not window.robust:
             return Gaussian(best.state.mean, covariance)
         steps, places = Steps.of(best), travel.places.ravel()
-        covariance[places[:, None], places] += self._obstacles.covariance(best, travel, time, steps)
+        if np.count_nonzero(travel.free):
+            followed = self._obstacles.covariance(best, travel, time, steps)
+            covariance[places[:, None], places] += followed
         return Gaussian(best.state.mean - steps.expected(window) @ gains, covariance)
 
 
@@ -181,7 +183,8 @@ def _drags(best: Hypothesis, travel: Travel) -> tuple[Floats, Floats]:
     window, links = best.window, best.window.rows.links
     rows = window.newest
     trust = np.bincount(links, best.trust)[links[rows]] / np.bincount(links)[links[rows]]
-    slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * (travel.shares.ravel() > 0.0)
+    follows = (travel.shares > 0.0) & travel.free[:, None]  # odometry does not follow a step
+    slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * follows.ravel()
     weighed = slopes.T * trust
     drags = np.linalg.solve(weighed @ slopes + HELD * identity(len(weighed)), weighed)
     return drags, np.add.reduce(slopes.T * drags)
