@@ -235,7 +235,10 @@ class Swarm:
         table += (unknowns * np.log(SIGMAS) + noise.log_prior(LEVELS))[:, None]
         scores = table.max(axis=0) - (offsets != 0.0) * (2.0 + np.log1p((offsets / SAME) ** 2))
         scores += self._log_priors(layouts.points, listen=True)
-        return replace(layouts, sigmas=SIGMAS[table.argmax(axis=0)]), scores
+        # A smaller offset makes no link give way, so it is left to the calibration of the result.
+        sigmas = SIGMAS[table.argmax(axis=0)]
+        scores[(offsets != 0.0) & (np.abs(offsets) < KNEE * sigmas)] = -np.inf
+        return replace(layouts, sigmas=sigmas), scores
 
     def _logs(self, errors: Floats, sigmas: Floats) -> Floats:
         """Of each error's density. Where a search is needed, twice the usual share reads long."""
