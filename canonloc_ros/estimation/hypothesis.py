@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
@@ -22,7 +21,7 @@ from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.estimate import WindowDual
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.noise import PRIOR_FREEDOM
-from canonloc_ros.model.tail import Held, covering, surplus
+from canonloc_ros.model.tail import Held, surplus
 from canonloc_ros.solver.linear.blocks import diagonal_blocks
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -161,16 +160,8 @@ class Hypothesis:
         return self._dual
 
     def gross_squares(self) -> Floats:
-        """(m,) the variance that each reading adds for perhaps being gross, as an error of its own.
-
-        Without it the state would be less sure, and lie elsewhere. As far as the others cannot
-        check it, even an unlikely error is covered.
-        """
         assert self._weights is not None
-        held, gross = self._weights.held, self._weights.gross
-        totals = held.spreads + held.variances / self._weights.trust
-        weights = np.maximum(gross, covering(logit(gross)) * held.spreads / totals)
-        return weights * (totals + held.errors**2)
+        return self._weights.gross_squares()
 
     def if_sound(self, rows: Ints) -> Verdict:
         """The last solve, had these doubted readings been given their full weight."""

@@ -96,6 +96,7 @@ class LinkFit:
         self._recalled: Floats | None = None  # the same of earlier instants
         self.rivals: list[tuple[float, Floats]] = []  # other layouts (n, d), after their log odds
         self._weights: Weights | None = None  # of the last solve
+        self._kept = np.zeros(0, np.intp)  # those of its links that have not been dropped since
         self._choice: tuple[Choice, Floats] | None = None  # until the next solve or place
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
@@ -184,7 +185,7 @@ class LinkFit:
             held = replace(held, errors=errors, spreads=(1.0 - share) * held.spreads)
         self.tail = Tail.of(self.length, self._pooled(slice(2, None), self.tail.counts(held)))
         self._weights = Weights(held, self.tail if self.options.robust else None, self.trust)
-        self._choice = None
+        self._choice, self._kept = None, np.arange(len(self.trust))
         return self._weights
 
     def move(self) -> bool:
@@ -261,7 +262,7 @@ class LinkFit:
             terms = np.array([self.coefficients, self._slabs, self._doubts])
             self.coefficients, self._slabs, self._doubts = np.delete(terms, gone, axis=1)
         self.trust, self._measured, self._choice = self.trust[links], None, None
-        self._counted = self.trust, self.trust
+        self._counted, self._kept = (self.trust, self.trust), self._kept[links]
         self._factors, self._spreads, self.workspace = (
             self._factors[links],
             None,
@@ -286,8 +287,9 @@ class LinkFit:
         return 1.0 if assumed else noise.inflation(self.freedom)
 
     def covariances(self, held: covariance.Held = ()) -> Floats:
-        """(n, d, d) marginal, over the calibration too."""
-        information = self._information(self.y, held)
+        """(n, d, d) marginal, over the calibration too, and over which links are gross errors."""
+        assert self._weights is not None
+        information = self._information(self.y, held, self._weights.gross_squares()[self._kept])
         blocks = information.factor.diagonal_blocks()
         if self._slabs.any():
             normal, follow, _ = self._normal(information)
@@ -321,9 +323,13 @@ class LinkFit:
             self._measured = y.copy(), self.raw.lengths(y)
         return self._measured[1]
 
-    def _information(self, y: Floats, held: covariance.Held = ()) -> Information:
+    def _information(
+        self, y: Floats, held: covariance.Held = (), squares: Floats | float = 0.0
+    ) -> Information:
+        """`squares` (m,) add to the variances of the links."""
         pattern = self.workspace.pattern(self.problem, self.problem.dim, y)
-        return Information(self.problem, y, self.trust / self.sigmas**2, pattern, held)
+        weights = self.trust / (self.sigmas**2 + self.trust * squares)
+        return Information(self.problem, y, weights, pattern, held)
 
     def _recount(self, y: Floats) -> Floats:
         """Work out the leverages, and move the calibration with the positions following."""

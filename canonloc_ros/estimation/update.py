@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.special import logit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.cached import cached_property
-from canonloc_ros.model.tail import Held, Tail, one_at_a_time, trust_of
+from canonloc_ros.model.tail import Held, Tail, covering, one_at_a_time, trust_of
 from canonloc_ros.solver.robust import TRUSTED
 
 CALM = 0.1  # in sigmas: a change of trust that would move no prediction further than this is left
@@ -47,6 +48,17 @@ class Weights:
         """The trust that this solve gives each reading, and the likelihood of its error."""
         sound = self._densities[0] / self.likelihoods
         return trust_of(self.held, sound) if self.tail else self.trust, self.likelihoods
+
+    def gross_squares(self) -> Floats:
+        """(m,) the variance that each reading adds for perhaps being gross, as an error of its own.
+
+        Without it the positions would be less sure, and lie elsewhere. As far as the others cannot
+        check it, even an unlikely error is covered.
+        """
+        held, gross = self.held, self.gross
+        totals = held.spreads + held.variances / self.trust
+        weights = np.maximum(gross, covering(logit(gross)) * held.spreads / totals)
+        return weights * (totals + held.errors**2)
 
     def shifts(self, trust: Floats) -> Floats:
         """How far this other trust would move each reading's prediction, in its own sigmas."""

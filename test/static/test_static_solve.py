@@ -303,3 +303,16 @@ def test_a_lone_tag_with_no_stated_noise_keeps_its_good_links():
     normalised = [scored(s, e)[2][0] for s, e in zip(scenes, estimates, strict=True)]
     assert not any(estimate.links.rejected.any() for estimate in estimates)
     assert 0.6 < np.mean(normalised) / 2 < 1.4
+
+
+def test_a_blocked_link_that_the_others_hardly_check_is_covered():
+    """A and B stand nearly in line with the tag, so C alone holds it across that line."""
+    anchors, tag = {"A": (-8, 0.6), "B": (8, 0.6), "C": (0, 9), "D": (-12, 0.5)}, (0, 0)
+    rows = [("T", k, math.dist(tag, place) + 1.2 * (k == "C")) for k, place in anchors.items()]
+    readings = Readings.of(*zip(*rows, strict=True))
+
+    estimate = solve(readings, anchors, replace(QUICK, sigma=0.1))
+
+    error = estimate.positions[0]
+    assert not estimate.links.rejected.any() and np.linalg.norm(error) > 1.0
+    assert error @ np.linalg.solve(estimate.covariances[0], error) < 25.0
