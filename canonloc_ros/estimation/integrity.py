@@ -66,12 +66,16 @@ class Integrity:
         return Gaussian(self._state.mean, covariance)
 
     def _with_gross_errors(self, best: Hypothesis, travel: Travel, time: float) -> Gaussian:
-        """Also with the error of the noise levels, and of the calibration."""
+        """Also with the errors of the noise levels, the calibration and the linearisation."""
         window, levels, gains = best.window, best.levels, best.solved.end_gains
         uncaught = max(float(levels.tail(window).long) - 0.5 * LONG, 0.0) * window.robust
         covariance = best.state.covariance * (1.0 + UNSEEN * uncaught)
         covariance += (gains.T * best.gross_squares()) @ gains
         covariance = covariance * inflation(levels.freedom) + best.dragged()
+        assert best.flatness is not None
+        for owner, node in {k: node for node, k in enumerate(travel.owners.tolist())}.items():
+            block = travel.places[owner, :, None], travel.places[owner]
+            covariance[block] += best.flatness.lacking(node, covariance[block])
         if not window.robust:
             return Gaussian(best.state.mean, covariance)
         steps, places = Steps.of(best), travel.places.ravel()
