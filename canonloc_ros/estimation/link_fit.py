@@ -286,10 +286,11 @@ class LinkFit:
         )
         return 1.0 if assumed else noise.inflation(self.freedom)
 
-    def covariances(self, held: covariance.Held = ()) -> Floats:
-        """(n, d, d) marginal, over the calibration too, and over which links are gross errors."""
+    def covariances(self, held: covariance.Held = (), gross: bool = True) -> Floats:
+        """(n, d, d) marginal, over the calibration too, and over which links are `gross` errors."""
         assert self._weights is not None
-        information = self._information(self.y, held, self._weights.gross_squares()[self._kept])
+        squares = self._weights.gross_squares()[self._kept] if gross else 0.0
+        information = self._information(self.y, held, squares)
         blocks = information.factor.diagonal_blocks()
         if self._slabs.any():
             normal, follow, _ = self._normal(information)

@@ -18,7 +18,8 @@ from canonloc_ros.model import calibration
 from canonloc_ros.model.calibration import OFFSET, RISE, SCALE, Calibration
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.model.noise import PLAUSIBLE
-from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, one_at_a_time, surplus
+from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, covering, one_at_a_time, surplus
+from canonloc_ros.solver.geometry.result import FITS
 from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -70,6 +71,7 @@ class LinkPrior:
     correction: float  # what choosing all this adds to the evidence under `covariance`
     doubt: float  # the variance of an offset that is neither in use nor ruled out
     wall: float  # m by which the links read long on average, unless the user vouches for that
+    swaps: Floats  # (L, k) columns of a covariance, for other links being the blocked ones
     applied: Calibration
     supported: Calibration  # whatever the setting
 
@@ -91,12 +93,13 @@ class LinkPrior:
         What passes for an offset may be a wall before half of the links. Those are any, or the
         ones that go through a floor.
         """
-        if not self.wall or window.shares.shape[1] == 2:
-            return self.doubt + 0.5 * self.wall**2 * identity(len(window.keys))
-        heard = (window.latest >= 0) & window.to_anchor[window.latest]
-        heights = window.rows.anchors[window.latest, 2:].sum(axis=1)
-        floor = through_floor(heights, heard, window.length)
-        return self.doubt + 0.5 * self.wall**2 * (identity(len(floor)) + np.outer(floor, floor))
+        walls = identity(len(window.keys))
+        if self.wall and window.shares.shape[1] == 3:
+            heard = (window.latest >= 0) & window.to_anchor[window.latest]
+            heights = window.rows.anchors[window.latest, 2:].sum(axis=1)
+            floor = through_floor(heights, heard, window.length)
+            walls = walls + np.outer(floor, floor)
+        return self.doubt + self.swaps @ self.swaps.T + 0.5 * self.wall**2 * walls
 
     @property
     def excess(self) -> Floats:
@@ -107,8 +110,10 @@ class LinkPrior:
         if len(kept) == len(self.trust):
             return self
         entries = np.append(np.arange(EARLIER), EARLIER + kept)
-        shared = self.shared.part(entries)
-        return replace(self, shared=shared, trust=self.trust[kept], tried=self.tried[:, kept])
+        shared, swaps = self.shared.part(entries), self.swaps[kept]
+        return replace(
+            self, shared=shared, trust=self.trust[kept], tried=self.tried[:, kept], swaps=swaps
+        )
 
     @classmethod
     def learn(
@@ -214,9 +219,32 @@ class LinkPrior:
             correction,
             max(doubts[0] - doubts[1], 0.0),
             float(wall) if linked.offset == "auto" else 0.0,
+            _swaps(chosen, own, variance),
             choice.found,
             best.found,
         )
+
+
+def _swaps(chosen: Innovation, own: Floats, sound: float) -> Floats:
+    """(L, k) the cases that a blocked link is sound, and another is blocked in its place.
+
+    Links from opposite sides show only the sum of their errors, until the node has moved. Each
+    case exchanges two of the variances `own`, which acts as a shift of those links' prior means.
+    """
+    blocked = sound < TRUSTED * own
+    pairs = np.argwhere(blocked[:, None] & ~blocked)
+    if not len(pairs):
+        return np.zeros((len(own), 0))
+    changes, entries = own[pairs[:, ::-1]] - own[pairs], EARLIER + pairs
+    precisions = chosen.inverse()[entries[..., None], entries[:, None]]
+    matrices, before = identity(2) + precisions * changes[:, None], chosen.weights[entries]
+    after = np.linalg.solve(matrices, before[..., None])[..., 0]
+    log_odds = 0.5 * ((changes * after * before).sum(axis=1) - np.linalg.slogdet(matrices)[1])
+    cases = np.flatnonzero((log_odds > -FITS) & (after[:, 1] > 0.0))  # a blocked link reads long
+    shifts = np.sqrt(covering(log_odds))[:, None] * changes * after
+    columns = np.zeros((len(own), len(cases)))
+    columns[pairs[cases].T, np.arange(len(cases))] = shifts[cases].T
+    return columns
 
 
 def _level_prior(variances: Floats, sizes: Floats, length: float, white: float) -> Floats:

@@ -98,7 +98,11 @@ class Search:
         points[solved] = np.arange(len(solved))
         if len(solved):
             positions[solved], covariances[solved] = fit.y, fit.covariances(held)
-        geometry = replace(self.geometry, positions=positions).given(covariances)
+        geometry = replace(self.geometry, positions=positions)
+        if (geometry.given(covariances).reasons != geometry.reasons).any():
+            sound = covariances.copy()  # room for a rare error must not excuse a likely mirror
+            sound[solved] = fit.covariances(held, gross=False)
+            geometry = geometry.given(sound)
         geometry, covariances = self._with_doubt(geometry, covariances)
         return Location(
             positions=positions,

@@ -1,6 +1,7 @@
 """What a track learns of the size of its links' lasting errors."""
 
 import numpy as np
+import pytest
 
 from canonloc_ros.estimation.link_prior import Linked, LinkPrior
 from canonloc_ros.model.gaussian import Gaussian
@@ -31,3 +32,22 @@ def test_errors_that_do_not_drift_count_once():
 
     assert sigma_after(errors, 0.0) == sigma_after(errors[:2], 0.0)
     assert sigma_after(errors, PLAUSIBLE) < 0.9 * sigma_after(errors, 0.0)
+
+
+def test_the_blame_for_two_opposite_links_is_covered_on_both():
+    """A parked tag shows only the sum of the errors of links 0 and 2, and that of 1 and 3."""
+    slopes = np.array([[0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 0, -1]])
+    known = Gaussian(np.array([0, 0, 1.5, 0, 0, 0]), 1e-4 * np.eye(6) + 100 * slopes.T @ slopes)
+    linked = Linked(ENDS, 1, 10.0, True, "none", False, False)
+
+    prior = LinkPrior.learn(linked, known, PLAUSIBLE, 0.03**2, 0.0, None)
+
+    def errors(mean, covariance):
+        return known.times(np.arange(6), covariance, mean)[0].mean[2:]
+
+    (blamed,), (swap,) = np.flatnonzero(prior.trust < 0.5), prior.swaps.T
+    order = [0, 1, 4, 3, 2, 5]
+    exchanged = errors(np.zeros(6), prior.covariance[order][:, order])
+    assert exchanged[2 - blamed] > 1.3
+    shift = np.append([0, 0], swap * np.sqrt(2))  # even odds have half the weight
+    assert errors(shift, prior.covariance) == pytest.approx(exchanged, abs=0.01)

@@ -28,7 +28,8 @@ def of_the_site(fit: Adjustment) -> Floats:
 
     They are an offset that is neither in use nor ruled out, and one per device. Errors wander
     with an antenna's bearing and surroundings, so the links of one device may share theirs.
-    So do the walls or the floor that an offset may stand for, as in `LinkPrior.unmodelled`.
+    So do the walls or the floor that an offset may stand for. Those, and the blame for a blocked
+    link, are as in `LinkPrior.unmodelled`.
     And without anchors, a scale that was laid on the ranges may be the wheels' after all.
     """
     assert fit.links is not None
@@ -43,6 +44,7 @@ def of_the_site(fit: Adjustment) -> Floats:
         offsets[2:, -1] = math.sqrt(walls) * floor
     offsets[2:, 0] = math.sqrt(fit.links.doubt)
     offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)
+    offsets = np.hstack([offsets, np.pad(fit.links.swaps, ((2, 0), (0, 0)))])
     pulls = np.zeros((len(fit.state), offsets.shape[1]))
     pulls[unknowns.constants] = fit.information @ offsets
     wheels = np.zeros((len(fit.state), 1))
@@ -84,7 +86,7 @@ def _misfits(fit: Adjustment) -> Floats:
     sizes = np.minimum(sizes, SIZE * site.length)
     means = np.zeros(site.ends.shape)
     for k in fit.unknowns.members:
-        rows, sides = np.nonzero(k == site.carriers.T)
+        rows, sides = np.nonzero(np.equal(site.carriers.T, k))
         if links := len(np.unique(site.links[1][rows])):
             means[sides, rows] = gaussian_filter1d(sizes[rows], FRESH * links)
     return np.maximum(0.5 * math.pi * means**2 - DESPIKED * fit.white * site.variances, 0.0)
