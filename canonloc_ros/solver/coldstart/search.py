@@ -17,7 +17,6 @@ from canonloc_ros.solver.coldstart.patches import patch_layout
 from canonloc_ros.solver.coldstart.reseat import reseated
 from canonloc_ros.solver.coldstart.springs import Springs
 from canonloc_ros.solver.coldstart.swings import Swings
-from canonloc_ros.solver.robust import TRUSTED
 
 GAIN = 0.02  # in score; less is within the polish's own error
 PROGRESS = 1.5  # a cycle that gains less is idle
@@ -28,7 +27,6 @@ CYCLES = 16
 ODDS = {False: (5.0, 12.0), True: (1.2, 2.5)}
 SMALL = 8  # sensors; larger sets strain the whole network, and would hide a small set's gain
 SWINGS = 5  # in a cycle
-FEW = 100  # sensors, below which wrong links can pass for noise
 ARMS = 40  # sensors that a part needs to have arms
 TRIALS = 3  # of mirrors, for each size in a cycle
 
@@ -53,10 +51,7 @@ class Search:
             self._gained = 0.0
             agreed = abs(self.offer(self._fresh(cycle))) < PROGRESS
             if fit.robust:
-                if self.net.n < FEW:
-                    self._tighten()
                 self._reseat()
-                self._redeal(cycle)
             self.mirror()
             if cycle % 2 and not fit.robust:
                 self.offer(fit.springs.unfold(self.y, 90, self.rng, shake=0.5))
@@ -180,23 +175,6 @@ class Search:
                 self.offer(self._settled(moved))
             if self._gained == before:
                 return
-
-    def _tighten(self) -> None:
-        before = self.fit.noise
-        y = self.fit.tighten(self.y)
-        if self.fit.noise < 0.9 * before:
-            self._adopt(y)
-        else:
-            self.fit.noise = before
-
-    def _redeal(self, cycle: int) -> None:
-        """Let rejected links pull again, against a part of those that have prevailed."""
-        fit, net, rng = self.fit, self.net, self.rng
-        held = fit.trust(self.y) > TRUSTED
-        lost = net.at_points(~held) / net.degrees
-        cut = rng.random(len(held)) < np.where(held, lost[net.i] + lost[net.j], 0.3) * (cycle > 0)
-        give = fit.give(0.25, taut=cycle % 2 == 0, cut=np.flatnonzero(cut))
-        self.offer(fit.springs.relax(self.y, 60, give))
 
     def _settled(self, y: Floats) -> Floats:
         return self.fit.springs.relax(y, 15, self.fit.give(0.05))
