@@ -17,6 +17,7 @@ from canonloc_ros.solver.coldstart.patches import patch_layout
 from canonloc_ros.solver.coldstart.reseat import reseated
 from canonloc_ros.solver.coldstart.springs import Springs
 from canonloc_ros.solver.coldstart.swings import Swings
+from canonloc_ros.solver.robust import TRUSTED
 
 GAIN = 0.02  # in score; less is within the polish's own error
 PROGRESS = 1.5  # a cycle that gains less is idle
@@ -52,6 +53,7 @@ class Search:
             agreed = abs(self.offer(self._fresh(cycle))) < PROGRESS
             if fit.robust:
                 self._reseat()
+                self._redeal(cycle)
             self.mirror()
             if cycle % 2 and not fit.robust:
                 self.offer(fit.springs.unfold(self.y, 90, self.rng, shake=0.5))
@@ -175,6 +177,15 @@ class Search:
                 self.offer(self._settled(moved))
             if self._gained == before:
                 return
+
+    def _redeal(self, cycle: int) -> None:
+        """Let rejected links pull again, against a part of those that have prevailed."""
+        fit, net, rng = self.fit, self.net, self.rng
+        held = fit.trust(self.y) > TRUSTED
+        lost = net.at_points(~held) / net.degrees
+        cut = rng.random(len(held)) < np.where(held, lost[net.i] + lost[net.j], 0.3) * (cycle > 0)
+        give = fit.give(0.25, taut=cycle % 2 == 0, cut=np.flatnonzero(cut))
+        self.offer(fit.springs.relax(self.y, 60, give))
 
     def _settled(self, y: Floats) -> Floats:
         return self.fit.springs.relax(y, 15, self.fit.give(0.05))
