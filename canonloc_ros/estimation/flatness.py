@@ -5,7 +5,7 @@ knows nothing of z. Yet a step z lengthens each link by z^2 / 2l, which bounds i
 which no move within the plane makes up for is the floor under the information.
 
 Off the plane the slopes are steeper than on the way to it. A step t along the normal changes the
-ranges by a t + b t^2, so the chi-square is a quartic, which rises slowly towards the plane.
+squared ranges by a t + b t^2, so the chi-square is a quartic, which rises slowly towards the plane.
 """
 
 from __future__ import annotations
@@ -46,11 +46,12 @@ class Flatness:
         if window.unknowns < n * d:  # a known height is never the weakest
             blocks = blocks + (1e6 * size * (window.shares == 0.0))[:, None] * identity(d)
         values, vectors = eigh(blocks)
-        mixed = (sums[:, None, d, :d] @ vectors)[:, 0]
-        along = mixed[:, 1:]
+        along = (sums[:, None, d, :d] @ vectors)[:, 0, 1:]
         left = sums[:, d, d] - np.add.reduce(along * along / (values[:, 1:] + 1e-9 * size), 1)
         floors = 0.5 * np.sqrt(np.maximum(left, 0.0))
-        return cls(vectors[:, :, 0], values[:, 0] + 1e-9 * size[:, 0], floors, np.abs(mixed[:, 0]))
+        normals = vectors[:, :, 0]
+        skews = (0.5 * weights[rows] / squares) @ (signs * (u @ normals.T))
+        return cls(normals, values[:, 0] + 1e-9 * size[:, 0], floors, np.abs(skews))
 
     @property
     def near(self) -> Bools:

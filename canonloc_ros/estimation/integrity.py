@@ -72,10 +72,11 @@ class Integrity:
         covariance = best.state.covariance * (1.0 + UNSEEN * uncaught)
         covariance += (gains.T * best.gross_squares()) @ gains
         covariance = covariance * inflation(levels.freedom) + best.dragged()
-        assert best.flatness is not None
-        for owner, node in {k: node for node, k in enumerate(travel.owners.tolist())}.items():
-            block = travel.places[owner, :, None], travel.places[owner]
-            covariance[block] += best.flatness.lacking(node, covariance[block])
+        if travel.places.shape[1] == 3:  # rooms are flat, so a height is far from linear
+            assert best.flatness is not None
+            for owner, node in {k: node for node, k in enumerate(travel.owners.tolist())}.items():
+                block = travel.places[owner, :, None], travel.places[owner]
+                covariance[block] += best.flatness.lacking(node, covariance[block])
         if not window.robust:
             return Gaussian(best.state.mean, covariance)
         steps, places = Steps.of(best), travel.places.ravel()

@@ -39,6 +39,8 @@ LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its mi
 TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
 RECALL = 0.75  # weight of the earlier instants in the noise and the tail of a network that moves
 FAIR = 0.25  # chance of a term that is worth a trial: the evidence has not halved its prior odds
+# With no past every link has much leverage. At this power of it, only one near 1 widens an ellipse.
+UNCHECKED = 4.0
 MISSTATED = 4.0  # log odds against a stated noise being too small
 
 
@@ -89,6 +91,7 @@ class LinkFit:
             None  # of each link's prediction by the others, over its noise
         )
         self._counted = self.trust, self.trust  # the trust and the weights that they are for
+        self._lengths_before = problem.ranges  # at the start of the last solve
         self._turns = np.zeros(0, int)  # of each link's verdict since then
         self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
         self.expected: Held | None = None  # what the motion prior says of each range
@@ -289,7 +292,7 @@ class LinkFit:
     def covariances(self, held: covariance.Held = (), gross: bool = True) -> Floats:
         """(n, d, d) marginal, over the calibration too, and over which links are `gross` errors."""
         assert self._weights is not None
-        squares = self._weights.gross_squares()[self._kept] if gross else 0.0
+        squares = self._weights.gross_squares(UNCHECKED)[self._kept] if gross else 0.0
         information = self._information(self.y, held, squares)
         blocks = information.factor.diagonal_blocks()
         if self._slabs.any():

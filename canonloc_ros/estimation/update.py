@@ -49,15 +49,15 @@ class Weights:
         sound = self._densities[0] / self.likelihoods
         return trust_of(self.held, sound) if self.tail else self.trust, self.likelihoods
 
-    def gross_squares(self) -> Floats:
+    def gross_squares(self, power: float = 1.0) -> Floats:
         """(m,) the variance that each reading adds for perhaps being gross, as an error of its own.
 
         Without it the positions would be less sure, and lie elsewhere. As far as the others cannot
-        check it, even an unlikely error is covered.
+        check it, which is this `power` of its leverage, even an unlikely error is covered.
         """
         held, gross = self.held, self.gross
         totals = held.spreads + held.variances / self.trust
-        weights = np.maximum(gross, covering(logit(gross)) * held.spreads / totals)
+        weights = np.maximum(gross, covering(logit(gross)) * (held.spreads / totals) ** power)
         return weights * (totals + held.errors**2)
 
     def shifts(self, trust: Floats) -> Floats:

@@ -28,6 +28,7 @@ CYCLES = 16
 ODDS = {False: (5.0, 12.0), True: (1.2, 2.5)}
 SMALL = 8  # sensors; larger sets strain the whole network, and would hide a small set's gain
 SWINGS = 5  # in a cycle
+FEW = 32  # sensors, below which wrong links can pass for noise
 ARMS = 40  # sensors that a part needs to have arms
 TRIALS = 3  # of mirrors, for each size in a cycle
 
@@ -52,6 +53,8 @@ class Search:
             self._gained = 0.0
             agreed = abs(self.offer(self._fresh(cycle))) < PROGRESS
             if fit.robust:
+                if self.net.n < FEW:
+                    self._tighten()
                 self._reseat()
                 self._redeal(cycle)
             self.mirror()
@@ -177,6 +180,14 @@ class Search:
                 self.offer(self._settled(moved))
             if self._gained == before:
                 return
+
+    def _tighten(self) -> None:
+        before = self.fit.noise
+        y = self.fit.tighten(self.y)
+        if self.fit.noise < 0.9 * before:
+            self._adopt(y)
+        else:
+            self.fit.noise = before
 
     def _redeal(self, cycle: int) -> None:
         """Let rejected links pull again, against a part of those that have prevailed."""
