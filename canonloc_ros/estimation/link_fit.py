@@ -91,8 +91,8 @@ class LinkFit:
             None  # of each link's prediction by the others, over its noise
         )
         self._counted = self.trust, self.trust  # the trust and the weights that they are for
-        self._lengths_before = problem.ranges  # at the start of the last solve
         self._turns = np.zeros(0, int)  # of each link's verdict since then
+        self._lengths_before = problem.ranges  # at the start of the last solve
         self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
         self.expected: Held | None = None  # what the motion prior says of each range
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
