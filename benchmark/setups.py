@@ -1,12 +1,12 @@
 """Everyday installations drawn at random, and tracked with no setting given.
 
-python -m benchmark.setups [--robots] [FIRST_SEED [COUNT]]
+python -m benchmark.setups [--robots | --cluttered] [FIRST_SEED [COUNT]]
 """
 
 from __future__ import annotations
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -102,6 +102,55 @@ class Setup:
             hidden = (links == random.integers(n * k)) & (since > 0.0) & (since < 0.2)
             ranges += hidden * random.uniform(0.3, 2.0)
         return Readings.of(tags, n + anchors, ranges.round(2), times=times)[heard]
+
+
+class Cluttered(Setup):
+    """Tags with uncalibrated radios, an anchor that falls silent, and one kind of obstacle.
+
+    Pillars delay the links that pass through them, passers-by block links at random, and a wall
+    blocks one anchor throughout.
+    """
+
+    def __init__(self, seed: int, cycles: int = 150, blocked: bool = False) -> None:
+        super().__init__(seed, cycles)
+        random, readings = np.random.default_rng([47, seed]), self.readings
+        devices = self.radios + len(self.anchors)
+        self.offset, spread = [(0, 0), (0, 0), (0.3, 0), (-0.15, 0), (0, 0.1)][random.integers(5)]
+        offsets = random.normal(0.5 * self.offset, spread, devices)
+        ranges = readings.ranges + offsets[readings.first] + offsets[readings.second]
+        since = readings.times / self.duration - random.uniform(0.2, 3.0)
+        silent = (readings.second == devices - 1) & (since > 0.0) & (since < 0.3)
+        self.obstacle = [self._pillars, self._passers_by, self._wall][random.integers(3)]
+        self.delays = blocked * self.obstacle(random)
+        ranges = ranges + self.delays
+        self.readings = replace(readings, ranges=ranges)[~silent & (ranges > 0.01)]
+
+    def _pillars(self, random: np.random.Generator) -> np.ndarray:
+        readings, plane = self.readings, np.array([1.0, 1j])
+        tags = self.truth(readings.times)[readings.first, np.arange(len(readings)), :2] @ plane
+        links = self.anchors[readings.second - self.radios, :2] @ plane - tags
+        delays = np.zeros(len(readings))
+        for _ in range(random.integers(1, 5)):
+            pillar = (self.room[:2] * random.uniform(0.1, 0.9, 2)) @ plane
+            nearest = tags + links * ((pillar - tags) / links).real.clip(0.0, 1.0)
+            hidden = np.abs(nearest - pillar) < random.uniform(0.02, 0.05) * self.room[0]
+            delays += hidden * random.uniform(0.3, 1.5) * random.uniform(0.8, 1.2, len(readings))
+        return delays
+
+    def _passers_by(self, random: np.random.Generator) -> np.ndarray:
+        """Each link is blocked for a tenth of the time, in spells of ten cycles on average."""
+        readings, delays = self.readings, np.zeros(len(self.readings))
+        for tag, anchor in sorted(set(zip(readings.first, readings.second, strict=True))):
+            spells = self.cycle * random.exponential([90.0, 10.0], (20, 2)).cumsum().reshape(-1, 2)
+            for begin, end in spells:
+                hidden = (readings.first == tag) & (readings.second == anchor)
+                hidden &= (readings.times > begin) & (readings.times < end)
+                delays += hidden * random.uniform(0.3, 2.0)
+        return delays
+
+    def _wall(self, random: np.random.Generator) -> np.ndarray:
+        hidden = self.readings.second == self.radios + random.integers(len(self.anchors))
+        return hidden * (random.uniform(0.3, 1.5) + random.exponential(0.1, len(hidden)))
 
 
 class Robots(Setup):
@@ -205,9 +254,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("count", type=int, nargs="?", default=50)
-    parser.add_argument("--robots", action="store_true", help="with odometry or two antennas")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--robots", action="store_true", help="with odometry or two antennas")
+    kinds.add_argument("--cluttered", action="store_true", help="with offsets and more obstacles")
     arguments = parser.parse_args()
-    kind = Robots if arguments.robots else Setup
+    kind = Robots if arguments.robots else Cluttered if arguments.cluttered else Setup
     print(
         "| Links | Wild | 85 % available | NEES 0.2 to 3 | Median RMSE m |\n|---|--:|--:|--:|--:|"
     )
