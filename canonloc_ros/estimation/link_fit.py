@@ -289,18 +289,25 @@ class LinkFit:
         )
         return 1.0 if assumed else noise.inflation(self.freedom)
 
-    def covariances(self, held: covariance.Held = (), gross: bool = True) -> Floats:
-        """(n, d, d) marginal, over the calibration too, and over which links are `gross` errors."""
+    def covariances(self, held: covariance.Held = ()) -> Floats:
+        """(n, d, d) marginal, over the calibration too, and over which links are gross errors."""
         assert self._weights is not None
-        squares = self._weights.gross_squares(UNCHECKED)[self._kept] if gross else 0.0
-        information = self._information(self.y, held, squares)
-        blocks = information.factor.diagonal_blocks()
+        squares = self._weights.gross_squares(UNCHECKED)[self._kept]
+        return self._covariances(self._information(self.y, held, squares), np.arange(self.raw.n))
+
+    def sound_covariances(self, nodes: Ints, held: covariance.Held = ()) -> Floats:
+        """(k, d, d) the same of these nodes, if every link that is trusted is sound."""
+        return self._covariances(self._information(self.y, held), nodes)
+
+    def _covariances(self, information: Information, nodes: Ints) -> Floats:
+        blocks = np.zeros((self.raw.n, self.raw.dim, self.raw.dim))
+        blocks[nodes] = information.factor.diagonal_blocks(nodes)
         if self._slabs.any():
             normal, follow, _ = self._normal(information)
             follow = follow.reshape(*self.y.shape, -1)
             doubt = calibration.estimate(normal, self._doubts)[1]
-            blocks = blocks + follow @ doubt @ follow.transpose(0, 2, 1)
-        return information.covariances(self.inflation * blocks)
+            blocks += follow @ doubt @ follow.transpose(0, 2, 1)
+        return information.covariances(self.inflation * blocks)[nodes]
 
     def normal(self) -> tuple[Floats, Floats]:
         """The calibration's normal equations, and (n, d, k) how the positions follow each term."""

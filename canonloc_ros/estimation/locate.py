@@ -99,9 +99,10 @@ class Search:
         if len(solved):
             positions[solved], covariances[solved] = fit.y, fit.covariances(held)
         geometry = replace(self.geometry, positions=positions)
-        if (geometry.given(covariances).reasons != geometry.reasons).any():
+        excused = np.flatnonzero(geometry.given(covariances).reasons != geometry.reasons)
+        if len(excused):
             sound = covariances.copy()  # room for a rare error must not excuse a likely mirror
-            sound[solved] = fit.covariances(held, gross=False)
+            sound[excused] = fit.sound_covariances(points[excused], held)
             geometry = geometry.given(sound)
         geometry, covariances = self._with_doubt(geometry, covariances)
         return Location(

@@ -36,13 +36,14 @@ def test_factor_agrees_with_dense_algebra(backend, n, block):
     pattern = Pattern(n, i, j, block, backend)
     factor = pattern.factor(links, nodes)
     inverse = np.linalg.inv(matrix).reshape(n, block, n, block)
-    rhs = np.random.default_rng(1).normal(size=(n * block, 3))
+    rhs, few = np.random.default_rng(1).normal(size=(n * block, 3)), np.array([n - 1, n // 3])
     along = np.einsum(
         "ei,iajb,ej->eab", incidence, inverse, incidence, optimize=["einsum_path", (0, 1), (0, 1)]
     )
 
     assert np.allclose(pattern.dense(links, nodes), matrix)
     assert np.allclose(factor.diagonal_blocks(), np.einsum("iaib->iab", inverse))
+    assert np.allclose(factor.diagonal_blocks(few), np.einsum("iaib->iab", inverse)[few])
     assert np.allclose(factor.link_blocks(), along)
     assert np.allclose(matrix @ factor.solve(rhs), rhs)
     assert factor.logdet() == pytest.approx(np.linalg.slogdet(matrix)[1])

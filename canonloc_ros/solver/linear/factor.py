@@ -61,9 +61,9 @@ class Factor:
     def logdet(self) -> float:
         return self._cholesky.logdet()
 
-    def diagonal_blocks(self) -> Floats:
-        """(n, b, b) the diagonal blocks of the inverse."""
-        nodes = np.arange(self._n)
+    def diagonal_blocks(self, nodes: Ints | None = None) -> Floats:
+        """(k, b, b) the diagonal blocks of the inverse at these nodes, or at all."""
+        nodes = np.arange(self._n) if nodes is None else nodes
         return self._blocks(nodes, nodes)
 
     def link_blocks(self) -> Floats:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import lapack
@@ -31,13 +32,17 @@ def selected_inverse(
     widths = np.diff(bounds)
     owner = np.repeat(np.arange(len(fronts)), widths)
     parents = [owner[f[w]] if len(f) > w else -1 for f, w in zip(fronts, widths, strict=True)]
-    waiting = Counter(parents)
     rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
     order = np.argsort(columns, kind="stable")
     cuts = np.searchsorted(columns[order], bounds)
+    needed = np.diff(cuts) > 0  # the panels that are asked about, and their ancestors
+    for k, parent in enumerate(parents):
+        if needed[k] and parent >= 0:
+            needed[parent] = True
+    waiting = Counter(compress(parents, needed))
     result = np.empty(len(rows))
     inverses: dict[int, Floats] = {}
-    for k in reversed(range(len(fronts))):
+    for k in np.flatnonzero(needed)[::-1].tolist():
         front, width, parent, lower = fronts[k], widths[k], parents[k], panel(k)
         root = lapack.dtrtri(lower[:width], lower=1)[0]
         inverse = np.empty((len(front), len(front)))
