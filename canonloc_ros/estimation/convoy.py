@@ -28,10 +28,10 @@ def needs_window(scene: Scene) -> Bools:
 
 
 class Convoy:
-    """Stands in for the crowd, and is just that without bodies. `points` is the crowd itself."""
+    """Stands in for the crowd, and is just that without bodies."""
 
     def __init__(self, crowd: Crowd) -> None:
-        self.points = crowd
+        self._crowd = crowd
         self._track: FleetTrack | None = None
         self._last: tuple[Scene, Belief, Bools] | None = None
         self.proposal: Finding | None = None
@@ -43,10 +43,10 @@ class Convoy:
 
     @property
     def slots(self) -> Ints:
-        return np.union1d(self.points.slots, self.held) if self._track else self.points.slots
+        return np.union1d(self._crowd.slots, self.held) if self._track else self._crowd.slots
 
     def drop(self, slots: Ints) -> None:
-        self.points.drop(slots)
+        self._crowd.drop(slots)
         self._last = None
         if self._track:
             self._track.drop(slots)
@@ -54,25 +54,25 @@ class Convoy:
     def place(self, scene: Scene, nodes: Ints, places: Floats) -> None:
         if len(nodes) and self._track:
             self.drop(scene.slots[nodes])
-        self.points.place(scene, nodes, places)
+        self._crowd.place(scene, nodes, places)
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
         """Track the `members` (n,) and the bodies that it holds, and fill in the belief."""
         self._follow(scene, members)
         track, slots = self._track, scene.slots[: scene.n]
-        self.points.proposal, self.proposal, self._last = self.proposal, None, None
+        self._crowd.proposal, self.proposal, self._last = self.proposal, None, None
         waiting = members & ~np.isin(slots, self.held) if track else members
         if scene.rigs and waiting.any():
             self._last = scene, belief, waiting  # its statuses are complete by the next step
         if not track:
-            self.points.update(scene, members, belief)
+            self._crowd.update(scene, members, belief)
             return
         counted, notes = belief.reasons.copy(), (len(belief.calibrations), len(belief.whites))
         if waiting.any():
             nodes = track.state.nodes
-            new = members[nodes] & ~np.isin(self.held, self.points.slots)
-            self.points.place(scene, nodes[new], track.state.positions[new])
-        self.points.update(scene, members & waiting.any(), belief)
+            new = members[nodes] & ~np.isin(self.held, self._crowd.slots)
+            self._crowd.place(scene, nodes[new], track.state.positions[new])
+        self._crowd.update(scene, members & waiting.any(), belief)
         del belief.calibrations[notes[0] :], belief.whites[notes[1] :]
         track.tell(scene, belief, counted, settled=not waiting.any())
 

@@ -31,7 +31,6 @@ from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
-from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -63,12 +62,7 @@ class Crowd:
         # By slot: when it was last placed, and its sound readings less its gross ones since.
         self._placed, self._votes = np.zeros((2, 0))
         self.proposal: Finding | None = None
-        self.is_proved = False  # the last step's fixes were the global optimum of their cost
-
-    @property
-    def factor(self) -> Factor | None:
-        """Of the information at the newest fixes."""
-        return self._fit.factor if self._fit else None
+        self._told: Belief | None = None  # that of the last step, with what was proved of it since
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
         """Track the `members` (n,), and fill in what is believed of them."""
@@ -86,6 +80,7 @@ class Crowd:
         self._find_places(scene, members, belief)
         if len(self.slots):
             self._solve(scene, belief)
+        self._told = belief
         if self._searcher.failure:
             belief.failures.append(self._searcher.failure)
 
@@ -196,8 +191,8 @@ class Crowd:
 
     def _is_settled(self) -> bool:
         """No search can better a proved optimum in which all links fit as sound radios do."""
-        fit = self._fit
-        if fit is None or not self.is_proved or self._rejected.any():
+        fit, told = self._fit, self._told
+        if fit is None or told is None or not told.is_proved or self._rejected.any():
             return False
         return median(fit.sigmas) < PLAUSIBLE * fit.length
 
@@ -269,7 +264,8 @@ class Crowd:
         belief.velocity_covariances[nodes] = (axes * tracked.speed_variances[:, None]) @ back
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)
         belief.reasons[nodes] = np.where(self._checked(fit, new), Reason.NONE, Reason.UNCHECKED)
-        belief.fixes[nodes], belief.read[links] = fit.y, read.ranges[links]
+        belief.fixes[nodes], belief.factor = fit.y, fit.factor
+        belief.read[links] = read.ranges[links]
         belief.ranges[links], belief.trust[links] = problem.ranges, fit.trust
         belief.sigmas[links] = belief.floors[links] = fit.sigmas
         belief.whites.append(math.sqrt(white) * median(fit.sigmas))

@@ -29,9 +29,8 @@ class Follower:
         self.groups.move(scene, preferred)
         self._watch.check(scene, belief)  # do the ranges refute the site?
         belief.suggested = self._watch.supported
-        crowd = self.groups.crowd.points
-        estimate = self._reporter.report(scene, belief, self._watch.faults, dropped, crowd.factor)
-        crowd.is_proved = estimate.certificate.verdict == "certified"
+        estimate = self._reporter.report(scene, belief, self._watch.faults, dropped)
+        belief.is_proved = estimate.certificate.verdict == "certified"
         return belief, estimate
 
     def _start(self, dim: int) -> None:

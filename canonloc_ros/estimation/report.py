@@ -24,7 +24,6 @@ from canonloc_ros.solver.certify import certify, certify_lone
 from canonloc_ros.solver.certify.result import Certificate
 from canonloc_ros.solver.dual import Workspace, minimize, saddle_at
 from canonloc_ros.solver.geometry import Geometry, Reason
-from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
@@ -46,14 +45,8 @@ class Reporter:
         self._workspace: Workspace | None = None
 
     def report(
-        self,
-        scene: Scene,
-        belief: Belief,
-        faults: Sequence[Fault],
-        dropped: Mapping[str, int],
-        factor: Factor | None,
+        self, scene: Scene, belief: Belief, faults: Sequence[Fault], dropped: Mapping[str, int]
     ) -> Estimate:
-        """`factor` is the crowd's, which spares the proof one of its own."""
         layout, names, n = scene.layout, scene.ids + scene.anchor_ids, scene.n
         placed = belief.reasons < Reason.FEW_LINKS
         solved = placed.nonzero()[0]
@@ -63,7 +56,7 @@ class Reporter:
         geometry = _geometry(scene, belief, solved, problem, trust, faults)
         statuses, reasons = describe(geometry, layout)
         workspace = self._workspace = self._workspace or Workspace(problem)
-        workspace.borrow(factor)
+        workspace.borrow(belief.factor)
         optimum, certificate = _proved_optimum(problem, y, belief.fixes[solved], workspace)
         offsets, applied, supported = _calibrations(belief, len(names))
         noise, stated, weighed = _noise(scene, problem, links)

@@ -19,6 +19,7 @@ from canonloc_ros.model.layout import Layout
 from canonloc_ros.model.noise import ASSUMED
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.solver.geometry import Reason
+from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights
@@ -207,6 +208,8 @@ class Belief:
     windows: list[WindowDual] = field(default_factory=list)  # each track's
     failures: list[str] = field(default_factory=list)
     bodies: dict[str, Body] = field(default_factory=dict)
+    factor: Factor | None = None  # of the information at the crowd's fixes, for their proof
+    is_proved: bool = False  # the fixes are the global optimum of their cost
 
     @classmethod
     def of(cls, scene: Scene, reasons: Ints) -> Belief:
