@@ -14,7 +14,7 @@ from canonloc_ros.estimation.integrity import TOP, manoeuvres
 from canonloc_ros.estimation.rigid import TURN, G, K, Rigid, own_blocks
 from canonloc_ros.estimation.scene import Belief, Body, Ranges, Scene
 from canonloc_ros.estimation.starts import Start
-from canonloc_ros.estimation.track import READINGS, Track
+from canonloc_ros.estimation.track import READINGS, Forecast, Track
 from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.gaussian import Gaussian
@@ -151,31 +151,30 @@ class BodyTrack(Track):
 
     # The result.
 
-    def _forecast(
-        self, hypothesis: Hypothesis, state: Gaussian, time: float
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """It also notes the bodies' poses."""
+    def _forecast(self, hypothesis: Hypothesis, state: Gaussian, time: float) -> Forecast:
         rigid, densities = self._rigid, hypothesis.levels.densities(self.window)
         if time > hypothesis.instant:
             rigid = rigid.onward(hypothesis.instant, np.array([time]))
             state = rigid.drive(state, densities).advanced(state)
         means, blocks = state.mean.reshape(-1, K), own_blocks(state.covariance)
-        self._poses[hypothesis] = tracked_poses(rigid, means, blocks, densities, self.window.length)
-        return rigid.at_antennas(means, blocks)
+        poses = tracked_poses(rigid, means, blocks, densities, self.window.length)
+        return Forecast(*rigid.at_antennas(means, blocks), poses)
 
     def tell(self, scene: Scene, belief: Belief) -> None:
-        """Its antennas as far as their own links fix them, and its bodies."""
         self._follow(scene)
-        self._poses: dict[Hypothesis, list[Pose]] = {}
+        super().tell(scene, belief)
+
+    def _tell(self, scene: Scene, belief: Belief, forecasts: list[Forecast]) -> None:
+        """Its antennas as far as their own links fix them, and its bodies."""
         window, best, rigs = self.window, self.bank.best, self._rigid.rigs
         nodes = scene.point[self.slots]
         counted = belief.reasons[nodes]
-        super().tell(scene, belief)
+        super()._tell(scene, belief, forecasts)
         settled = len(rigs.names) == 1 or bool(rigs.driven(scene.time).all())
-        poses = list(map(Pose.turned, self._poses[best], self._unseen_turns(scene.time)))
-        for rival in self.bank.hypotheses[1:]:
+        poses = list(map(Pose.turned, forecasts[0].poses, self._unseen_turns(scene.time)))
+        for rival, forecast in zip(self.bank.hypotheses[1:], forecasts[1:], strict=True):
             weight = float(covering(rival.evidence - best.evidence))
-            pairs = zip(poses, self._poses[rival], strict=True)
+            pairs = zip(poses, forecast.poses, strict=True)
             poses = [pose.beside(other, weight) for pose, other in pairs]
         for body, (name, pose) in enumerate(zip(rigs.names, poses, strict=True)):
             antennas = nodes[rigs.owners == body]

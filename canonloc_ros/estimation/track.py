@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.bank import WARM, Bank, distances
 from canonloc_ros.estimation.basin import Finding
+from canonloc_ros.estimation.heading import Pose
 from canonloc_ros.estimation.hypothesis import Hypothesis, blank
 from canonloc_ros.estimation.integrity import Integrity
 from canonloc_ros.estimation.link_belief import tell_links
@@ -40,6 +43,16 @@ REVIEW = 0.95  # s, about the time in which a person steps into a link; ten step
 NEWS = 0.1  # share of a track's readings that can change what the rest say of its links
 SPARE = 2  # sound links beyond those that fix a place, so that no one blocked link can feign it
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
+
+
+class Forecast(NamedTuple):
+    """Where one hypothesis has a track's n nodes at the time of a step."""
+
+    positions: Floats  # (n, d)
+    covariances: Floats  # (n, d, d)
+    velocities: Floats
+    velocity_covariances: Floats
+    poses: Sequence[Pose] = ()  # of their bodies, if they are antennas
 
 
 class Track:
@@ -386,14 +399,21 @@ class Track:
 
     def tell(self, scene: Scene, belief: Belief) -> None:
         """Fill in its nodes and links, carried forward to the scene's time."""
+        hypotheses = self.bank.hypotheses
+        states = [self._integrity.state(hypotheses[0], scene.time)]
+        states += [rival.state for rival in hypotheses[1:]]
+        pairs = zip(hypotheses, states, strict=True)
+        self._tell(scene, belief, [self._forecast(*pair, scene.time) for pair in pairs])
+
+    def _tell(self, scene: Scene, belief: Belief, forecasts: list[Forecast]) -> None:
+        """There is one forecast for each hypothesis."""
         window, best, nodes = self.window, self.bank.best, scene.point[self.slots]
         assert best.links is not None
         n, d = window.shares.shape
-        state = self._integrity.state(best, scene.time)
-        positions, covariances, velocities, doubts = self._forecast(best, state, scene.time)
+        positions, covariances, velocities, doubts, _ = forecasts[0]
         reasons, alternatives = np.zeros(n, int), np.full((n, d), np.nan)
-        for rival in reversed(self.bank.hypotheses[1:]):
-            there = self._forecast(rival, rival.state, scene.time)[0]
+        for rival, forecast in zip(self.bank.hypotheses[:0:-1], forecasts[:0:-1], strict=True):
+            there = forecast.positions
             aside = np.linalg.norm((there - positions)[:, :2], axis=1) > 2.0 * SAME * window.length
             apart = (aside | (distances(best, rival) > APART * inflation(best.levels.freedom))) & (
                 rival.basin != best.basin
@@ -422,10 +442,7 @@ class Track:
         if len(scene.links):  # a robot may coast on its odometry
             tell_links(best, self._devices, self._own(scene).nonzero()[0], scene, belief)
 
-    def _forecast(
-        self, hypothesis: Hypothesis, state: Gaussian, time: float
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """The positions (n, d) at `time` and their covariances, and the same of the velocities."""
+    def _forecast(self, hypothesis: Hypothesis, state: Gaussian, time: float) -> Forecast:
         (n, d), ahead = self.window.shares.shape, time - hypothesis.instant
         blocks = (
             state.covariance.reshape(2, n, d, 2, n, d).diagonal(0, 1, 4).transpose(0, 2, 4, 1, 3)
@@ -435,16 +452,12 @@ class Track:
             n, d
         )
         if not ahead:
-            return positions, blocks[0, 0].copy(), velocities, blocks[1, 1]
+            return Forecast(positions, blocks[0, 0].copy(), velocities, blocks[1, 1])
         densities = hypothesis.densities[:, :, None] * identity(d)
         covariances = blocks[0, 0] + ahead * (blocks[0, 1] + blocks[1, 0]) + ahead**2 * blocks[1, 1]
         covariances += drift(0.0 * densities, densities, ahead)
-        return (
-            positions + ahead * velocities,
-            covariances,
-            velocities,
-            blocks[1, 1] + ahead * densities,
-        )
+        doubts = blocks[1, 1] + ahead * densities
+        return Forecast(positions + ahead * velocities, covariances, velocities, doubts)
 
     def _checked(self, scene: Scene) -> bool:
         """Whether a young track's readings have tested each other enough.
