@@ -13,7 +13,7 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.kinematics import Course, Slips
 from canonloc_ros.estimation.levels import Levels
-from canonloc_ros.estimation.link_prior import Linked, LinkPrior
+from canonloc_ros.estimation.link_prior import Linked, LinkPrior, through_floor
 from canonloc_ros.estimation.regression import Linearised, Noises, Regression
 from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.update import Weights, update
@@ -180,8 +180,14 @@ class Hypothesis:
     def dragged(self) -> Floats:
         """(k, k) what errors that the link prior leaves out add to the state's covariance."""
         assert self._solved_under is not None
-        drags = self.solved.end_by_links() @ self._solved_under.information
-        return drags @ self._solved_under.unmodelled(self.window) @ drags.T
+        window, links = self.window, self._solved_under
+        floor = np.zeros(len(window.keys))
+        if window.shares.shape[1] == 3:
+            heard = (window.latest >= 0) & window.to_anchor[window.latest]
+            floor = through_floor(window.rows.anchors[window.latest, 2], heard, window.length)
+        drags = self.solved.end_by_links() @ links.information
+        moves = drags @ links.unmodelled(floor)
+        return moves @ moves.T + links.walls * drags @ drags.T
 
     def slip_gains(self, trust: Floats) -> Floats:
         """(b, m) the log evidence that losing a body's heading at each reading would add."""

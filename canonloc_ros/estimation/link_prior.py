@@ -7,6 +7,7 @@ static problem over again: one number per link, with calibration terms and a hea
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,19 +88,21 @@ class LinkPrior:
         """(L, L) of the lasting errors."""
         return np.linalg.inv(self.covariance[EARLIER:, EARLIER:])
 
-    def unmodelled(self, window: Window) -> Floats:
-        """(L, L) the covariance of errors that move no estimate, and only widen its covariance.
+    @property
+    def walls(self) -> float:
+        """A link's variance, if what passes for an offset is a wall before half of the links."""
+        return 0.5 * self.wall**2
 
-        What passes for an offset may be a wall before half of the links. Those are any, or the
-        ones that go through a floor.
+    def unmodelled(self, floor: Floats) -> Floats:
+        """(L, k) columns of errors that move no estimate, and only widen its covariance.
+
+        They are an offset that is not ruled out, a `floor` that passes for one, and another link
+        being the blocked one.
         """
-        walls = identity(len(window.keys))
-        if self.wall and window.shares.shape[1] == 3:
-            heard = (window.latest >= 0) & window.to_anchor[window.latest]
-            heights = window.rows.anchors[window.latest, 2:].sum(axis=1)
-            floor = through_floor(heights, heard, window.length)
-            walls = walls + np.outer(floor, floor)
-        return self.doubt + self.swaps @ self.swaps.T + 0.5 * self.wall**2 * walls
+        columns = np.empty((len(floor), 2 + self.swaps.shape[1]))
+        columns[:, 0], columns[:, 1] = math.sqrt(self.doubt), math.sqrt(self.walls) * floor
+        columns[:, 2:] = self.swaps
+        return columns
 
     @property
     def excess(self) -> Floats:

@@ -15,7 +15,7 @@ from canonloc_ros.estimation.batch.obstacles import suspected
 from canonloc_ros.estimation.batch.site import FRESH
 from canonloc_ros.estimation.batch.terms import WHEELS
 from canonloc_ros.estimation.levels import WANDER_SHARE
-from canonloc_ros.estimation.link_prior import through_floor
+from canonloc_ros.estimation.link_prior import EARLIER, through_floor
 from canonloc_ros.model.tail import SIZE
 
 MISTAKEN = 0.3  # the root of the chance that a scale is the wheels', where only its prior decides
@@ -26,25 +26,21 @@ FAINT = 0.01  # of its root weight: what a blocked reading still holds, lest not
 def of_the_site(fit: Adjustment) -> Floats:
     """Errors that last throughout.
 
-    They are an offset that is neither in use nor ruled out, and one per device. Errors wander
-    with an antenna's bearing and surroundings, so the links of one device may share theirs.
-    So do the walls or the floor that an offset may stand for. Those, and the blame for a blocked
-    link, are as in `LinkPrior.unmodelled`.
+    They are those of `LinkPrior.unmodelled`, and an offset per device. Errors wander with an
+    antenna's bearing and surroundings, so the links of one device may share theirs, and its walls.
     And without anchors, a scale that was laid on the ranges may be the wheels' after all.
     """
     assert fit.links is not None
     site, unknowns, ends = fit.site, fit.unknowns, fit.linked.ends
-    wander, walls = sum(w.overall[0] for w in fit.levels[-2:]), 0.5 * fit.links.wall**2
-    shared = 0.5 * WANDER_SHARE * site.noise * wander + walls
-    offsets = np.zeros((len(unknowns.constants), 2 + len(fit.points)))
+    wander = sum(w.overall[0] for w in fit.levels[-2:])
+    links, floor = np.arange(ends.shape[1]), np.zeros(ends.shape[1])
+    devices = np.zeros((len(links), len(fit.points)))
+    devices[links, ends] = math.sqrt(0.5 * WANDER_SHARE * site.noise * wander + fit.links.walls)
     if site.dim == 3:
         places = [site.nodes[k].given for k in site.owners[fit.points[ends[1]]]]
         heights = np.array([place.positions[0, 2] if place else 0.0 for place in places])
         floor = through_floor(heights, ends[1] >= fit.movers, site.length)
-        offsets[2:, -1] = math.sqrt(walls) * floor
-    offsets[2:, 0] = math.sqrt(fit.links.doubt)
-    offsets[2 + np.arange(ends.shape[1]), 1 + ends] = math.sqrt(shared)
-    offsets = np.hstack([offsets, np.pad(fit.links.swaps, ((2, 0), (0, 0)))])
+    offsets = np.pad(np.hstack([devices, fit.links.unmodelled(floor)]), ((EARLIER, 0), (0, 0)))
     pulls = np.zeros((len(fit.state), offsets.shape[1]))
     pulls[unknowns.constants] = fit.information @ offsets
     wheels = np.zeros((len(fit.state), 1))
