@@ -10,6 +10,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 from scipy.special import ndtri
 
@@ -93,6 +94,19 @@ class Fit:
         if not self.robust:
             return np.ones(len(self.net.i))
         return trust(self.net.precision * self.net.problem.misfits(y) / self.noise)
+
+    def refuted(self, y: Floats) -> Bools:
+        """(m,) the rejected links that no fold excuses.
+
+        Both their ends have trusted links to d + 1 common points, which fix their distance.
+        """
+        net, trusted = self.net, self.trust(y) > TRUSTED
+        ends, shape = (net.i[trusted], net.j[trusted]), (net.size, net.size)
+        graph = csr_matrix((np.ones(len(ends[0])), ends), shape)
+        graph, refuted = (graph + graph.T).sign(), ~trusted
+        common = graph[net.i[refuted]].multiply(graph[net.j[refuted]]).getnnz(axis=1)
+        refuted[refuted] = common > net.dim
+        return refuted
 
     def gross(self, y: Floats, severity: float = 1.0) -> Bools:
         """(m,) links whose misfit the noise cannot explain.

@@ -13,6 +13,7 @@ from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.coldstart.fit import Fit
 from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
 from canonloc_ros.solver.coldstart.mirrors import find_mirrors
+from canonloc_ros.solver.coldstart.network import Network
 from canonloc_ros.solver.coldstart.patches import patch_layout
 from canonloc_ros.solver.coldstart.reseat import reseated
 from canonloc_ros.solver.coldstart.springs import Springs
@@ -51,7 +52,8 @@ class Search:
         fit, idle = self.fit, 0
         for cycle in range(cycles):
             self._gained = 0.0
-            agreed = abs(self.offer(self._fresh(cycle))) < PROGRESS
+            fresh = self._sifted(cycle) if fit.robust else self._fresh(cycle)
+            agreed = abs(self.offer(fresh)) < PROGRESS
             if fit.robust:
                 if self.net.n < FEW:
                     self._tighten()
@@ -127,6 +129,20 @@ class Search:
         if cycle % 4 != 3:
             y = self._braced.unfold(y, 60, rng, fit.give(0.6, 0.2))
         return fit.springs.unfold(y, 60, rng, fit.give(0.4, taut=cycle % 3 == 1, cut=cut))
+
+    def _sifted(self, cycle: int) -> Floats:
+        """The same without the links that are surely wrong, and with its own small faults mended.
+
+        Wrong links fold each new layout as they have folded the best one, however many are drawn.
+        """
+        net = self.net
+        fit = Fit(Network(net.problem.with_links(~self.fit.refuted(self.y)), net.parts[: net.n]))
+        fit.robust = True
+        rival = Search(fit, self.y, self.rng)
+        rival._adopt(fit.polish(rival._fresh(cycle)))
+        rival._reseat()
+        rival.mirror()
+        return rival.y
 
     @cached_property
     def _swings(self) -> Swings:
