@@ -18,6 +18,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.static import solve
+from canonloc_ros.model.estimate import LOCALIZED, Estimate
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import Scene, make_scene
@@ -26,6 +27,7 @@ from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.problem import Problem
 
 FAMILIES = ("sparse200", "sparse1000", "c_shape", "l_shape", "ring", "corridor", "corner", "volume")
+SHAPES = ("uniform", "c_shape", "l_shape", "ring")
 NOISES = (0.01, 0.05)
 Rows = Iterator[Iterable[Any]]
 
@@ -64,14 +66,19 @@ def families(seeds: range, quick: bool) -> Rows:
         yield name, *counts, f"{np.median(times):.2f}", " ".join(map(str, missed))
 
 
+def solved(scene: Scene) -> Estimate:
+    """With no sigma given and the robust loss on."""
+    readings = Readings.of(scene.i, scene.j, scene.ranges)
+    anchors = dict(enumerate(scene.anchors, len(scene.truth)))
+    return solve(readings, anchors, Settings(certify_budget=0.0))
+
+
 def through_solve(scene: Scene) -> bool:
-    """With no sigma given and the robust loss on, judged by the cost that `solve` reports.
+    """Judged by the cost that `solve` reports.
 
     A fold could hide in that cost behind rejected links, so the plain cost must be reached too.
     """
-    n = len(scene.truth)
-    readings = Readings.of(scene.i, scene.j, scene.ranges)
-    estimate = solve(readings, dict(enumerate(scene.anchors, n)), Settings(certify_budget=0.0))
+    n, estimate = len(scene.truth), solved(scene)
     links, names = estimate.links, np.array([*estimate.ids, *estimate.anchor_ids], int)
     y = np.full(scene.truth.shape, np.nan)
     y[names[: len(estimate.ids)]] = estimate.positions
@@ -105,6 +112,28 @@ def outliers(seeds: range, quick: bool) -> Rows:
         yield f"{noise:.0%}", share, f"{np.median(ratios):.2f}", f"{np.median(times):.2f}"
 
 
+def wild_nodes(scene: Scene) -> tuple[int, int]:
+    """Those that are localized, yet 5 sigma and a fifth of the radio range off; all localized."""
+    estimate = solved(scene)
+    localized = np.array(estimate.statuses) == LOCALIZED
+    errors = (estimate.positions - scene.truth[np.array(estimate.ids, int)])[localized]
+    information = np.linalg.inv(estimate.covariances[localized])
+    squares = np.einsum("na,nab,nb->n", errors, information, errors)
+    wild = (squares > 25.0) & (np.linalg.norm(errors, axis=1) > 0.2 * scene.radio_range)
+    return int(wild.sum()), len(wild)
+
+
+def sparse(seeds: range, quick: bool) -> Rows:
+    """A fold is five wild nodes or more."""
+    yield "Links wrong", "Localized", "Of those, wild", "Scenes with one", "Scenes with a fold"
+    for share in (0.05, 0.1, 0.15):
+        options = {"sensors": 200, "degree": 11, "outliers": share}
+        scenes = (make_scene(SHAPES[seed % 4], seed, 0.02, **options) for seed in seeds)
+        wild, localized = np.transpose([wild_nodes(scene) for scene in scenes])
+        shares = f"{localized.mean() / 200:.1%}", f"{wild.sum() / localized.sum():.2%}"
+        yield f"{share:.0%}", *shares, *(f"{np.sum(wild >= k)}/{len(seeds)}" for k in (1, 5))
+
+
 def easy(seeds: range, quick: bool) -> Rows:
     yield "Scene", "Sensors", "Plain, ms", "Robust, ms"
     for name, sensors in (("room", 1), ("room", 50), ("paper200", 200)):
@@ -130,7 +159,7 @@ def large(seeds: range, quick: bool) -> Rows:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (easy, large, families, outliers, public)}
+    tables = {table.__name__: table for table in (easy, large, families, outliers, sparse, public)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="two seeds, at most 10,000 sensors")
     parser.add_argument("--seeds", type=int, default=50)

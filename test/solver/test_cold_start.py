@@ -71,6 +71,13 @@ def test_a_tenth_of_the_links_may_be_grossly_wrong(seed):
     assert rmse(y, scene.truth) <= 1.5 * rmse(clean, scene.truth)
 
 
+@pytest.mark.parametrize(("name", "seed"), [("ring", 7), ("c_shape", 2)])
+def test_wrong_links_do_not_fold_a_sparse_network(name, seed):
+    scene = make_scene(name, seed, 0.01, sensors=150, degree=12, outliers=0.15)
+    y = cold_start(scene.problem(), robust=True)
+    assert np.mean(np.linalg.norm(y - scene.truth, axis=1) > 0.5 * scene.radio_range) < 0.1
+
+
 @pytest.mark.parametrize("name", ["sparse200", "c_shape", "paper20"])
 def test_robustness_costs_nothing_on_clean_ranges(name):
     scene = make_scene(name, 1, 0.01)
