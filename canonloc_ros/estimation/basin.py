@@ -17,10 +17,10 @@ from canonloc_ros.estimation.locate import locate
 from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.tail import DELAY, LONG, Held, Tail
 from canonloc_ros.solver import robust
-from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.seat import seat
 
 HIDDEN = 0.5  # share of a tracked node's links that may be blocked before its place is doubted
 WAVES = 3  # of newcomers that lean on the newcomers before them; errors grow with each

@@ -20,11 +20,11 @@ from canonloc_ros.estimation.link_fit import Options
 from canonloc_ros.model.calibration import Calibration
 from canonloc_ros.model.fault import UNITS, Fault, Kind
 from canonloc_ros.model.noise import ASSUMED
-from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.dual import minimize
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
+from canonloc_ros.solver.seat import seat
 
 MISTAKE = 5.0  # log odds against any one mistake: about one site in 150 has it
 AS_LIKELY = 2.0  # log odds within which two mistakes are both named

@@ -9,9 +9,9 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats
 from canonloc_ros.model.noise import ASSUMED, PRIOR_FREEDOM
 from canonloc_ros.model.tail import LONG, SHORT
-from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry.result import FITS
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.seat import seat
 
 # Offsets that are tried, as shares of the shortest range. The descent finds those in between.
 OFFSETS = np.array([-0.5, 0.5, 0.9])

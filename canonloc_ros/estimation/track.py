@@ -26,7 +26,6 @@ from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import drift, freedoms
 from canonloc_ros.model.noise import inflation
 from canonloc_ros.model.tail import LEAST_TRUST, covering
-from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import APART, FITS
@@ -35,6 +34,7 @@ from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
+from canonloc_ros.solver.seat import seat
 
 ROUNDS = 6  # of its links that a window holds: a position, a velocity, and plenty to spare
 READINGS = (40, 130)  # but enough to tell noise from motion, and few enough to factor in 1 ms

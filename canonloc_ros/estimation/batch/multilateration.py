@@ -11,8 +11,8 @@ from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.batch.site import FRESH, Site
 from canonloc_ros.estimation.batch.unknowns import Paths
 from canonloc_ros.model import noise
-from canonloc_ros.solver.coldstart import seat
 from canonloc_ros.solver.problem import Problem
+from canonloc_ros.solver.seat import seat
 
 LONG = 0.5  # what a long reading costs against a short one, since paths are often blocked
 GOLDEN = 0.618034  # its multiples, modulo 1, lie evenly however few are taken

@@ -6,8 +6,8 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.solver.coldstart.fit import Fit
-from canonloc_ros.solver.coldstart.seat import seat
 from canonloc_ros.solver.robust import TRUSTED
+from canonloc_ros.solver.seat import seat
 
 WORSE = 8.0  # a seat that scores this much worse is not tried
 LOOSER = 1.5  # the neighbours' own errors add to the noise

@@ -11,10 +11,10 @@ from canonloc_ros.solver.coldstart.landmarks import align, landmark_layout
 from canonloc_ros.solver.coldstart.network import DENSE, Network
 from canonloc_ros.solver.coldstart.regions import search_regions
 from canonloc_ros.solver.coldstart.search import Search
-from canonloc_ros.solver.coldstart.seat import seat
 from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.robust import TRUSTED
+from canonloc_ros.solver.seat import seat
 from canonloc_ros.solver.threads import single_thread
 
 WHOLE = 500  # sensors up to which a search of the whole network costs no more than one of regions

@@ -8,83 +8,11 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver import robust
 from canonloc_ros.solver.geometry.graph import Graph, mirror_planes
 from canonloc_ros.solver.geometry.result import APART, FITS, Flip, Reason
+from canonloc_ros.solver.linear.incidence import sums
+from canonloc_ros.solver.seat import seat, settle
 
 NEARLY = 10.0 * FITS  # a mirror image this good may fit once the neighbours give way
-DRAWS = 24  # sets of d links that are tried per sensor
-BATCH = 2000  # sensors whose candidates are in memory at once
-
-
-class Stars:
-    """Some sensors, each with its links. Every one must have a link."""
-
-    def __init__(self, graph: Graph, nodes: Ints) -> None:
-        self.owners, self.others, links = graph.around(nodes)
-        self.here, self.ends = graph.points[nodes], graph.points[self.others]
-        self.degrees, self.pinned = graph.degrees[nodes], graph.pinned[nodes]
-        self.starts = np.cumsum(self.degrees) - self.degrees
-        problem = graph.problem
-        self.ranges, self.sigmas = problem.ranges[links], problem.sigmas[links]
-        self.rise, self.trust = problem.rise[links], graph.trust[links]
-
-    def total(self, values: Floats, axis: int = -1) -> Floats:
-        return np.add.reduceat(values, self.starts, axis=axis)
-
-    def scores(self, places: Floats) -> Floats:
-        """(..., links) misfit over sigma with the sensors at `places` (..., k, d)."""
-        u = places[..., self.owners, :] - self.ends
-        return (
-            np.sqrt(np.einsum("...d,...d->...", u, u) + self.rise**2) - self.ranges
-        ) / self.sigmas
-
-    def cost(self, places: Floats, reweigh: bool) -> Floats:
-        z = self.scores(places)
-        return self.total(robust.penalty(z) if reweigh else self.trust * z * z)
-
-    def settle(self, places: Floats, reweigh: bool, steps: int = 4) -> tuple[Floats, Floats]:
-        """Damped Gauss-Newton steps that never raise the cost. Returns places and costs."""
-        costs, damping = self.cost(places, reweigh), np.full(len(places), 1e-4)
-        eye = np.eye(places.shape[1])
-        for _ in range(steps):
-            z = self.scores(places)
-            lengths = np.maximum(z * self.sigmas + self.ranges, self.sigmas)
-            g = (places[self.owners] - self.ends) / (lengths * self.sigmas)[:, None]
-            g[self.pinned[self.owners], -1] = 0.0
-            pulls = g * (robust.trust(z) if reweigh else self.trust)[:, None]
-            normal = self.total(pulls[:, :, None] * g[:, None], 0)
-            size = np.trace(normal, axis1=1, axis2=2) + 1e-200
-            normal += (damping * size)[:, None, None] * eye
-            slope = self.total(pulls * z[:, None], 0)
-            trial = places - np.linalg.solve(normal, slope[:, :, None])[:, :, 0]
-            after = self.cost(trial, reweigh)
-            better = after < costs
-            places, costs = np.where(better[:, None], trial, places), np.minimum(after, costs)
-            damping = np.where(better, damping / 3.0, damping * 30.0)
-        return places, costs
-
-    def crossings(self) -> Floats:
-        """(2 DRAWS, k, d) the places where the spheres of d links drawn at random meet."""
-        k, d = self.here.shape
-        draws = np.random.default_rng(0).random((DRAWS, 1, d)) * (self.degrees[:, None] - range(d))
-        picks = draws.astype(np.intp)
-        picks[..., 1] += picks[..., 1] >= picks[..., 0]
-        if d == 3:
-            for earlier in np.moveaxis(np.sort(picks[..., :2]), -1, 0):
-                picks[..., 2] += picks[..., 2] >= earlier
-        picks += self.starts[:, None]
-        squares, base = (self.ranges**2 - self.rise**2)[picks], self.ends[picks[..., 0]]
-        edges = self.ends[picks[..., 1:]] - base[..., None, :]
-        gram = edges @ np.swapaxes(edges, -1, -2)
-        lengths = np.einsum("...aa->...a", gram)
-        ridge = (1e-9 * lengths.sum(-1) + 1e-200)[..., None, None] * np.eye(d - 1)
-        sides = 0.5 * (lengths + squares[..., :1] - squares[..., 1:])
-        foot = (np.linalg.solve(gram + ridge, sides[..., None]) * edges).sum(-2)
-        first = edges[..., 0, :]
-        normal = np.cross(first, edges[..., 1, :]) if d == 3 else first[..., ::-1] * [1.0, -1.0]
-        height = np.maximum(squares[..., 0] - (foot * foot).sum(-1), 0.0)
-        lift = normal * np.sqrt(height / ((normal * normal).sum(-1) + 1e-100))[..., None]
-        places = np.concatenate([base + foot + lift, base + foot - lift])
-        places[:, self.pinned, -1] = self.here[self.pinned, -1]
-        return places.reshape(2 * DRAWS, k, d)
+ROUGH = 2.0  # times the noise: how far a place that d links give may miss the others
 
 
 def single_mirrors(graph: Graph) -> tuple[list[Flip], list[tuple[Ints, Floats, Floats]]]:
@@ -98,21 +26,21 @@ def single_mirrors(graph: Graph) -> tuple[list[Flip], list[tuple[Ints, Floats, F
     nodes = np.flatnonzero(least < 2.0 * NEARLY)
     if not len(nodes):
         return [], []
-    stars, normals = Stars(graph, nodes), normals[nodes]
-    feet = stars.here + offsets[nodes, None] * normals
-    present = stars.settle(stars.here, False, steps=1)[1]
-    images, costs = stars.settle(2.0 * feet - stars.here, False)
-    excess, distances = costs - present, graph.distances(nodes, images - stars.here)
-    apart = distances > np.maximum(APART, 2.0 * excess)
-    bare = stars.degrees == graph.freedom[nodes]
-    heard = stars.total((stars.others >= graph.n).astype(int))
+    here, normals = graph.points[nodes], normals[nodes]
+    feet = here + offsets[nodes, None] * normals
+    starts, precision = np.stack([here, 2.0 * feet - here], axis=1), np.sqrt(graph.information)
+    places, costs = settle(graph.problem, graph.points[sensors], nodes, starts, precision, False)
+    images, excess = places[:, 1], costs[:, 1] - costs[:, 0]
+    apart = graph.distances(nodes, images - here) > np.maximum(APART, 2.0 * excess)
+    degrees, heard = graph.degrees[nodes], np.bincount(owners, others >= graph.n, graph.n)[nodes]
+    bare = degrees == graph.freedom[nodes]
     flips, doubts = [], []
     for k in np.flatnonzero((apart | bare) & (excess < NEARLY)):
         row = slice(k, k + 1)
         if excess[k] < FITS:
             plane = (feet[k], normals[k]) if heard[k] >= graph.freedom[nodes[k]] else None
             flips.append(Flip(nodes[row], images[row], apart[row], excess[k], plane, Reason.MIRROR))
-        elif heard[k] < stars.degrees[k]:
+        elif heard[k] < degrees[k]:
             doubts.append((nodes[row], feet[k], normals[k]))
     return flips, doubts
 
@@ -130,15 +58,15 @@ def disputed(graph: Graph) -> Ints:
 
 def rivals(graph: Graph, nodes: Ints) -> tuple[Floats, Floats]:
     """The best other place (k, d) by the robust loss, and its loss (k,) over the present one."""
-    if len(nodes) > BATCH:
-        found = [rivals(graph, nodes[k : k + BATCH]) for k in range(0, len(nodes), BATCH)]
-        return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
-    stars = Stars(graph, nodes)
-    candidates = stars.crossings()
-    z, now = stars.scores(candidates), stars.scores(stars.here)
-    # A rival must take in a link that does not fit here. Crossings are rough, hence the slack.
-    gained = stars.total(np.maximum(robust.trust(z) - robust.trust(now), 0.0))
-    costs = stars.total(robust.loss(0.5 * z)) + 1e9 * (gained < 0.3)
-    best = candidates[costs.argmin(axis=0), np.arange(len(nodes))]
-    places, after = stars.settle(best, True)
-    return places, after - stars.cost(stars.here, True)
+    problem, y = graph.problem.weighted(), graph.points[: graph.n]
+    starts = seat(problem, y, nodes, robust=True, noise=ROUGH).places
+    places, costs = settle(problem, y, nodes, starts, 1.0 / problem.sigmas, True)
+    owners, others, links = graph.around(nodes)
+    u = np.concatenate([y[nodes, None], places], axis=1)[owners] - graph.points[others, None]
+    lengths = np.sqrt((u * u).sum(axis=2) + problem.rise[links, None] ** 2)
+    z = (lengths - problem.ranges[links, None]) / problem.sigmas[links, None]
+    # A rival must take in a link that does not fit here.
+    gains = np.maximum(robust.trust(z[:, 1:]) - robust.trust(z[:, :1]), 0.0)
+    costs[sums(owners, gains, len(nodes)) < robust.TRUSTED] = np.inf
+    chosen = np.arange(len(nodes)), costs.argmin(axis=1)
+    return places[chosen], costs[chosen] - np.bincount(owners, robust.penalty(z[:, 0]))
