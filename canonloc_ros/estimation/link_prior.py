@@ -31,6 +31,8 @@ SPREAD = 1.2
 STEEP = 0.3  # the spread beyond what sound radios have; larger errors are the tail's to explain
 NOISY = 3.0  # times their white noise: what the lasting errors of noisy radios, like Wi-Fi's, reach
 RENEWALS = 30.0  # of the lasting errors, over which offsets are averaged: minutes, as radios warm
+# Share of a lasting error's variance that never renews: antennas and walls stay where they are.
+PERMANENT = 0.5
 RECENT = 30.0  # lasting errors by which their size is remembered: that gives it to an eighth
 UNHEARD_OF = -20.0  # log odds; no one set of lasting errors rules a size out for longer
 ROUNDS = 3  # of judging the links; the next review goes on from there
@@ -64,6 +66,7 @@ class Linked:
 class LinkPrior:
     shared: Gaussian  # what the calibration gives the constants
     memory: Floats  # [Z r]' S^-1 [Z r] of earlier lasting errors, which have drifted away since
+    renewals: float  # of the lasting errors, that the memory sums over
     sizes: Floats  # (levels,) the log likelihood of each level, by those
     start: float  # of the window that this was learnt from
     variance: float  # of a sound link's lasting error
@@ -169,9 +172,10 @@ class LinkPrior:
         columns = np.column_stack([design, known.mean])
         normals = columns.T @ np.linalg.solve(matrices, columns[None])
         log_odds = log_odds - 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
-        memory = np.zeros(normals.shape[1:])
-        if before is not None and before.memory.shape == memory.shape:
-            memory = before.memory
+        remembered, renewals = np.zeros(normals.shape[1:]), 0.0
+        if before is not None and before.memory.shape == remembered.shape:
+            remembered, renewals = before.memory, before.renewals
+        memory = remembered / (1.0 + PERMANENT * renewals)  # what they share counts only once
         normals = normals + memory
         choice = best = calibration.choose(
             normals, log_odds, linked.length, linked.offset, linked.planar
@@ -207,11 +211,13 @@ class LinkPrior:
             # Offsets that the user vouches for are constant, so fresh lasting errors tell more.
             renewed = min(drifted / variance, 1.0)
             present = normals[choice.levels.argmax()] - memory
-            memory = (1.0 - renewed / RENEWALS) * memory + renewed * present
-            memory[-1, -1] = 0.0
+            kept = 1.0 - renewed / RENEWALS
+            remembered, renewals = kept * remembered + renewed * present, kept * renewals + renewed
+            remembered[-1, -1] = 0.0
         return cls(
             shared,
-            memory,
+            remembered,
+            renewals,
             _remembered(
                 sizes, expected, choice.levels, linked.count, drifted / max(variance, plausible)
             ),
