@@ -144,15 +144,13 @@ class _Stars:
         if self.robust:
             subsets = _subsets(self.ranges.shape[2], self.dim)
             places = self._intersect(subsets * (self.precision > 0) + 1e-12)
-            # Sound subsets all give one place, so the next best must be sought away from it.
-            rough = self._costs(places)
-            away = np.where(self._apart(places, rough), rough, np.inf)
-            best = np.hstack([np.argsort(costs, axis=1)[:, :2] for costs in (rough, away)])
+            best = np.argsort(self._costs(places), axis=1)[:, :4]
             places = np.concatenate([places[rows, best], places[:, :: len(subsets)]], 1)
         else:
             places = self._intersect(self.precision)
         places, costs = self.settle(places, STEPS[0])
-        best, apart = costs.argmin(axis=1)[:, None], self._apart(places, costs)
+        best = costs.argmin(axis=1)[:, None]
+        apart = np.linalg.norm(places - places[rows, best], axis=2) > DISTINCT * self.size[:, 0]
         rival = np.where(apart, costs, np.inf).argmin(axis=1)[:, None]
         both = np.concatenate([best, np.where(apart[rows, rival], rival, best)], axis=1)
         return places[rows, both], costs[rows, both]
@@ -161,11 +159,6 @@ class _Stars:
         for _ in range(steps):
             places = self._step(places)
         return places, self._costs(places)
-
-    def _apart(self, places: Floats, costs: Floats) -> Bools:
-        """(s, c) the places that are not a sensor's best one."""
-        best = places[np.arange(len(places)), costs.argmin(axis=1), None]
-        return np.linalg.norm(places - best, axis=2) > DISTINCT * self.size[:, 0]
 
     def _intersect(self, weights: Floats) -> Floats:
         """(s, 2 t, d) the two linear solutions for each of t weightings (s, t, k)."""
