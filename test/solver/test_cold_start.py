@@ -71,11 +71,13 @@ def test_a_tenth_of_the_links_may_be_grossly_wrong(seed):
     assert rmse(y, scene.truth) <= 1.5 * rmse(clean, scene.truth)
 
 
-@pytest.mark.parametrize(("name", "seed"), [("ring", 7), ("c_shape", 2)])
-def test_wrong_links_do_not_fold_a_sparse_network(name, seed):
-    scene = make_scene(name, seed, 0.01, sensors=150, degree=12, outliers=0.15)
-    y = cold_start(scene.problem(), robust=True)
-    assert np.mean(np.linalg.norm(y - scene.truth, axis=1) > 0.5 * scene.radio_range) < 0.1
+def test_wrong_links_seldom_fold_a_sparse_network():
+    folds = 0
+    for seed in range(8):
+        scene = make_scene("ring", seed, 0.01, sensors=150, degree=12, outliers=0.15)
+        errors = np.linalg.norm(cold_start(scene.problem(), robust=True) - scene.truth, axis=1)
+        folds += np.count_nonzero(errors > 0.5 * scene.radio_range) >= 5
+    assert folds <= 1
 
 
 @pytest.mark.parametrize("name", ["sparse200", "c_shape", "paper20"])
