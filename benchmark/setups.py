@@ -1,6 +1,6 @@
 """Everyday installations drawn at random, and tracked with no setting given.
 
-python -m benchmark.setups [--robots | --cluttered] [FIRST_SEED [COUNT]]
+python -m benchmark.setups [--robots | --swarms | --cluttered] [FIRST_SEED [COUNT]]
 """
 
 from __future__ import annotations
@@ -32,6 +32,8 @@ class Outcome:
 class Setup:
     """Tags that drive between waypoints and stop there, heard through imperfect radios."""
 
+    TAGS: tuple[int, ...] = (1, 1, 2)  # how many there may be
+
     def __init__(self, seed: int, cycles: int = 150, blocked: bool = False) -> None:
         random = self._random = np.random.default_rng([41, seed])
         dim, width = random.choice([2, 2, 3]), random.uniform(6.0, 30.0)
@@ -41,7 +43,7 @@ class Setup:
         self.speed = random.choice([0.3, 0.6, 1.0, 2.0])
         self.cycle = min(random.choice([0.1, 0.1, 0.4, 1.0, 2.0]), 0.1 * width / self.speed)
         self.duration = self.cycle * (cycles if self.cycle < 0.2 else cycles // 4)
-        self.paths = np.array([self._path() for _ in range(random.choice([1, 1, 2]))])
+        self.paths = np.array([self._path() for _ in range(random.choice(self.TAGS))])
         self.readings = self._readings(blocked)
 
     def truth(self, times: np.ndarray) -> np.ndarray:
@@ -84,24 +86,41 @@ class Setup:
         path = np.transpose([np.interp(grid, times, axis) for axis in np.transpose(points)])
         return uniform_filter1d(path, round(0.8 / GRID), axis=0, mode="nearest")
 
+    def _pairs(self) -> np.ndarray:
+        """(2, links) the devices that range to each other, in the order of the polling."""
+        tags, anchors = np.divmod(np.arange(self.radios * len(self.anchors)), len(self.anchors))
+        return np.array([tags, self.radios + anchors])
+
     def _readings(self, blocked: bool) -> Readings:
-        random, n, k = self._random, self.radios, len(self.anchors)
-        rounds, links = np.divmod(np.arange(round(self.duration / self.cycle) * n * k), n * k)
-        turns = random.choice([0, 1, 1]) * (links + random.uniform(0.0, 0.8, len(links))) / (n * k)
-        times, (tags, anchors) = self.cycle * (rounds + turns), np.divmod(links, k)
-        places = self.antennas(times)[tags, np.arange(len(times))]
-        ranges = np.linalg.norm(places - self.anchors[anchors], axis=1)
+        random, pairs = self._random, self._pairs()
+        m = pairs.shape[1]
+        rounds, links = np.divmod(np.arange(round(self.duration / self.cycle) * m), m)
+        turns = random.choice([0, 1, 1]) * (links + random.uniform(0.0, 0.8, len(links))) / m
+        times, ends = self.cycle * (rounds + turns), pairs[:, links]
+        fixed = self.anchors[:, None].repeat(len(times), axis=1)
+        places = np.concatenate([self.antennas(times), fixed])[ends, np.arange(len(times))]
+        ranges = np.linalg.norm(places[0] - places[1], axis=1)
         sigma = random.choice([0.03, 0.1, 0.1, 0.3 if len(self.room) == 2 else 0.1])
         ranges += sigma * random.standard_t(random.choice([4, 100]), len(times))
-        ranges += random.choice([0.0, 0.05, 0.08]) * random.standard_normal(n * k)[links]
+        ranges += random.choice([0.0, 0.05, 0.08]) * random.standard_normal(m)[links]
         spikes = random.random(len(times)) < random.choice([0.0, 0.0, 0.03])
         ranges += spikes * random.uniform(1.0, 8.0, len(times))
         heard = (random.random(len(times)) >= random.choice([0.0, 0.1, 0.3])) & (ranges > 0.01)
-        for _ in range(2 * n * blocked):  # something stands in one link for a while
+        for _ in range(2 * self.radios * blocked):  # something stands in one link for a while
             since = (times - random.uniform(0.0, self.duration)) / self.duration
-            hidden = (links == random.integers(n * k)) & (since > 0.0) & (since < 0.2)
+            hidden = (links == random.integers(m)) & (since > 0.0) & (since < 0.2)
             ranges += hidden * random.uniform(0.3, 2.0)
-        return Readings.of(tags, n + anchors, ranges.round(2), times=times)[heard]
+        return Readings.of(*ends, ranges.round(2), times=times)[heard]
+
+
+class Swarms(Setup):
+    """Too many tags for one window, which also range to each other."""
+
+    TAGS = (14, 18, 24)
+
+    def _pairs(self) -> np.ndarray:
+        pairs = np.array(np.triu_indices(self.radios + len(self.anchors), 1))
+        return pairs[:, pairs[0] < self.radios]
 
 
 class Cluttered(Setup):
@@ -255,10 +274,11 @@ def main() -> None:
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("count", type=int, nargs="?", default=50)
     kinds = parser.add_mutually_exclusive_group()
-    kinds.add_argument("--robots", action="store_true", help="with odometry or two antennas")
-    kinds.add_argument("--cluttered", action="store_true", help="with offsets and more obstacles")
+    for kind in (Robots, Swarms, Cluttered):
+        flag, about = f"--{kind.__name__.lower()}", str(kind.__doc__).splitlines()[0]
+        kinds.add_argument(flag, dest="kind", action="store_const", const=kind, help=about)
     arguments = parser.parse_args()
-    kind = Robots if arguments.robots else Cluttered if arguments.cluttered else Setup
+    kind = arguments.kind or Setup
     print(
         "| Links | Wild | 85 % available | NEES 0.2 to 3 | Median RMSE m |\n|---|--:|--:|--:|--:|"
     )

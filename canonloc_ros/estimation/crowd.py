@@ -14,11 +14,13 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
+from scipy.special import expit
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.basin import HIDDEN, Finding, Searcher, better, search, seat_nodes
 from canonloc_ros.estimation.crowd_calibration import CrowdCalibration
 from canonloc_ros.estimation.fix_filter import FixFilter
+from canonloc_ros.estimation.integrity import SUDDEN
 from canonloc_ros.estimation.link_fit import LinkFit, Options
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
@@ -27,10 +29,11 @@ from canonloc_ros.model.calibration import MAX_DEVICES, NO_BASELINES, Calibratio
 from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.motion import Motion, drift, freedoms
 from canonloc_ros.model.noise import PLAUSIBLE
-from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
+from canonloc_ros.model.tail import BLOCKED, DELAY, SIZE, Held, Tail
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
+from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
@@ -240,28 +243,17 @@ class Crowd:
         keys, times = scene.links.keys[links], times[links]
         fit = self._fitted(scene, problem, keys, self._calibration.applied(names))
         problem, ages, lasting = fit.problem, scene.time - times, max(self._lasting, LEAST_LASTING)
-        new = self._learn(fit, keys, times)
-
-        weights = fit.trust / fit.sigmas**2
-        total = problem.at_nodes(weights) + 1e-300
-        news, age = (
-            problem.at_nodes(weights * values)[:, None] / total[:, None] for values in (new, ages)
-        )
-        axes = tracked.align(fit.marginals)
-        back = axes.transpose(0, 2, 1)
-        marginals = back @ fit.marginals @ axes
-        fixes = np.abs(np.einsum("naa->na", marginals))
+        new, known = self._learn(fit, keys, times)
         belief.priors[nodes] = 1.0 / (len(nodes) * tracked.variances.max(axis=1))
         white = max(1.0 - self._lasting, LEAST_LASTING)
-        tracked.update(fit.y, white * fixes / np.maximum(news, 1e-12), age)
-        # The fix's correlations, at the filter's variances, and then what does not average out.
-        shrink = np.sqrt(tracked.variances / (fixes + 1e-300))
-        covariances = axes @ (marginals * (shrink[:, :, None] * shrink[:, None] + lasting)) @ back
+        # Where a link is heard for the first time, the error that will last is news too.
+        covariances = self._smooth(fit, ages, new, np.where(known, white, 1.0), lasting)
+        covariances += self._manoeuvres(fit, ages, ~scene.overdue[links])
         if fit.options.offset != "none":
             covariances += self._calibration.learn(scene.time, fit, names, lasting)
         radii = np.full(len(nodes), fit.length**2)
         belief.positions[nodes], belief.velocities[nodes] = tracked.positions, tracked.velocities
-        belief.velocity_covariances[nodes] = (axes * tracked.speed_variances[:, None]) @ back
+        belief.velocity_covariances[nodes] = tracked.velocity_covariances
         belief.covariances[nodes] = with_arcs(covariances * fit.inflation, radii, problem.pinned)
         belief.reasons[nodes] = np.where(self._checked(fit, new), Reason.NONE, Reason.UNCHECKED)
         belief.fixes[nodes], belief.factor = fit.y, fit.factor
@@ -271,6 +263,43 @@ class Crowd:
         belief.whites.append(math.sqrt(white) * median(fit.sigmas))
         points = np.append(nodes, np.arange(scene.n, len(scene.slots)))
         belief.calibrations.append((points, fit.calibration, fit.calibration))
+
+    def _smooth(
+        self, fit: LinkFit, ages: Floats, new: Bools, changing: Floats, lasting: float
+    ) -> Floats:
+        """Give the fixes to the filter. Returns (n, d, d) the covariances of its positions.
+
+        `changing` (m,) is the share of a `new` range's variance that the last fix did not have.
+        """
+        problem, tracked, weights = fit.problem, self._filter, fit.trust / fit.sigmas**2
+        total = problem.at_nodes(weights) + 1e-300
+        news, change, age = (
+            (problem.at_nodes(weights * values) / total)[:, None]
+            for values in (new, new * changing, ages)
+        )
+        axes = tracked.align(fit.marginals)
+        back = axes.transpose(0, 2, 1)
+        marginals = back @ fit.marginals @ axes
+        fixes = np.abs(np.einsum("naa->na", marginals))
+        # A fix tells only as much as its new ranges do.
+        variances = fixes * np.maximum(change, 1e-12) / np.maximum(news, 1e-12) ** 2
+        tracked.update(fit.y, variances, age, SIZE * fit.length)
+        # The fix's correlations, at the filter's variances, and then what does not average out.
+        shrink = np.sqrt(tracked.variances / (fixes + 1e-300))
+        return axes @ (marginals * (shrink[:, :, None] * shrink[:, None] + lasting)) @ back
+
+    def _manoeuvres(self, fit: LinkFit, ages: Floats, polled: Bools) -> Floats:
+        """(n, d, d) what a start, stop or turn since a node's ranges were read adds to its error.
+
+        Its velocity may have given way to one like the other nodes'. Only the links that are still
+        `polled` (m,) say how long that would pass unseen.
+        """
+        problem, speeds = fit.problem, (self._filter.velocities**2).sum(axis=1)
+        trust = fit.trust * polled
+        unseen = problem.at_nodes(trust * ages**2) / (problem.at_nodes(trust) + 1e-300)
+        variances = expit(-SUDDEN) * unseen * 0.5 * (speeds + speeds.mean())
+        shares = freedoms(problem.pinned, problem.dim)
+        return (variances[:, None] * shares)[:, :, None] * identity(problem.dim)
 
     def _fitted(self, scene: Scene, problem: Problem, keys: Ints, applied: Calibration) -> LinkFit:
         """The static update, from the prediction and with the noise of the last steps."""
@@ -320,13 +349,14 @@ class Crowd:
         held = Held(known * self._means[rows], 0.0 * variances, variances)
         return Tail(DELAY * fit.length, BLOCKED).judge(held)[0]
 
-    def _learn(self, fit: LinkFit, keys: Ints, times: Floats) -> Bools:
+    def _learn(self, fit: LinkFit, keys: Ints, times: Floats) -> tuple[Bools, Bools]:
         """From each link's last two errors: the share that lasts, and who is in trouble.
 
-        Returns which links have a new range.
+        Returns which links have a new range, and which the last step had too.
         """
         errors, rejected = fit.misfits(fit.y) / fit.sigmas, fit.trust < TRUSTED
-        new, twice, means = np.ones(len(keys), bool), np.zeros(len(keys), bool), np.zeros(len(keys))
+        new, means = np.ones(len(keys), bool), np.zeros(len(keys))
+        known = twice = ~new
         if len(self._keys):
             rows, known = look_up(self._keys, keys)
             new, means = ~known | (times > self._times[rows]), known * self._means[rows]
@@ -343,4 +373,4 @@ class Crowd:
         self._troubled = self.slots[
             (struck > 0) & (struck >= TROUBLED * fit.problem.at_nodes(np.ones(len(keys))))
         ]
-        return new
+        return new, known

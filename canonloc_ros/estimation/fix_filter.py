@@ -10,16 +10,18 @@ Blom and Bar-Shalom, IEEE Transactions on Automatic Control 33, 1988.
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import expit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.model.motion import Motion, drift
 
 LEVELS = 10.0 ** np.arange(-3.0, 2.0)[:, None, None]  # process noises, over that of a brisk node
 SWITCH = 0.01  # chance in a step that a node changes from one to another
+JUMP = 7.0  # log odds against a fix that leaves one choice of links for another: one in a thousand
 
 
 class FixFilter:
-    """Arrays are (level, node, axis). Only `positions` and `velocities` are on the site's axes."""
+    """Arrays are (level, node, axis). Variances are on a node's own axes."""
 
     def __init__(self, dim: int) -> None:
         # Position, velocity, their variances and covariance, and the level's probability.
@@ -67,11 +69,24 @@ class FixFilter:
         moments += np.sin(turns)[:, None] ** 2 * (moments[..., ::-1] - moments)
         self._angles = self._angles + turns
         self._mix()
-        eye = np.eye(covariances.shape[1])[:, None].repeat(len(turns), axis=1)
+        return self._axes()
+
+    @property
+    def velocity_covariances(self) -> Floats:
+        """(n, d, d)."""
+        axes = self._axes()
+        return (axes * self.speed_variances[:, None]) @ axes.transpose(0, 2, 1)
+
+    def _axes(self) -> Floats:
+        eye = np.eye(self._state.shape[3])[:, None].repeat(len(self._angles), axis=1)
         return _turned(eye, self._angles).transpose(1, 2, 0)
 
-    def update(self, fixes: Floats, variances: Floats, ages: Floats) -> None:
-        """The fixes (n, d) rest on ranges that are `ages` (n, 1) old, carried by `velocities`."""
+    def update(self, fixes: Floats, variances: Floats, ages: Floats, jump: float) -> None:
+        """The fixes (n, d) rest on ranges that are `ages` (n, 1) old, carried by `velocities`.
+
+        One that is far off may have jumped, by about `jump`, as other links came to be trusted.
+        That moves the node, and says nothing of its velocity.
+        """
         at, speed, at_at, both, speeds, odds = self._interacted()
         with_at, with_speed = at_at - ages * both, both - ages * speeds
         totals = (
@@ -81,6 +96,10 @@ class FixFilter:
             + 1e-300
         )
         errors = _turned(fixes, -self._angles) - at + ages * (speed - self._mean[1])
+        moved, jumped = (_log_evidence(errors, v, odds) for v in (totals, totals + jump**2))
+        squares = (errors**2).sum(axis=2, keepdims=True) * (at_at > 0.0)  # not of a known height
+        added = expit(jumped - moved - JUMP)[:, None] * squares
+        at_at, with_at, totals = at_at + added, with_at + added, totals + added
         logs = -0.5 * (errors**2 / totals + np.log(totals))
         logs[..., :2] = logs[..., :2].sum(axis=2, keepdims=True)  # x and y share their level
         odds = odds * np.exp(logs - logs.max(axis=0))
@@ -112,6 +131,12 @@ class FixFilter:
         moments = own * self._about_mean + (1.0 - own) * self._moments[:, None]
         moments -= np.array([at * at, at * speed, speed * speed])
         return np.array([self._mean[0] + at, self._mean[1] + speed, *moments, odds])
+
+
+def _log_evidence(errors: Floats, variances: Floats, odds: Floats) -> Floats:
+    """(n,) over the levels, but for a constant."""
+    logs = -0.5 * (errors**2 / variances + np.log(variances)).sum(axis=2)
+    return np.logaddexp.reduce(logs + np.log(odds[..., 0]))
 
 
 def _turned(vectors: Floats, angles: Floats) -> Floats:
