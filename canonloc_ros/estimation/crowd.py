@@ -14,13 +14,11 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
-from scipy.special import expit
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.basin import HIDDEN, Finding, Searcher, better, search, seat_nodes
 from canonloc_ros.estimation.crowd_calibration import CrowdCalibration
 from canonloc_ros.estimation.fix_filter import FixFilter
-from canonloc_ros.estimation.integrity import SUDDEN
 from canonloc_ros.estimation.link_fit import LinkFit, Options
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
@@ -46,6 +44,8 @@ RECENT = 0.2  # weight of the newest range in a link's running mean: half a seco
 SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
 MEMORY = 0.1  # weight of the newest step in the share of the errors that lasts
 FEIGNED = 0.01  # chance of a false place at which a node is published; few nodes come near it
+# Of the squared shift by a manoeuvre. The filter follows one late, and it must stay within 5 sigma.
+UNSEEN = 0.3
 CATCH_UP = 1000  # links up to which a late step also solves the rounds that it has missed
 
 
@@ -241,14 +241,17 @@ class Crowd:
         if not len(links):
             return
         keys, times = scene.links.keys[links], times[links]
-        fit = self._fitted(scene, problem, keys, self._calibration.applied(names))
-        problem, ages, lasting = fit.problem, scene.time - times, max(self._lasting, LEAST_LASTING)
+        ages = scene.time - times
+        unseen = self._manoeuvres(problem, ages, ~scene.overdue[links])
+        fit = self._fitted(scene, problem, keys, self._calibration.applied(names), unseen)
+        problem, lasting = fit.problem, max(self._lasting, LEAST_LASTING)
         new, known = self._learn(fit, keys, times)
         belief.priors[nodes] = 1.0 / (len(nodes) * tracked.variances.max(axis=1))
         white = max(1.0 - self._lasting, LEAST_LASTING)
         # Where a link is heard for the first time, the error that will last is news too.
         covariances = self._smooth(fit, ages, new, np.where(known, white, 1.0), lasting)
-        covariances += self._manoeuvres(fit, ages, ~scene.overdue[links])
+        shares = freedoms(problem.pinned, problem.dim)
+        covariances += (unseen[:, None] * shares)[:, :, None] * identity(problem.dim)
         if fit.options.offset != "none":
             covariances += self._calibration.learn(scene.time, fit, names, lasting)
         radii = np.full(len(nodes), fit.length**2)
@@ -288,20 +291,17 @@ class Crowd:
         shrink = np.sqrt(tracked.variances / (fixes + 1e-300))
         return axes @ (marginals * (shrink[:, :, None] * shrink[:, None] + lasting)) @ back
 
-    def _manoeuvres(self, fit: LinkFit, ages: Floats, polled: Bools) -> Floats:
-        """(n, d, d) what a start, stop or turn since a node's ranges were read adds to its error.
+    def _manoeuvres(self, problem: Problem, ages: Floats, polled: Bools) -> Floats:
+        """(n,) the variance that a start, stop or turn since its ranges were read adds to a node.
 
-        Its velocity may have given way to one like the other nodes'. Only the links that are still
-        `polled` (m,) say how long that would pass unseen.
+        Those ranges and the prediction miss it alike, for as long as its `polled` links are old.
         """
-        problem, speeds = fit.problem, (self._filter.velocities**2).sum(axis=1)
-        trust = fit.trust * polled
-        unseen = problem.at_nodes(trust * ages**2) / (problem.at_nodes(trust) + 1e-300)
-        variances = expit(-SUDDEN) * unseen * 0.5 * (speeds + speeds.mean())
-        shares = freedoms(problem.pinned, problem.dim)
-        return (variances[:, None] * shares)[:, :, None] * identity(problem.dim)
+        squares = problem.at_nodes(polled * ages**2) / np.maximum(problem.at_nodes(polled), 1.0)
+        return UNSEEN * squares * self._filter.changes
 
-    def _fitted(self, scene: Scene, problem: Problem, keys: Ints, applied: Calibration) -> LinkFit:
+    def _fitted(
+        self, scene: Scene, problem: Problem, keys: Ints, applied: Calibration, unseen: Floats
+    ) -> LinkFit:
         """The static update, from the prediction and with the noise of the last steps."""
         self._workspace = self._workspace or Workspace(problem)
         fit, tracked = LinkFit(problem, self._options(scene), self._workspace), self._filter
@@ -312,12 +312,12 @@ class Crowd:
         fit.place(tracked.positions)
         if fit.options.robust:
             errors, variances = -fit.misfits(fit.y), fit.sigmas**2
-            spreads = np.append(tracked.variances.max(axis=1), np.zeros(len(problem.anchors)))
-            fit.expected = Held(errors, spreads[problem.i] + spreads[problem.j], variances)
+            spreads = tracked.variances.max(axis=1)
+            fit.expected = Held(errors, _of_links(problem, spreads), variances)
+            fit.unseen = _of_links(problem, unseen)
             # A node that has just been placed was fitted to these very ranges.
-            spreads[spreads >= 0.01 * fit.length**2] = 0.0
-            spreads = spreads[problem.i] + spreads[problem.j]
-            held = Held(errors, spreads, variances, freedom=fit.freedom + 2.0)
+            spreads = _of_links(problem, spreads * (spreads < 0.01 * fit.length**2))
+            held = Held(errors, spreads + fit.unseen, variances, freedom=fit.freedom + 2.0)
             fit.trust, fit.credit = fit.tail.judge(held)[0], self._credit(fit, keys)
         update(fit, ROUNDS if self._fit else 4 * ROUNDS)
         fit.trust = np.minimum(fit.trust, fit.credit)
@@ -374,3 +374,9 @@ class Crowd:
             (struck > 0) & (struck >= TROUBLED * fit.problem.at_nodes(np.ones(len(keys))))
         ]
         return new, known
+
+
+def _of_links(problem: Problem, variances: Floats) -> Floats:
+    """(m,) the sum of these (n,) over each link's ends."""
+    variances = np.append(variances, np.zeros(len(problem.anchors)))
+    return variances[problem.i] + variances[problem.j]

@@ -14,9 +14,11 @@ from scipy.special import expit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.model.motion import Motion, drift
+from canonloc_ros.solver.median import median
 
 LEVELS = 10.0 ** np.arange(-3.0, 2.0)[:, None, None]  # process noises, over that of a brisk node
 SWITCH = 0.01  # chance in a step that a node changes from one to another
+PROVEN = 4.0  # variances by which a squared speed may be too high: two sigmas
 JUMP = 7.0  # log odds against a fix that leaves one choice of links for another: one in a thousand
 
 
@@ -27,11 +29,12 @@ class FixFilter:
         # Position, velocity, their variances and covariance, and the level's probability.
         self._state = np.zeros((6, len(LEVELS), 0, dim))
         self._densities, self._angles = np.zeros((len(LEVELS), 0, dim)), np.zeros(0)
+        self._fastest = np.zeros(0)  # each node's greatest squared speed, less its error
         self._mix()
 
     def keep(self, rows: Ints) -> None:
         self._state, self._densities = self._state[:, :, rows], self._densities[:, rows]
-        self._angles = self._angles[rows]
+        self._angles, self._fastest = self._angles[rows], self._fastest[rows]
         self._mix()
 
     def add(self, positions: Floats, spread: float, motion: Motion, shares: Floats) -> None:
@@ -41,6 +44,7 @@ class FixFilter:
         new[5] = 1.0 / len(LEVELS)
         self._state = np.concatenate([self._state, new], axis=2)
         self._angles = np.append(self._angles, np.zeros(len(positions)))
+        self._fastest = np.append(self._fastest, np.zeros(len(positions)))
         self._densities = np.concatenate(
             [self._densities, motion.density(np.array([motion.speed**2])) * LEVELS * shares], axis=1
         )
@@ -77,6 +81,15 @@ class FixFilter:
         axes = self._axes()
         return (axes * self.speed_variances[:, None]) @ axes.transpose(0, 2, 1)
 
+    @property
+    def changes(self) -> Floats:
+        """(n,) the mean square per axis of a sudden change of velocity.
+
+        Each may give way to any other within the node's top speed, or within that of most nodes.
+        """
+        tops = np.maximum(self._fastest, median(self._fastest))
+        return 0.5 * ((self.velocities**2).sum(axis=1) + tops)
+
     def _axes(self) -> Floats:
         eye = np.eye(self._state.shape[3])[:, None].repeat(len(self._angles), axis=1)
         return _turned(eye, self._angles).transpose(1, 2, 0)
@@ -112,6 +125,8 @@ class FixFilter:
         ]
         self._state = np.array([*means, *moments, odds / odds.sum(axis=0)])
         self._mix()
+        proven = (self.velocities**2 - PROVEN * self.speed_variances).sum(axis=1)
+        self._fastest = np.maximum(self._fastest, proven)
 
     def _mix(self) -> None:
         odds = self._state[5]

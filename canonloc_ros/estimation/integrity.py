@@ -171,7 +171,7 @@ class Obstacles:
 def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
     """(onset, b, d, d) the mean square of each change of velocity, times its probability."""
     pulls = (verdict.multipliers @ signatures)[..., None]
-    information = signatures.swapaxes(2, 3) @ verdict.inverse @ signatures
+    information = np.tensordot(signatures, verdict.inverse, (2, 0)) @ signatures
     widened = identity(prior.shape[1]) + prior @ information
     spreads = np.linalg.inv(widened) @ prior
     changes = spreads @ pulls

@@ -95,6 +95,7 @@ class LinkFit:
         self._lengths_before = problem.ranges  # at the start of the last solve
         self.credit: Floats | float = 1.0  # the most trust that its past leaves each link
         self.expected: Held | None = None  # what the motion prior says of each range
+        self.unseen: Floats | float = 0.0  # the variance of what it and the other ranges miss alike
         self._sums = np.zeros(6)  # squares, their degrees of freedom, and the tail's counts
         self._recalled: Floats | None = None  # the same of earlier instants
         self.rivals: list[tuple[float, Floats]] = []  # other layouts (n, d), after their log odds
@@ -185,7 +186,7 @@ class LinkFit:
         if self.expected is not None:  # two independent predictions, weighed by their variances
             share = held.spreads / (held.spreads + self.expected.spreads + 1e-300)
             errors = errors + share * (self.expected.errors - errors)
-            held = replace(held, errors=errors, spreads=(1.0 - share) * held.spreads)
+            held = replace(held, errors=errors, spreads=(1.0 - share) * held.spreads + self.unseen)
         self.tail = Tail.of(self.length, self._pooled(slice(2, None), self.tail.counts(held)))
         self._weights = Weights(held, self.tail if self.options.robust else None, self.trust)
         self._choice, self._kept = None, np.arange(len(self.trust))
