@@ -144,7 +144,7 @@ class Searcher:
         if self._running is not None or (growing and time - self._steady < PATIENCE):
             return False
         waited = time - self.started
-        grown = len(troubled) > 0 and links > GROWN * self._links
+        grown = links > GROWN * self._links
         if grown or (waited >= self._haste and not self._excused.issuperset(troubled.tolist())):
             return True
         return waited >= self._pause
