@@ -5,8 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmark.setups import Swarms, track
 from canonloc_ros import Readings, Settings, Tracker
 from canonloc_ros.estimation import groups
+from canonloc_ros.estimation.fix_filter import FixFilter
+from canonloc_ros.model.motion import Motion
 from canonloc_ros.simulation.floorplan import load_floorplan
 from canonloc_ros.simulation.radio import Radio
 from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
@@ -65,6 +68,34 @@ def test_device_offsets_settle_within_seconds_and_widen_the_covariance_until_the
     rmse, nees = follow(Tracker(Settings(offset=offset)), simulation.anchors.items(), rounds)
 
     assert rmse < 0.095 and nees < 1.4
+
+
+def test_a_fix_that_jumps_moves_its_node_and_leaves_the_velocity():
+    tracked, variances, ages = FixFilter(2), np.full((1, 2), 0.03**2), np.zeros((1, 1))
+    tracked.add(np.zeros((1, 2)), 10.0, Motion.of(10.0, 0.1, 0.0), np.ones((1, 2)))
+    for fix in [(0.0, 0.0)] * 3 + [(4.0, 0.0)]:
+        tracked.predict(0.1)
+        tracked.update(np.array([fix]), variances, ages, jump=1.5)
+
+    assert tracked.positions[0] == pytest.approx((4.0, 0.0), abs=0.05)
+    assert np.abs(tracked.velocities).max() < 0.5
+
+
+def test_a_swarm_that_was_placed_on_its_first_few_links_does_not_stay_mirrored():
+    setup, tracker = Swarms(47, cycles=80), Tracker()
+    setup.equip(tracker)
+    for tick in range(1, 9):
+        setup.feed(tracker, tick)
+        estimate = tracker.step(tick / 10)
+
+    errors = estimate.positions - setup.truth(estimate.time)[np.array(estimate.ids, int)]
+    assert estimate.fresh.mean() > 0.5 and np.median(np.linalg.norm(errors, axis=1)) < 1.0
+
+
+def test_the_covariances_of_a_slowly_polled_swarm_cover_its_turns():
+    outcome = track(Swarms(23, cycles=48))
+
+    assert outcome.availability > 0.85 and outcome.wild < 1.0 and 0.2 < outcome.nees < 3.0
 
 
 def test_one_stated_sigma_is_not_taken_for_all():

@@ -34,6 +34,17 @@ def test_errors_that_do_not_drift_count_once():
     assert sigma_after(errors, PLAUSIBLE) < 0.9 * sigma_after(errors, 0.0)
 
 
+def test_an_offset_is_never_known_much_better_than_the_errors_that_stay():
+    stays, prior = np.array([0.45, 0.25, 0.4, 0.5]), None
+    for time, passing in enumerate(np.random.default_rng(0).normal(0.0, 0.1, (60, 4))):
+        linked = Linked(ENDS, 1, 10.0, True, "common", False, False, float(time))
+        known = Gaussian(np.append([0.0, 0.0], stays + passing), 0.005**2 * np.eye(6))
+        prior = LinkPrior.learn(linked, known, PLAUSIBLE, 0.03**2, PLAUSIBLE, prior)
+
+    assert prior.shared.mean[2] == pytest.approx(stays.mean(), abs=0.05)
+    assert prior.shared.covariance[2, 2] > 0.25 * prior.variance / len(stays)
+
+
 def test_the_blame_for_two_opposite_links_is_covered_on_both():
     """A parked tag shows only the sum of the errors of links 0 and 2, and that of 1 and 3."""
     slopes = np.array([[0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 0, -1]])
