@@ -18,16 +18,16 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.basin import HIDDEN, Finding, Searcher, better, search, seat_nodes
 from canonloc_ros.estimation.crowd_calibration import CrowdCalibration
+from canonloc_ros.estimation.crowd_links import CrowdLinks
 from canonloc_ros.estimation.fix_filter import FixFilter
 from canonloc_ros.estimation.link_fit import LinkFit, Options
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.estimation.update import update
 from canonloc_ros.model.calibration import MAX_DEVICES, NO_BASELINES, Calibration
-from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.model.motion import Motion, drift, freedoms
 from canonloc_ros.model.noise import PLAUSIBLE
-from canonloc_ros.model.tail import BLOCKED, DELAY, SIZE, Held, Tail
+from canonloc_ros.model.tail import SIZE, Held
 from canonloc_ros.solver.dual import Workspace
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
@@ -35,17 +35,11 @@ from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.problem import Problem
-from canonloc_ros.solver.robust import TRUSTED
 
 ROUNDS = 2  # solves in a step; the prediction has already judged the new ranges once
 TROUBLED = 0.3  # share of a node's links that, rejected twice, put its place in doubt
-LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to average out
-RECENT = 0.2  # weight of the newest range in a link's running mean: half a second at 10 Hz
-SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
-MEMORY = 0.1  # weight of the newest step in the share of the errors that lasts
 FEIGNED = 0.01  # chance of a false place at which a node is published; few nodes come near it
-# Of the squared shift by a manoeuvre. The filter follows one late, and it must stay within 5 sigma.
-UNSEEN = 0.3
+UNSEEN = 0.3  # of a manoeuvre's squared shift: followed a cycle late, it stays within 5 sigma
 CATCH_UP = 1000  # links up to which a late step also solves the rounds that it has missed
 
 
@@ -57,11 +51,8 @@ class Crowd:
         self._searcher, self._time = Searcher(background), -math.inf
         self._fit: LinkFit | None = None
         self._workspace: Workspace | None = None
-        self._calibration = CrowdCalibration()
-        self._keys, self._rejected = np.zeros(0, np.int64), np.zeros(0, bool)  # of the last step
-        self._times, self._errors, self._means = np.zeros((3, 0))  # s, sigmas, and m
+        self._calibration, self._links = CrowdCalibration(), CrowdLinks()
         self._troubled = np.zeros(0, np.intp)  # slots
-        self._lasting, self._pairs = 1.0, 0  # that share, and the steps that it rests on
         # By slot: when it was last placed, and its sound readings less its gross ones since.
         self._placed, self._votes = np.zeros((2, 0))
         self.proposal: Finding | None = None
@@ -102,8 +93,7 @@ class Crowd:
         motion = Motion.of(length, median(scene.cycles[nodes]), scene.settings.acceleration)
         self._filter.add(places, length, motion, freedoms(problem.pinned[nodes], problem.dim))
         self._placed[scene.slots[nodes]], self._votes[scene.slots[nodes]] = scene.time, np.nan
-        moved = np.isin(link_ends(self._keys), scene.slots[nodes]).any(axis=0)
-        self._means[moved], self._rejected[moved] = 0.0, False  # errors of the old place
+        self._links.forget(scene.slots[nodes])
         slots = np.append(self.slots, scene.slots[nodes])
         self.slots, self._workspace = np.sort(slots), None
         self._filter.keep(np.argsort(slots))
@@ -195,7 +185,7 @@ class Crowd:
     def _is_settled(self) -> bool:
         """No search can better a proved optimum in which all links fit as sound radios do."""
         fit, told = self._fit, self._told
-        if fit is None or told is None or not told.is_proved or self._rejected.any():
+        if fit is None or told is None or not told.is_proved or self._links.rejected.any():
             return False
         return median(fit.sigmas) < PLAUSIBLE * fit.length
 
@@ -244,12 +234,13 @@ class Crowd:
         ages = scene.time - times
         unseen = self._manoeuvres(problem, ages, ~scene.overdue[links])
         fit = self._fitted(scene, problem, keys, self._calibration.applied(names), unseen)
-        problem, lasting = fit.problem, max(self._lasting, LEAST_LASTING)
-        new, known = self._learn(fit, keys, times)
+        problem, lasting = fit.problem, self._links.lasting
+        new, known, twice = self._links.learn(fit, keys, times)
+        struck, heard = problem.at_nodes(twice), problem.at_nodes(np.ones(len(keys)))
+        self._troubled = self.slots[(struck > 0) & (struck >= TROUBLED * heard)]
         belief.priors[nodes] = 1.0 / (len(nodes) * tracked.variances.max(axis=1))
-        white = max(1.0 - self._lasting, LEAST_LASTING)
         # Where a link is heard for the first time, the error that will last is news too.
-        covariances = self._smooth(fit, ages, new, np.where(known, white, 1.0), lasting)
+        covariances = self._smooth(fit, ages, new, np.where(known, self._links.white, 1.0), lasting)
         shares = freedoms(problem.pinned, problem.dim)
         covariances += (unseen[:, None] * shares)[:, :, None] * identity(problem.dim)
         if fit.options.offset != "none":
@@ -263,7 +254,7 @@ class Crowd:
         belief.read[links] = read.ranges[links]
         belief.ranges[links], belief.trust[links] = problem.ranges, fit.trust
         belief.sigmas[links] = belief.floors[links] = fit.sigmas
-        belief.whites.append(math.sqrt(white) * median(fit.sigmas))
+        belief.whites.append(math.sqrt(self._links.white) * median(fit.sigmas))
         points = np.append(nodes, np.arange(scene.n, len(scene.slots)))
         belief.calibrations.append((points, fit.calibration, fit.calibration))
 
@@ -318,7 +309,7 @@ class Crowd:
             # A node that has just been placed was fitted to these very ranges.
             spreads = _of_links(problem, spreads * (spreads < 0.01 * fit.length**2))
             held = Held(errors, spreads + fit.unseen, variances, freedom=fit.freedom + 2.0)
-            fit.trust, fit.credit = fit.tail.judge(held)[0], self._credit(fit, keys)
+            fit.trust, fit.credit = fit.tail.judge(held)[0], self._links.credit(fit, keys)
         update(fit, ROUNDS if self._fit else 4 * ROUNDS)
         fit.trust = np.minimum(fit.trust, fit.credit)
         self._fit = fit
@@ -338,42 +329,6 @@ class Crowd:
         )
         self._votes[self.slots] = np.where(checked, np.inf, np.maximum(votes, 0.0))
         return checked
-
-    def _credit(self, fit: LinkFit, keys: Ints) -> Floats | float:
-        """The trust that its lasting error leaves each link. A running mean estimates that."""
-        if not len(self._keys):
-            return 1.0
-        rows, known = look_up(self._keys, keys)
-        lasting = max(self._lasting, LEAST_LASTING)
-        variances = fit.sigmas**2 * (lasting + (1.0 - lasting) * RECENT / (2.0 - RECENT))
-        held = Held(known * self._means[rows], 0.0 * variances, variances)
-        return Tail(DELAY * fit.length, BLOCKED).judge(held)[0]
-
-    def _learn(self, fit: LinkFit, keys: Ints, times: Floats) -> tuple[Bools, Bools]:
-        """From each link's last two errors: the share that lasts, and who is in trouble.
-
-        Returns which links have a new range, and which the last step had too.
-        """
-        errors, rejected = fit.misfits(fit.y) / fit.sigmas, fit.trust < TRUSTED
-        new, means = np.ones(len(keys), bool), np.zeros(len(keys))
-        known = twice = ~new
-        if len(self._keys):
-            rows, known = look_up(self._keys, keys)
-            new, means = ~known | (times > self._times[rows]), known * self._means[rows]
-            twice = known & rejected & self._rejected[rows]
-            pairs = known & new & ~rejected & ~self._rejected[rows]
-            now, then = errors[pairs], self._errors[rows[pairs]]
-            if len(now) > 1 / MEMORY:
-                share = max(2.0 * float(now @ then) / (float(now @ now + then @ then) + 1e-300), 0)
-                self._pairs += 1
-                self._lasting += max(MEMORY, 1.0 / (self._pairs + 0.1)) * (share - self._lasting)
-        self._keys, self._times, self._errors, self._rejected = keys, times, errors, rejected
-        self._means = means + RECENT * new * (-errors.clip(-SPIKE, SPIKE) * fit.sigmas - means)
-        struck = fit.problem.at_nodes(twice)
-        self._troubled = self.slots[
-            (struck > 0) & (struck >= TROUBLED * fit.problem.at_nodes(np.ones(len(keys))))
-        ]
-        return new, known
 
 
 def _of_links(problem: Problem, variances: Floats) -> Floats:

@@ -20,7 +20,7 @@ from canonloc_ros.solver.robust import penalty, trust
 
 MOST_LINKS = 32  # of one sensor; more add nothing to the choice of its basin
 SUBSETS = 24  # with a third of the links wrong, one of this many is all but surely sound
-STEPS = (3, 6)  # of Newton's method: to tell basins apart, and to reach a flat one's minimum
+STEPS = 3  # of Newton's method, which tell basins apart; twice as many reach a flat one's minimum
 CHUNK = 1024  # sensors at a time, which bounds the memory
 DISTINCT = 0.05  # of a sensor's longest range: nearer places are one
 
@@ -64,7 +64,7 @@ def settle(
     links = _Links(problem, y, sensors, precision > 0)
     places, costs = starts.copy(), np.zeros(starts.shape[:2])
     for rows, stars in links.stars(precision, robust, len(precision)):
-        found, costs[rows] = stars.settle(starts[rows, :, : stars.dim], STEPS[1])
+        found, costs[rows] = stars.settle(starts[rows, :, : stars.dim])
         places[rows] = links.with_heights(rows, found)
     return places, 2.0 * costs
 
@@ -148,17 +148,23 @@ class _Stars:
             places = np.concatenate([places[rows, best], places[:, :: len(subsets)]], 1)
         else:
             places = self._intersect(self.precision)
-        places, costs = self.settle(places, STEPS[0])
+        for _ in range(STEPS):
+            places = self._step(places)
+        costs = self._costs(places)
         best = costs.argmin(axis=1)[:, None]
         apart = np.linalg.norm(places - places[rows, best], axis=2) > DISTINCT * self.size[:, 0]
         rival = np.where(apart, costs, np.inf).argmin(axis=1)[:, None]
         both = np.concatenate([best, np.where(apart[rows, rival], rival, best)], axis=1)
         return places[rows, both], costs[rows, both]
 
-    def settle(self, places: Floats, steps: int) -> tuple[Floats, Floats]:
-        for _ in range(steps):
+    def settle(self, places: Floats) -> tuple[Floats, Floats]:
+        """The best place on each way. Near a plane of neighbours, a step can overshoot."""
+        best, least = places, self._costs(places)
+        for _ in range(2 * STEPS):
             places = self._step(places)
-        return places, self._costs(places)
+            costs = self._costs(places)
+            best, least = np.where((costs < least)[..., None], places, best), np.fmin(costs, least)
+        return best, least
 
     def _intersect(self, weights: Floats) -> Floats:
         """(s, 2 t, d) the two linear solutions for each of t weightings (s, t, k)."""
