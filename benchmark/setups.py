@@ -259,6 +259,8 @@ def track(setup: Setup) -> Outcome:
                 turn = wrapped(estimate.yaws[row] - setup.yaws[node, round(estimate.time / GRID)])
                 if turn**2 > 25.0 * estimate.pose_covariances[row, -1, -1]:
                     turned = max(turned, abs(float(turn)))
+    if not errors:
+        return Outcome(availability=0.0, rmse=np.inf, nees=np.nan, wild=0.0)
     errors, squares = np.array(errors), np.array(squares)
     return Outcome(
         availability=len(errors) / (len(names) * (np.ptp(ticks) + 1)),
