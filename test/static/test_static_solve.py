@@ -278,7 +278,7 @@ def test_a_wild_range_is_rejected_in_a_small_network():
 
 
 def test_a_fit_whose_nodes_all_lose_their_links_is_untested():
-    ranges = [(0, 1, 8.0), (0, 2, 2.0), (0, 3, 3.0), (1, 2, 20.0), (1, 3, 18.0)]
+    ranges = [(0, 1, 4.0), (0, 2, 3.0), (0, 3, 4.0), (1, 2, 9.0), (1, 3, 17.0)]
     estimate = solve(ranges, {2: (0, 0), 3: (17, 0)}, replace(QUICK, sigma=0.01))
 
     assert set(estimate.statuses) == {"unlocalizable"}
