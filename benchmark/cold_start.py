@@ -16,11 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmark.honesty import scored, solve_scene
 from canonloc_ros.arrays import Floats
-from canonloc_ros.estimation.static import solve
-from canonloc_ros.model.estimate import LOCALIZED, Estimate
-from canonloc_ros.model.readings import Readings
-from canonloc_ros.settings.localizer import Settings
 from canonloc_ros.simulation.scenes import Scene, make_scene
 from canonloc_ros.solver.coldstart import cold_start
 from canonloc_ros.solver.dual import minimize
@@ -66,19 +63,12 @@ def families(seeds: range, quick: bool) -> Rows:
         yield name, *counts, f"{np.median(times):.2f}", " ".join(map(str, missed))
 
 
-def solved(scene: Scene) -> Estimate:
-    """With no sigma given and the robust loss on."""
-    readings = Readings.of(scene.i, scene.j, scene.ranges)
-    anchors = dict(enumerate(scene.anchors, len(scene.truth)))
-    return solve(readings, anchors, Settings(certify_budget=0.0))
-
-
 def through_solve(scene: Scene) -> bool:
-    """Judged by the cost that `solve` reports.
+    """With no sigma given and the robust loss on, judged by the cost that `solve` reports.
 
     A fold could hide in that cost behind rejected links, so the plain cost must be reached too.
     """
-    n, estimate = len(scene.truth), solved(scene)
+    n, estimate = len(scene.truth), solve_scene(scene)
     links, names = estimate.links, np.array([*estimate.ids, *estimate.anchor_ids], int)
     y = np.full(scene.truth.shape, np.nan)
     y[names[: len(estimate.ids)]] = estimate.positions
@@ -114,13 +104,9 @@ def outliers(seeds: range, quick: bool) -> Rows:
 
 def wild_nodes(scene: Scene) -> tuple[int, int]:
     """Those that are localized, yet 5 sigma and a fifth of the radio range off; all localized."""
-    estimate = solved(scene)
-    localized = np.array(estimate.statuses) == LOCALIZED
-    errors = (estimate.positions - scene.truth[np.array(estimate.ids, int)])[localized]
-    information = np.linalg.inv(estimate.covariances[localized])
-    squares = np.einsum("na,nab,nb->n", errors, information, errors)
-    wild = (squares > 25.0) & (np.linalg.norm(errors, axis=1) > 0.2 * scene.radio_range)
-    return int(wild.sum()), len(wild)
+    localized, squares, normalised = scored(scene, solve_scene(scene))
+    wild = localized & (normalised > 25.0) & (squares > (0.2 * scene.radio_range) ** 2)
+    return int(wild.sum()), int(localized.sum())
 
 
 def sparse(seeds: range, quick: bool) -> Rows:

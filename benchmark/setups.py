@@ -114,7 +114,7 @@ class Setup:
 
 
 class Swarms(Setup):
-    """Too many tags for one window, which also range to each other."""
+    """Many tags, which also range to each other."""
 
     TAGS = (14, 18, 24)
 
@@ -134,14 +134,13 @@ class Cluttered(Setup):
         super().__init__(seed, cycles)
         random, readings = np.random.default_rng([47, seed]), self.readings
         devices = self.radios + len(self.anchors)
-        self.offset, spread = [(0, 0), (0, 0), (0.3, 0), (-0.15, 0), (0, 0.1)][random.integers(5)]
-        offsets = random.normal(0.5 * self.offset, spread, devices)
+        offset, spread = [(0, 0), (0, 0), (0.3, 0), (-0.15, 0), (0, 0.1)][random.integers(5)]
+        offsets = random.normal(0.5 * offset, spread, devices)
         ranges = readings.ranges + offsets[readings.first] + offsets[readings.second]
         since = readings.times / self.duration - random.uniform(0.2, 3.0)
         silent = (readings.second == devices - 1) & (since > 0.0) & (since < 0.3)
-        self.obstacle = [self._pillars, self._passers_by, self._wall][random.integers(3)]
-        self.delays = blocked * self.obstacle(random)
-        ranges = ranges + self.delays
+        obstacle = [self._pillars, self._passers_by, self._wall][random.integers(3)]
+        ranges += blocked * obstacle(random)
         self.readings = replace(readings, ranges=ranges)[~silent & (ranges > 0.01)]
 
     def _pillars(self, random: np.random.Generator) -> np.ndarray:

@@ -182,7 +182,7 @@ class Hypothesis:
         assert self._solved_under is not None
         window, links = self.window, self._solved_under
         floor = np.zeros(len(window.keys))
-        if window.shares.shape[1] == 3:
+        if links.wall and window.shares.shape[1] == 3:
             heard = (window.latest >= 0) & window.to_anchor[window.latest]
             floor = through_floor(window.rows.anchors[window.latest, 2], heard, window.length)
         drags = self.solved.end_by_links() @ links.information
