@@ -13,8 +13,9 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.kinematics import Course, Slips
 from canonloc_ros.estimation.levels import Levels
+from canonloc_ros.estimation.linearised import Linearised
 from canonloc_ros.estimation.link_prior import Linked, LinkPrior, through_floor
-from canonloc_ros.estimation.regression import Linearised, Noises, Regression
+from canonloc_ros.estimation.regression import Noises, Regression
 from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.estimation.window import Window
@@ -109,7 +110,8 @@ class Hypothesis:
         return self._tight
 
     def changed(self, **changes: object) -> Hypothesis:
-        return replace(self, _tight=None, **changes)  # type: ignore[arg-type]
+        tight = None if "prior" in changes else self._tight
+        return replace(self, _tight=tight, **changes)  # type: ignore[arg-type]
 
     def extend(self, window: Window, order: Ints) -> None:
         """Predict the path to the new readings of `window`. `order` is that of `Rows.merged`."""
@@ -306,9 +308,7 @@ class Hypothesis:
         turning = (signs[:, :, None] * ((along * directions - gains) / lengths)[:, None]).reshape(
             count, c
         )
-        forces = np.zeros((count, len(self.prior.mean)))
-        k = window.kinematics.size
-        forces[:, :k], forces[:, k] = self._course().design(turning, slice(count)), -along[:, 0]
+        forces = np.hstack([self._course().design(turning, slice(count)), -along])
         return forces, float(np.vdot(turning, self.path[:count]) - along.sum() * self.constants[0])
 
     def _review_links(self, linear: Linearised) -> None:

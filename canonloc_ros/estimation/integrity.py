@@ -198,7 +198,7 @@ def _drags(best: Hypothesis, travel: Travel) -> tuple[Floats, Floats]:
 def _slopes(best: Hypothesis, travel: Travel) -> Floats:
     """(m, b, d) of each reading, by the positions."""
     linear = best.solved.linear
-    return linear.design.take(travel.places, axis=1).take(linear.readings, axis=0)
+    return linear.design.common.take(travel.places, axis=1).take(linear.readings, axis=0)
 
 
 def _cycle(window: Window) -> float:

@@ -17,7 +17,7 @@ from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import calibration
 from canonloc_ros.model.calibration import OFFSET, RISE, SCALE, Calibration
-from canonloc_ros.model.gaussian import Gaussian, Innovation
+from canonloc_ros.model.gaussian import Factors, Gaussian, Innovation
 from canonloc_ros.model.noise import PLAUSIBLE
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, covering, one_at_a_time, surplus
 from canonloc_ros.solver.geometry.result import FITS
@@ -168,10 +168,10 @@ class LinkPrior:
                 )
             log_odds = log_odds + surpluses
 
-        matrices = _with_links(known.covariance, variances / trust)
+        factors = Factors(_with_links(known.covariance, variances / trust))
         columns = np.column_stack([design, known.mean])
-        normals = columns.T @ np.linalg.solve(matrices, columns[None])
-        log_odds = log_odds - 0.5 * np.linalg.slogdet(2.0 * np.pi * matrices)[1]
+        normals = columns.T @ factors.solve(columns)
+        log_odds = log_odds - factors.log_roots() - 0.5 * len(columns) * math.log(math.tau)
         remembered, renewals = np.zeros(normals.shape[1:]), 0.0
         if before is not None and before.memory.shape == remembered.shape:
             remembered, renewals = before.memory, before.renewals
@@ -300,26 +300,21 @@ def _best_judged(
     """
     covariance, shortest = known.covariance + shared, np.ones(trust.shape)
     for _ in range(2 * ROUNDS):
-        pulls = np.linalg.solve(
-            _with_links(covariance, variances / shortest), known.mean[None, :, None]
-        )
-        excess = np.maximum(pulls[:, EARLIER:, 0] / shortest, 0.0) ** 2 * variances
+        pulls = Factors(_with_links(covariance, variances / shortest)).solve(known.mean)
+        excess = np.maximum(pulls[:, EARLIER:] / shortest, 0.0) ** 2 * variances
         if excess.max() < 1.0:
             break
         shortest = 1.0 / (1.0 + excess)
     both = np.concatenate([trust, shortest]), np.concatenate([variances, variances])
-    trust, surpluses = _judged(linked, known, shared, both[1], both[0])
-    matrices = _with_links(covariance, both[1] / trust)
-    squares = np.linalg.solve(matrices, known.mean[None, :, None])[:, :, 0] @ known.mean
-    evidence = (surpluses - 0.5 * (squares + np.linalg.slogdet(matrices)[1])).reshape(2, -1)
-    best = evidence.argmax(axis=0) * len(variances) + np.arange(len(variances))
+    trust, surpluses, evidence = _judged(linked, known.mean, covariance, both[1], both[0])
+    best = evidence.reshape(2, -1).argmax(axis=0) * len(variances) + np.arange(len(variances))
     return trust[best], surpluses[best]
 
 
 def _judged(
-    linked: Linked, known: Gaussian, shared: Floats, variances: Floats, trust: Floats
-) -> tuple[Floats, Floats]:
-    """The trust (levels, L) in each link at each level, and what that adds to the evidence.
+    linked: Linked, mean: Floats, covariance: Floats, variances: Floats, trust: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The trust (levels, L) in each link at each level, what that adds to the evidence, and that.
 
     The levels are judged side by side, as if they were the links of separate nodes.
     """
@@ -329,11 +324,9 @@ def _judged(
     first, second = ends[:, 0].ravel(), ends[:, 1].ravel()
     own, flat = np.repeat(variances, links), trust.ravel()
     for left in reversed(range(ROUNDS)):
-        inverses = np.linalg.inv(
-            _with_links(known.covariance + shared, (own / flat).reshape(levels, links))
-        )
-        precisions = np.einsum("gaa->ga", inverses)[:, EARLIER:].ravel()
-        errors = (inverses @ known.mean)[:, EARLIER:].ravel() / precisions
+        factors = Factors(_with_links(covariance, (own / flat).reshape(levels, links)))
+        pulls, precisions = factors.solve(mean), factors.precisions()[:, EARLIER:].ravel()
+        errors = pulls[:, EARLIER:].ravel() / precisions
         held = Held(errors, np.maximum(1.0 / precisions - own / flat, 0.0), own)
         # Where one link is blocked, others often are. Each level learns its own tail.
         tail = tail.blocked(held, linked.length, levels)
@@ -344,7 +337,8 @@ def _judged(
             break
         flat = one_at_a_time(flat, judged, held, first, second, n * levels)
     surpluses = surplus(held, flat, likelihoods).reshape(levels, links).sum(axis=1)
-    return flat.reshape(levels, links), surpluses
+    evidence = surpluses - 0.5 * pulls @ mean - factors.log_roots()
+    return flat.reshape(levels, links), surpluses, evidence
 
 
 def _design(linked: Linked) -> Floats:

@@ -23,6 +23,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.cached import cached_property
 from canonloc_ros.estimation.kinematics import Course
+from canonloc_ros.estimation.linearised import Linearised
 from canonloc_ros.estimation.window import Window, triangle
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.solver.linear.blocks import identity
@@ -37,67 +38,6 @@ class Noises:
     course: Course  # has the process noise
 
 
-@dataclass(frozen=True, eq=False)
-class Linearised:
-    """observed = design @ state + noise. Rows that are no readings damp the path where it is."""
-
-    design: Floats
-    observed: Floats
-    knots: Ints  # the reading at whose time each row is; they rise
-    readings: Ints  # the rows that are readings
-    damping: Floats  # the variance of the other rows; 0 for readings
-    path: Floats  # (m, c) that it was linearised about
-    curvatures: Floats  # (m,) what a reading gains per squared step of its difference
-
-    @classmethod
-    def of(
-        cls, window: Window, course: Course, path: Floats, scale: float, rise: float, blur: float
-    ) -> Linearised:
-        """`blur` is the variance of a link's difference.
-
-        Within that of its far end a node has no known direction from it, so the slope fades there.
-        """
-        rows, c, every = window.rows, window.coordinates, np.arange(len(window.rows))
-        u, lengths = window.differences(path)
-        lift = window.to_anchor / (lengths + np.maximum(rows.ranges, lengths))
-        gains = (1.0 + scale) * (np.maximum(1.0 - rise * lift**2, 0.1) if rise else 1.0)
-        curvatures = 0.5 * gains / np.maximum(lengths, math.sqrt(blur))
-        directions = u * (2.0 * curvatures)[:, None]
-        slopes = (window.signs[:, :, None] * directions[:, None]).reshape(-1, c)
-        design = np.zeros((len(rows), window.first_link + 2 * len(window.keys)))
-        k = window.kinematics.size
-        design[:, :k] = course.design(slopes, slice(None))
-        design[:, k], design[:, k + 1] = lengths, lift
-        columns = window.first_link + 2 * rows.links
-        design[every, columns], design[every, columns + 1] = 1.0, window.fading
-        observed = rows.ranges - lengths + np.add.reduce(slopes * path, 1)
-        return cls(design, observed, every, every, np.zeros(len(rows)), path, curvatures)
-
-    def damped(self, course: Course, knots: Ints, slopes: Floats) -> Linearised:
-        """With the term |slopes (k, c) times the path's change|^2 / 2 at each of these knots."""
-        slopes, knots = np.tile(slopes, (len(knots), 1)), np.repeat(knots, len(slopes))
-        design, moved = np.zeros((len(knots), self.design.shape[1])), course.design(slopes, knots)
-        design[:, : moved.shape[1]] = moved
-        order = np.argsort(np.append(self.knots, knots), kind="stable")
-        return Linearised(
-            np.concatenate([self.design, design])[order],
-            np.append(self.observed, (slopes * self.path[knots]).sum(axis=1))[order],
-            np.append(self.knots, knots)[order],
-            np.flatnonzero(order < len(self.knots)),
-            np.append(self.damping, np.ones(len(knots)))[order],
-            self.path,
-            self.curvatures,
-        )
-
-    def oldest(self, count: int) -> Linearised:
-        """The first readings alone, without damping."""
-        rows, every = self.readings[:count], np.arange(count)
-        about = self.path[:count], self.curvatures[:count]
-        return Linearised(
-            self.design[rows], self.observed[rows], every, every, np.zeros(count), *about
-        )
-
-
 class Regression:
     """The posterior of one linearisation."""
 
@@ -105,10 +45,11 @@ class Regression:
         self.window, self.linear, self._prior, self._noises = window, linear, prior, noises
         self.course, self._k = noises.course, window.kinematics.size
         design, count = linear.design, len(linear.readings)
-        self._process = self._times_moments(design[:, : self._k])
-        self._cross = design @ prior.covariance
+        self._motion = design.common[:, : self._k]
+        self._process = self._times_moments(self._motion)
+        self._cross = design.times_matrix(prior.covariance)
         self._cross[:, : self._k] += self._process
-        covariance = design @ self._cross.T
+        covariance = design.times_matrix(self._cross.T)
         wander = noises.wander[window.rows.links[:count]] * window.wander[:count, :count]
         wander.reshape(-1)[:: count + 1] += noises.white[:count]
         if (shared := self.course.shared_errors) is not None:
@@ -118,7 +59,7 @@ class Regression:
         else:
             covariance[linear.readings[:, None], linear.readings] += wander
             covariance.flat[:: len(design) + 1] += linear.damping
-        self._innovation = Innovation(linear.observed - design @ prior.mean, covariance)
+        self._innovation = Innovation(linear.observed - design.times(prior.mean), covariance)
         # Without damping every row is a reading, and a slice copies nothing.
         self._readings = slice(None) if count == len(design) else linear.readings
         self.multipliers, self.white = self._innovation.weights[self._readings], noises.white
@@ -147,7 +88,8 @@ class Regression:
     def start(self) -> Floats:
         """The mean of the state at the window's start."""
         prior = self._prior
-        return prior.mean + prior.covariance @ (self._innovation.weights @ self.linear.design)
+        pull = self.linear.design.summed(self._innovation.weights, len(prior.mean))
+        return prior.mean + prior.covariance @ pull
 
     def prior_covariance(self, slopes: Floats, knots: Ints) -> Floats:
         """(r, r) of slopes (r, c) times the positions at these readings, which rise."""
@@ -160,43 +102,41 @@ class Regression:
     def path(self) -> Floats:
         """(m, c) the mean position at each reading."""
         k, weights = self._k, self._innovation.weights[:, None]
-        states = self._moved_by(weights * self.linear.design[:, :k], weights * self._process)
+        states = self._moved_by(weights * self._motion, weights * self._process)
         return self.course.positions(states[self._readings] + self.start[:k])
 
     def gains(self) -> Floats:
         """(m, c) how far each reading moves the path at its own time, per unit of its error."""
-        k, linear, inverse = self._k, self.linear, self._inverse
+        k, inverse = self._k, self._inverse
         earlier = inverse * triangle(len(inverse))
         states = inverse @ (self._cross[:, :k] - self._process) + earlier @ self._process
-        states += self._times_moments((inverse - earlier) @ linear.design[:, :k])
+        states += self._times_moments((inverse - earlier) @ self._motion)
         return self.course.positions(states[self._readings])
 
     def tilted(self, forces: Floats) -> tuple[Gaussian, float]:
         """The whole state at the last reading, under the further factor exp(sum of forces @ state).
 
-        `forces` are rows like those of the design. Also returns the logarithm of the factor's mean.
+        `forces` are rows over the state's first entries. Also returns the log of the factor's mean.
         """
-        k, design, total = self._k, self.linear.design, forces.sum(axis=0)
-        shifts = (self._prior.covariance @ total)[None].repeat(len(forces), axis=0)
-        shifts[:, :k] += self._moved_by(forces[:, :k], self._times_moments(forces[:, :k]))
-        seen = (design * shifts).sum(axis=1)
+        k, total = self._k, forces.sum(axis=0)
+        shift = self._prior.covariance[:, : len(total)] @ total
+        moved = self._moved_by(forces[:, :k], self._times_moments(forces[:, :k]))
+        seen = self.linear.design.times(shift) + (self._motion * moved).sum(axis=1)
         taken = self.inverse @ seen
-        transition, predicted, cross = self._predicted()
+        mean = float(total @ self._prior.mean[: len(total)] + seen @ self.multipliers)
+        variance = float(total @ shift[: len(total)] + np.vdot(forces[:, :k], moved) - seen @ taken)
+        shift[:k] += moved[-1]
+        predicted, cross = self._predicted()
         state = self._innovation.posterior(predicted, cross)
-        mean = float(total @ self._prior.mean + seen @ self.multipliers)
-        variance = float(np.vdot(forces, shifts) - seen @ taken)
-        return Gaussian(
-            state.mean + transition @ shifts[-1] - taken @ cross, state.covariance
-        ), mean + 0.5 * variance
+        tilt = self._carried(shift) - taken @ cross
+        return Gaussian(state.mean + tilt, state.covariance), mean + 0.5 * variance
 
     def process_sums(self) -> Floats:
         """(2, q d) the sum of squares and the degrees of freedom of each process noise."""
         linear, weights = self.linear, self._innovation.weights
         lower = 2.0 * triangle(len(weights)) - identity(len(weights))  # sums a symmetric matrix
         matrices = np.array([weights[:, None] * weights, self._inverse]) * lower
-        return self.course.noise_sums(
-            matrices, linear.design[:, : self._k], linear.knots, linear.readings
-        )
+        return self.course.noise_sums(matrices, self._motion, linear.knots, linear.readings)
 
     def jump_gains(self) -> Floats:
         """(b, m) the log evidence that each of the course's jumps would add at each reading.
@@ -204,7 +144,7 @@ class Regression:
         Willsky and Jones, "A generalized likelihood ratio approach to the detection and estimation
         of jumps in linear systems", IEEE Transactions on Automatic Control 21, 1976.
         """
-        design, inverse = self.linear.design[self.linear.readings, : self._k], self.inverse
+        design, inverse = self._motion[self._readings], self.inverse
         later = (np.triu(inverse) - 0.5 * np.diag(inverse.diagonal())) @ design
         jumps = self.course.jumps()
         design, later = (x.reshape(len(x), len(jumps), -1).swapaxes(0, 1) for x in (design, later))
@@ -233,30 +173,40 @@ class Regression:
         return before - cross.T @ (self._inverse @ self._cross[:, links])
 
     @cached_property
+    def _step(self) -> tuple[Floats, Floats]:
+        """The motion's transition to the last reading, and its pulled-back noise up to there."""
+        return self.course.step(len(self.linear.readings) - 1)
+
+    @cached_property
     def _end(self) -> tuple[Floats, Gaussian, Floats]:
-        """`_predicted`, of the motion alone."""
-        k, (transition, noise) = self._k, self.course.step(len(self.linear.readings) - 1)
+        """The transition to the last reading, and `_predicted` of the motion alone."""
+        k, (transition, noise) = self._k, self._step
         covariance = transition @ (self._prior.covariance[:k, :k] + noise) @ transition.T
         predicted = Gaussian(transition @ self._prior.mean[:k], covariance)
         return transition, predicted, self._cross[:, :k] @ transition.T
 
-    def _predicted(self) -> tuple[Floats, Gaussian, Floats]:
-        """The transition to the last reading, the state there, and its covariance with the rows."""
+    def _carried(self, rows: Floats) -> Floats:
+        """States (..., size) at the window's start, carried to the last reading without noise."""
+        k, window = self._k, self.window
+        carried = rows.copy()
+        carried[..., :k] = rows[..., :k] @ self._step[0].T
+        carried[..., window.first_link + 1 :: 2] *= window.fading[len(self.linear.readings) - 1]
+        return carried
+
+    def _predicted(self) -> tuple[Gaussian, Floats]:
+        """The whole state at the last reading without the readings, and its covariance with them."""
         window, linear, k = self.window, self.linear, self._k
-        size, count = len(self._prior.mean), len(linear.readings)
-        elapsed = float(window.elapsed[count - 1])
-        transition, covariance = identity(size).copy(), self._prior.covariance.copy()
-        transition[:k, :k], noise = self.course.step(count - 1)
-        covariance[:k, :k] += noise
-        wandering = np.arange(window.first_link + 1, size, 2)
-        transition[wandering, wandering] = left = math.exp(-elapsed / window.fade)
-        covariance, cross = transition @ covariance @ transition.T, self._cross @ transition.T
+        count, covariance = len(linear.readings), self._prior.covariance.copy()
+        elapsed, left = window.elapsed[count - 1], window.fading[count - 1]
+        covariance[:k, :k] += self._step[1]
+        covariance, cross = self._carried(self._carried(covariance).T), self._carried(self._cross)
+        wandering = np.arange(window.first_link + 1, len(covariance), 2)
         links, variances = window.rows.links[:count], self._noises.wander
         covariance[wandering, wandering] += variances * (1.0 - left**2)
         since = np.exp((window.elapsed[:count] - elapsed) / window.fade)
         since -= left * window.fading[:count]
         cross[linear.readings, wandering[links]] += variances[links] * since
-        return transition, Gaussian(transition @ self._prior.mean, covariance), cross
+        return Gaussian(self._carried(self._prior.mean), covariance), cross
 
     def constants(self) -> Gaussian:
         """The scale, the rise and the lasting errors."""

@@ -134,6 +134,12 @@ class Window:
         return np.exp(-self.elapsed / self.fade)
 
     @cached_property
+    def link_errors(self) -> tuple[Ints, Floats]:
+        """(2, m) the entries of each reading's lasting and wandering error, and their factors."""
+        lasting = self.first_link + 2 * self.rows.links
+        return np.array([lasting, lasting + 1]), np.array([np.ones(len(lasting)), self.fading])
+
+    @cached_property
     def same_link(self) -> Bools:
         """(m, m) the pairs of readings of one link."""
         return self.rows.links[:, None] == self.rows.links

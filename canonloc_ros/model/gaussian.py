@@ -11,6 +11,8 @@ from scipy.linalg import lapack
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.errors import SolverError
 
+INDEFINITE = "the covariance of the readings is not positive definite"
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
@@ -45,7 +47,7 @@ class Innovation:
         lower, info = lapack.dpotrf(covariance, lower=1)
         log_root = float(np.add.reduce(np.log(lower.diagonal()))) if info == 0 else math.nan
         if not math.isfinite(log_root):
-            raise SolverError("the covariance of the readings is not positive definite")
+            raise SolverError(INDEFINITE)
         self._root = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0] if len(lower) else lower
         white = self._root @ errors
         self.weights: Floats = white @ self._root  # S^-1 r
@@ -59,3 +61,26 @@ class Innovation:
         """Kalman's update. `cross` (m, N) is the covariance of the errors with the state."""
         white = self._root @ cross
         return Gaussian(prior.mean + self.weights @ cross, prior.covariance - white.T @ white)
+
+
+class Factors:
+    """Cholesky's factors of a stack of covariances (g, m, m), which is overwritten."""
+
+    def __init__(self, covariances: Floats) -> None:
+        factors = [lapack.dpotrf(matrix.T, lower=1, overwrite_a=1) for matrix in covariances]
+        if any(info for _, info in factors):
+            raise SolverError(INDEFINITE)
+        self._lowers = [lower for lower, _ in factors]
+
+    def solve(self, sides: Floats) -> Floats:
+        """(g, m, ...) each inverse times the same `sides` (m, ...)."""
+        return np.array([lapack.dpotrs(lower, sides, lower=1)[0] for lower in self._lowers])
+
+    def log_roots(self) -> Floats:
+        """(g,) half of the logarithm of each determinant."""
+        return np.log([lower.diagonal() for lower in self._lowers]).sum(axis=1)
+
+    def precisions(self) -> Floats:
+        """(g, m) the diagonal of each inverse."""
+        roots = (lapack.dtrtri(lower, lower=1)[0] for lower in self._lowers)
+        return np.array([np.einsum("ab,ab->b", root, root) for root in roots])

@@ -7,7 +7,8 @@ import pytest
 from scipy.optimize import least_squares
 
 from canonloc_ros.estimation.hypothesis import blank
-from canonloc_ros.estimation.regression import Linearised, Noises, Regression
+from canonloc_ros.estimation.linearised import Linearised
+from canonloc_ros.estimation.regression import Noises, Regression
 from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.window import Rows, Window
 
@@ -69,7 +70,7 @@ def joint(window, path, prior):
         mean = np.append(mean, transition @ mean[-size:])
         covariance = np.block([[covariance, cross.T], [cross, own]])
     design = np.zeros((COUNT, COUNT + 1, size))
-    for row, slopes in enumerate(linear.design):
+    for row, slopes in enumerate(linear.design.times_matrix(np.eye(size))):
         design[row, row + 1] = np.r_[slopes[:2], 0.0, 0.0, slopes[4:6], slopes[6:] != 0.0]
     return mean, covariance, design.reshape(COUNT, -1)
 
@@ -110,13 +111,29 @@ def test_readings_that_slide_out_lose_nothing(case, count):
     means, covariance, *_ = batch(*case)
     linear, size = linearised(window, path), means.shape[1]
     oldest = Regression(window, linear.oldest(count), prior, noises)
-    filtered = oldest.tilted(np.zeros((count, size)))[0]
+    filtered = oldest.tilted(np.zeros((count, 5)))[0]
     later = replace(window.slid(count, np.arange(3)), fade=window.fade)
     rest = Noises(noises.white[count:], noises.wander, course(later))
     state = Regression(later, linearised(later, path[count:]), filtered, rest).end()[1]
 
     assert state.mean == pytest.approx(means[-1, :4], abs=1e-8)
     assert state.covariance == pytest.approx(covariance[-size:, -size:][:4, :4], abs=1e-8)
+
+
+def test_a_tilt_moves_the_state_by_its_covariance_with_the_forces(case):
+    window, path, prior, noises = case
+    means, covariance, *_ = batch(*case)
+    size, forces = means.shape[1], np.random.default_rng(3).normal(size=(COUNT, 5))
+    pulls = np.zeros((COUNT + 1, size))
+    pulls[1:, :5] = forces
+    # A force acts on the state as it is pulled back to the window's start.
+    pulls[1:, 2:4] -= window.elapsed[:, None] * forces[:, :2]
+    shift = covariance @ pulls.ravel()
+
+    state, log_mean = Regression(window, linearised(window, path), prior, noises).tilted(forces)
+
+    assert state.mean == pytest.approx(means[-1] + shift[-size:], abs=1e-8)
+    assert log_mean == pytest.approx(pulls.ravel() @ (means.ravel() + 0.5 * shift))
 
 
 def quartic(window, path, prior, white):
