@@ -19,7 +19,7 @@ from canonloc_ros.model.fusion import link_ends
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 
-MOST_LINKS = 200  # of a track: with one reading of each, a step takes about half of its 0.1 s
+MOST_LINKS = 400  # of a track: with one reading of each, a step takes about half of its 0.1 s
 DOUBLING = 16  # links at which a window costs twice a lone tag's; from there it grows as their cube
 BUDGET = 320.0  # rounds of a lone tag a second: 32 tags at 10 Hz, or one group of 50 links
 RETURN = 4.0  # times cheaper that a window must be to take nodes from the crowd: it starts afresh

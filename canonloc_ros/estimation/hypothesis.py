@@ -212,7 +212,7 @@ class Hypothesis:
         solved = self._regression = Regression(
             window, self._linearised(), self._tightened()[0], noises
         )
-        precisions = solved.inverse.diagonal()
+        precisions = solved.precisions
         errors, spreads = (
             solved.multipliers / precisions,
             np.maximum(1.0 / precisions - noises.white, 0.0),
@@ -242,7 +242,7 @@ class Hypothesis:
         moved, reached = window.differences(self.path)
         self._stresses = -solved.multipliers / np.maximum(reached, window.rows.ranges)
         bend = reached - lengths - np.add.reduce((moved - u) * u, 1) / np.maximum(lengths, 1e-300)
-        squares = bend * bend * solved.inverse.diagonal()
+        squares = bend * bend * solved.precisions
         self.unmet = 0.5 * float(squares.sum()) / reach**4
         return reach == 1.0 and not swings and float(squares.max()) < SETTLED**2
 

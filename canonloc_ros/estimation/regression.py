@@ -73,6 +73,11 @@ class Regression:
         """(m, m) of S, between the readings."""
         return self._inverse[self._readings][:, self._readings]
 
+    @cached_property
+    def precisions(self) -> Floats:
+        """(m,) its diagonal, which is far cheaper."""
+        return self._innovation.precisions()[self._readings]
+
     @property
     def cost(self) -> float:
         """The least of the linearised problem."""

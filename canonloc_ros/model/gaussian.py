@@ -57,6 +57,10 @@ class Innovation:
     def inverse(self) -> Floats:
         return self._root.T @ self._root
 
+    def precisions(self) -> Floats:
+        """The diagonal of that inverse."""
+        return _squares(self._root)
+
     def posterior(self, prior: Gaussian, cross: Floats) -> Gaussian:
         """Kalman's update. `cross` (m, N) is the covariance of the errors with the state."""
         white = self._root @ cross
@@ -82,5 +86,8 @@ class Factors:
 
     def precisions(self) -> Floats:
         """(g, m) the diagonal of each inverse."""
-        roots = (lapack.dtrtri(lower, lower=1)[0] for lower in self._lowers)
-        return np.array([np.einsum("ab,ab->b", root, root) for root in roots])
+        return np.array([_squares(lapack.dtrtri(lower, lower=1)[0]) for lower in self._lowers])
+
+
+def _squares(columns: Floats) -> Floats:
+    return np.einsum("ab,ab->b", columns, columns)
