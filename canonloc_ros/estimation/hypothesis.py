@@ -156,6 +156,12 @@ class Hypothesis:
         return self._regression
 
     @property
+    def solved_under(self) -> LinkPrior:
+        """The link prior of that solve."""
+        assert self._solved_under is not None
+        return self._solved_under
+
+    @property
     def dual(self) -> WindowDual:
         """What is proved of that solve."""
         self._dual = self._dual or window_dual(self.solved)
@@ -181,8 +187,7 @@ class Hypothesis:
 
     def dragged(self) -> Floats:
         """(k, k) what errors that the link prior leaves out add to the state's covariance."""
-        assert self._solved_under is not None
-        window, links = self.window, self._solved_under
+        window, links = self.window, self.solved_under
         floor = np.zeros(len(window.keys))
         if links.wall and window.shares.shape[1] == 3:
             heard = (window.latest >= 0) & window.to_anchor[window.latest]

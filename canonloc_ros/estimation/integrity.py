@@ -22,16 +22,17 @@ from canonloc_ros.estimation.hypothesis import Hypothesis, Verdict
 from canonloc_ros.estimation.kinematics import Travel
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.regression import Regression
+from canonloc_ros.estimation.update import UNCHECKED
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import BEGINS, DELAY, LONG
+from canonloc_ros.model.tail import BEGINS, DELAY, LONG, covering
 from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.robust import TRUSTED
 
 ONSETS = np.array([0.25, 0.5, 1.0])  # polling cycles ago; all links have seen an older change
-SUDDEN = 2.0  # log odds against a change at one of them; short, so that one stays within 5 sigma
+SUDDEN = 4.0  # log odds against a change at one of them: one in about twenty cycles
 TOP = 1.5  # a new node's top speed, in sigmas of the prior of its velocity
 WATCHED = 11.0  # polling cycles after which a node is taken to be no faster than it has been
 STAYS = 60.0  # polling cycles for which an obstacle may stay: six seconds at 10 Hz
@@ -149,7 +150,7 @@ class Obstacles:
 
     Where one link alone holds a direction, as often z, the path follows such a step within a few
     readings, and nothing shows it afterwards. So the suspicion outlives the window, the longer the
-    greater the link's leverage is.
+    greater the link's leverage is. Such a link may also have been blocked from the start.
     """
 
     def __init__(self, time: float) -> None:
@@ -165,18 +166,19 @@ class Obstacles:
         earlier = left * np.array([self._suspected.get(key, 0.0) for key in keys])
         squares = np.maximum(earlier, steps.suspected(window)[window.latest >= 0])
         self._suspected, self._time = dict(zip(keys, squares.tolist(), strict=True)), time
-        return (drags * squares) @ drags.T
+        always = best.solved_under.hidden[window.latest >= 0] * leverages**UNCHECKED
+        return (drags * np.maximum(squares, always)) @ drags.T
 
 
 def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
-    """(onset, b, d, d) the mean square of each change of velocity, times its probability."""
+    """(onset, b, d, d) the mean square of each change of velocity, as far as it must be covered."""
     pulls = (verdict.multipliers @ signatures)[..., None]
     information = np.tensordot(signatures, verdict.inverse, (2, 0)) @ signatures
     widened = identity(prior.shape[1]) + prior @ information
     spreads = np.linalg.inv(widened) @ prior
     changes = spreads @ pulls
     gained = 0.5 * ((changes * pulls).sum(axis=(2, 3)) - np.linalg.slogdet(widened)[1])
-    weights = expit(verdict.log_odds + gained - SUDDEN)
+    weights = covering(verdict.log_odds + gained - SUDDEN)
     return weights[..., None, None] * (spreads + changes * changes.swapaxes(2, 3))
 
 

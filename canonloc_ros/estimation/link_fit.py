@@ -18,7 +18,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
-from canonloc_ros.estimation.update import CALM, Weights
+from canonloc_ros.estimation.update import UNCHECKED, CALM, Weights
 from canonloc_ros.model import calibration, noise
 from canonloc_ros.model.calibration import NO_BASELINES, OFFSET, Baselines, Calibration, Choice
 from canonloc_ros.model.noise import ASSUMED, PLAUSIBLE, Noise
@@ -39,8 +39,6 @@ LEAST_REDUNDANCY = 1e-3  # a link with less is not checked by the others; its mi
 TRIED = 4.0 ** np.arange(-5.0, 3.0)  # variances at which calibrations compete, over the present one
 RECALL = 0.75  # weight of the earlier instants in the noise and the tail of a network that moves
 FAIR = 0.25  # chance of a term that is worth a trial: the evidence has not halved its prior odds
-# With no past every link has much leverage. At this power of it, only one near 1 widens an ellipse.
-UNCHECKED = 4.0
 MISSTATED = 4.0  # log odds against a stated noise being too small
 
 

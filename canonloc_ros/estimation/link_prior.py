@@ -14,6 +14,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
+from canonloc_ros.estimation.update import Weights
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import calibration
 from canonloc_ros.model.calibration import OFFSET, RISE, SCALE, Calibration
@@ -76,6 +77,7 @@ class LinkPrior:
     doubt: float  # the variance of an offset that is neither in use nor ruled out
     wall: float  # m by which the links read long on average, unless the user vouches for that
     swaps: Floats  # (L, k) columns of a covariance, for other links being the blocked ones
+    hidden: Floats  # (L,) the variance that each adds for perhaps being blocked, if it is unchecked
     applied: Calibration
     supported: Calibration  # whatever the setting
 
@@ -116,9 +118,13 @@ class LinkPrior:
         if len(kept) == len(self.trust):
             return self
         entries = np.append(np.arange(EARLIER), EARLIER + kept)
-        shared, swaps = self.shared.part(entries), self.swaps[kept]
         return replace(
-            self, shared=shared, trust=self.trust[kept], tried=self.tried[:, kept], swaps=swaps
+            self,
+            shared=self.shared.part(entries),
+            trust=self.trust[kept],
+            tried=self.tried[:, kept],
+            swaps=self.swaps[kept],
+            hidden=self.hidden[kept],
         )
 
     @classmethod
@@ -229,9 +235,19 @@ class LinkPrior:
             max(doubts[0] - doubts[1], 0.0),
             float(wall) if linked.offset == "auto" else 0.0,
             _swaps(chosen, own, variance),
+            _hidden(linked, chosen, own, variance),
             choice.found,
             best.found,
         )
+
+
+def _hidden(linked: Linked, chosen: Innovation, own: Floats, sound: float) -> Floats:
+    """(L,) what each link's being blocked would add to its variance `own`, if none could check it."""
+    precisions = chosen.precisions()[EARLIER:]
+    spreads = np.maximum(1.0 / precisions - own, 0.0)
+    held = Held(chosen.weights[EARLIER:] / precisions, spreads, np.full(len(own), sound))
+    weights = Weights(held, Tail(DELAY * linked.length, BLOCKED), sound / own)
+    return weights.trust * weights.gross_squares(power=0.0)
 
 
 def _swaps(chosen: Innovation, own: Floats, sound: float) -> Floats:

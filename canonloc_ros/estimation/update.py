@@ -19,6 +19,8 @@ from canonloc_ros.model.tail import Held, Tail, covering, one_at_a_time, trust_o
 from canonloc_ros.solver.robust import TRUSTED
 
 CALM = 0.1  # in sigmas: a change of trust that would move no prediction further than this is left
+# At one instant every link has much leverage. At this power of it, only one near 1 counts.
+UNCHECKED = 4.0
 
 
 @dataclass(frozen=True, eq=False)
