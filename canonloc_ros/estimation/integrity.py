@@ -190,6 +190,7 @@ def _drags(best: Hypothesis, travel: Travel) -> tuple[Floats, Floats]:
     window, links = best.window, best.window.rows.links
     rows = window.newest
     trust = np.bincount(links, best.trust)[links[rows]] / np.bincount(links)[links[rows]]
+    trust = trust * best.solved_under.trust[links[rows]]
     follows = (travel.shares > 0.0) & travel.free[:, None]  # odometry does not follow a step
     slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * follows.ravel()
     weighed = slopes.T * trust

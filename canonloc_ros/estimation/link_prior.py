@@ -246,7 +246,8 @@ def _hidden(linked: Linked, chosen: Innovation, own: Floats, sound: float) -> Fl
     precisions = chosen.precisions()[EARLIER:]
     spreads = np.maximum(1.0 / precisions - own, 0.0)
     held = Held(chosen.weights[EARLIER:] / precisions, spreads, np.full(len(own), sound))
-    weights = Weights(held, Tail(DELAY * linked.length, BLOCKED), sound / own)
+    tail = Tail(DELAY * linked.length, BLOCKED).blocked(held, linked.length, 1)
+    weights = Weights(held, tail, sound / own)
     return weights.trust * weights.gross_squares(power=0.0)
 
 
