@@ -20,6 +20,7 @@ from canonloc_ros.estimation.basin import HIDDEN, Finding, Searcher, better, sea
 from canonloc_ros.estimation.crowd_calibration import CrowdCalibration
 from canonloc_ros.estimation.crowd_links import CrowdLinks
 from canonloc_ros.estimation.fix_filter import FixFilter
+from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.link_fit import LinkFit, Options
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
@@ -241,6 +242,7 @@ class Crowd:
         belief.priors[nodes] = 1.0 / (len(nodes) * tracked.variances.max(axis=1))
         # Where a link is heard for the first time, the error that will last is news too.
         covariances = self._smooth(fit, ages, new, np.where(known, self._links.white, 1.0), lasting)
+        covariances += fit.gross_marginals()
         shares = freedoms(problem.pinned, problem.dim)
         covariances += (unseen[:, None] * shares)[:, :, None] * identity(problem.dim)
         if fit.options.offset != "none":
@@ -271,9 +273,13 @@ class Crowd:
             (problem.at_nodes(weights * values) / total)[:, None]
             for values in (new, new * changing, ages)
         )
-        axes = tracked.align(fit.marginals)
+        marginals = fit.marginals
+        if problem.dim == 3:  # rooms are flat, so a height is far from linear
+            flatness = Flatness.of_network(problem, fit.y, weights)
+            marginals = marginals + flatness.lacking(np.arange(problem.n), marginals)
+        axes = tracked.align(marginals)
         back = axes.transpose(0, 2, 1)
-        marginals = back @ fit.marginals @ axes
+        marginals = back @ marginals @ axes
         fixes = np.abs(np.einsum("naa->na", marginals))
         # A fix tells only as much as its new ranges do.
         variances = fixes * np.maximum(change, 1e-12) / np.maximum(news, 1e-12) ** 2

@@ -75,9 +75,10 @@ class Integrity:
         covariance = covariance * inflation(levels.freedom) + best.dragged()
         if travel.places.shape[1] == 3:  # rooms are flat, so a height is far from linear
             assert best.flatness is not None
-            for owner, node in {k: node for node, k in enumerate(travel.owners.tolist())}.items():
-                block = travel.places[owner, :, None], travel.places[owner]
-                covariance[block] += best.flatness.lacking(node, covariance[block])
+            antennas = np.zeros(len(travel.places), np.intp)  # one for each body
+            antennas[travel.owners] = np.arange(window.n)
+            blocks = travel.places[:, :, None], travel.places[:, None]
+            covariance[blocks] += best.flatness.lacking(antennas, covariance[blocks])
         if not window.robust:
             return Gaussian(best.state.mean, covariance)
         steps, places = Steps.of(best), travel.places.ravel()

@@ -102,7 +102,11 @@ class LinkFit:
         self._choice: tuple[Choice, Floats] | None = None  # until the next solve or place
         self.tolerance = 1e-4  # of each descent
         self.marginals = np.zeros((problem.n, problem.dim, problem.dim))  # at the last recount
-        self.factor: Factor | None = None  # of the information then
+        self._informed: Information | None = None  # the information then
+
+    @property
+    def factor(self) -> Factor | None:
+        return self._informed and self._informed.factor
 
     @property
     def calibration(self) -> Calibration:
@@ -294,6 +298,11 @@ class LinkFit:
         squares = self._weights.gross_squares(UNCHECKED)[self._kept]
         return self._covariances(self._information(self.y, held, squares), np.arange(self.raw.n))
 
+    def gross_marginals(self) -> Floats:
+        """(n, d, d) roughly what the links that may be gross errors add to `marginals`."""
+        assert self._weights is not None and self._informed is not None
+        return self._informed.moved(self.marginals, self._weights.gross_squares(UNCHECKED))
+
     def sound_covariances(self, nodes: Ints, held: covariance.Held = ()) -> Floats:
         """(k, d, d) the same of these nodes, if every link that is trusted is sound."""
         return self._covariances(self._information(self.y, held), nodes)
@@ -345,7 +354,7 @@ class LinkFit:
         """Work out the leverages, and move the calibration with the positions following."""
         information = self._information(y)
         self.marginals, fitted = information.marginals()
-        self.factor = information.factor
+        self._informed = information
         if self._slabs.any():
             normal, follow, left = self._normal(information)
             coefficients, doubt = calibration.estimate(normal, self._slabs)

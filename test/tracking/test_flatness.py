@@ -23,7 +23,7 @@ def sigmas_at(place, noise):
     flatness = Flatness.of(window, place, np.full(6, noise**-2))
     slopes, normal = (place - ANCHORS) / ranges[:, None], flatness.normals[0]
     linear = noise**2 * np.linalg.inv(slopes.T @ slopes)
-    widened = linear + flatness.lacking(0, linear)
+    widened = linear + flatness.lacking(np.array([0]), linear[None])[0]
     return np.sqrt(normal @ linear @ normal), np.sqrt(normal @ widened @ normal)
 
 

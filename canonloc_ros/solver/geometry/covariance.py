@@ -90,6 +90,20 @@ class Information:
             blocks[node] = (identity(d) - projector) @ blocks[node] @ (identity(d) - projector)
         return 0.5 * (blocks + blocks.transpose(0, 2, 1))
 
+    def moved(self, marginals: Floats, squares: Floats) -> Floats:
+        """(n, d, d) what further errors of the links, of these variances (m,), add to `marginals`.
+
+        Each moves its own two ends alone.
+        """
+        pulls = self._summed(self._blocks * (self.weights * squares)[:, None, None])
+        return marginals @ pulls @ marginals
+
+    def _summed(self, blocks: Floats) -> Floats:
+        """(n, d, d) over each node's links."""
+        d = self.problem.dim
+        sums = [self._at_nodes(blocks[:, a, b]) for a in range(d) for b in range(d)]
+        return np.transpose(sums).reshape(-1, d, d)
+
     def _at_nodes(self, values: Floats) -> Floats:
         return self.problem.at_nodes(values) + 1e-200
 
@@ -109,9 +123,7 @@ class Information:
 
     def _across_planes(self, size: Floats, held: Floats) -> Floats:
         """(n, d, d) a step z that no link sees still costs sum w (z^2 / 2d)^2."""
-        n, d = self.problem.n, self.problem.dim
-        sums = [self._at_nodes(self._blocks[:, a, b]) for a in range(d) for b in range(d)]
-        own = np.transpose(sums).reshape(n, d, d) + size[:, None, None] * (
+        own = self._summed(self._blocks) + size[:, None, None] * (
             held / held.max(axis=(1, 2), initial=1e-300)[:, None, None]
         )
         values, vectors = eigh(own)
