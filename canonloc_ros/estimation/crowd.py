@@ -20,7 +20,6 @@ from canonloc_ros.estimation.basin import HIDDEN, Finding, Searcher, better, sea
 from canonloc_ros.estimation.crowd_calibration import CrowdCalibration
 from canonloc_ros.estimation.crowd_links import CrowdLinks
 from canonloc_ros.estimation.fix_filter import FixFilter
-from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.link_fit import LinkFit, Options
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
@@ -273,10 +272,7 @@ class Crowd:
             (problem.at_nodes(weights * values) / total)[:, None]
             for values in (new, new * changing, ages)
         )
-        marginals = fit.marginals
-        if problem.dim == 3:  # rooms are flat, so a height is far from linear
-            flatness = Flatness.of_network(problem, fit.y, weights)
-            marginals = marginals + flatness.lacking(np.arange(problem.n), marginals)
+        marginals = fit.stretched(fit.marginals)
         axes = tracked.align(marginals)
         back = axes.transpose(0, 2, 1)
         marginals = back @ marginals @ axes

@@ -18,6 +18,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
+from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.update import UNCHECKED, CALM, Weights
 from canonloc_ros.model import calibration, noise
 from canonloc_ros.model.calibration import NO_BASELINES, OFFSET, Baselines, Calibration, Choice
@@ -296,7 +297,16 @@ class LinkFit:
         """(n, d, d) marginal, over the calibration too, and over which links are gross errors."""
         assert self._weights is not None
         squares = self._weights.gross_squares(UNCHECKED)[self._kept]
-        return self._covariances(self._information(self.y, held, squares), np.arange(self.raw.n))
+        information = self._information(self.y, held, squares)
+        blocks = self.stretched(self._linear(information, np.arange(self.raw.n)))
+        return information.covariances(blocks)
+
+    def stretched(self, blocks: Floats) -> Floats:
+        """Linear covariances (n, d, d), out to the last height that fits. Rooms are flat."""
+        if self.raw.dim < 3:
+            return blocks
+        flatness = Flatness.of_network(self.problem, self.y, self.trust / self.sigmas**2)
+        return blocks + flatness.lacking(np.arange(self.raw.n), blocks)
 
     def gross_marginals(self) -> Floats:
         """(n, d, d) roughly what the links that may be gross errors add to `marginals`."""
@@ -305,9 +315,11 @@ class LinkFit:
 
     def sound_covariances(self, nodes: Ints, held: covariance.Held = ()) -> Floats:
         """(k, d, d) the same of these nodes, if every link that is trusted is sound."""
-        return self._covariances(self._information(self.y, held), nodes)
+        information = self._information(self.y, held)
+        return information.covariances(self._linear(information, nodes))[nodes]
 
-    def _covariances(self, information: Information, nodes: Ints) -> Floats:
+    def _linear(self, information: Information, nodes: Ints) -> Floats:
+        """(n, d, d), of which only these nodes' are whole."""
         blocks = np.zeros((self.raw.n, self.raw.dim, self.raw.dim))
         blocks[nodes] = information.factor.diagonal_blocks(nodes)
         if self._slabs.any():
@@ -315,7 +327,7 @@ class LinkFit:
             follow = follow.reshape(*self.y.shape, -1)
             doubt = calibration.estimate(normal, self._doubts)[1]
             blocks += follow @ doubt @ follow.transpose(0, 2, 1)
-        return information.covariances(self.inflation * blocks)[nodes]
+        return self.inflation * blocks
 
     def normal(self) -> tuple[Floats, Floats]:
         """The calibration's normal equations, and (n, d, k) how the positions follow each term."""
