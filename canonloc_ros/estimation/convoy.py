@@ -14,10 +14,10 @@ from canonloc_ros.estimation.basin import Finding
 from canonloc_ros.estimation.crowd import Crowd
 from canonloc_ros.estimation.fleet_track import FleetTrack
 from canonloc_ros.estimation.scene import Belief, Scene
+from canonloc_ros.model.motion import SLOW
 from canonloc_ros.solver.geometry import Reason
 
 MOST = 200  # bodies and antennas together; the filter's cost is their cube
-SLOW = 0.5  # s; polled slower, a body is hard to predict, and a window has time for it
 
 
 def needs_window(scene: Scene) -> Bools:
@@ -75,6 +75,10 @@ class Convoy:
         self._crowd.update(scene, members & waiting.any(), belief)
         del belief.calibrations[notes[0] :], belief.whites[notes[1] :]
         track.tell(scene, belief, counted, settled=not waiting.any())
+
+    def note_proof(self, is_proved: bool) -> None:
+        """Whether the report has certified the fixes of this step."""
+        self._crowd.is_proved = is_proved
 
     def _follow(self, scene: Scene, members: Bools) -> None:
         """Take over the bodies that the last step localized, and give the filter the news."""

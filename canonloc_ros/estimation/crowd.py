@@ -56,7 +56,7 @@ class Crowd:
         # By slot: when it was last placed, and its sound readings less its gross ones since.
         self._placed, self._votes = np.zeros((2, 0))
         self.proposal: Finding | None = None
-        self._told: Belief | None = None  # that of the last step, with what was proved of it since
+        self.is_proved = False  # the last step's fixes were the global optimum of their cost
 
     def update(self, scene: Scene, members: Bools, belief: Belief) -> None:
         """Track the `members` (n,), and fill in what is believed of them."""
@@ -74,7 +74,6 @@ class Crowd:
         self._find_places(scene, members, belief)
         if len(self.slots):
             self._solve(scene, belief)
-        self._told = belief
         if self._searcher.failure:
             belief.failures.append(self._searcher.failure)
 
@@ -184,8 +183,8 @@ class Crowd:
 
     def _is_settled(self) -> bool:
         """No search can better a proved optimum in which all links fit as sound radios do."""
-        fit, told = self._fit, self._told
-        if fit is None or told is None or not told.is_proved or self._links.rejected.any():
+        fit = self._fit
+        if fit is None or not self.is_proved or self._links.rejected.any():
             return False
         return median(fit.sigmas) < PLAUSIBLE * fit.length
 

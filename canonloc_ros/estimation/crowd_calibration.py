@@ -14,8 +14,7 @@ from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.link_fit import TRIED, LinkFit
 from canonloc_ros.model import calibration, noise
 from canonloc_ros.model.calibration import COMMON, TRIED_DEVICES, Calibration
-from canonloc_ros.model.fusion import MAD
-from canonloc_ros.solver.median import median
+from canonloc_ros.solver.median import MAD, median
 
 MEMORY = 60.0  # s in which a step's weight fades; offsets drift with temperature
 GROWTH = 0.5  # of the time since the first choice of terms, until the next: young ones gain most

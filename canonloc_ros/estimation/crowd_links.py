@@ -9,13 +9,12 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.link_fit import LinkFit
 from canonloc_ros.model.fusion import link_ends
+from canonloc_ros.model.noise import LEAST_SHARE, RECENT
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.robust import TRUSTED
 
-LEAST_SHARE = 0.05  # of the noise's variance: no less is taken to last, nor to average out
-RECENT = 0.2  # weight of the newest range in a link's running mean: half a second at 10 Hz
-SPIKE = 5.0  # sigmas at which an error enters that mean, so that one alone discredits no link
+SPIKE = 5.0  # sigmas at which an error enters its link's mean, so that one alone discredits none
 MEMORY = 0.1  # weight of the newest step in the share of the errors that lasts
 
 
@@ -55,7 +54,7 @@ class CrowdLinks:
         if not len(self._keys):
             return 1.0
         rows, known = look_up(self._keys, keys)
-        share = self.lasting + (1.0 - self.lasting) * RECENT / (2.0 - RECENT)
+        share = self.lasting + (1.0 - self.lasting) * (1.0 - RECENT) / (1.0 + RECENT)
         held = Held(known * self._means[rows], np.zeros(len(keys)), fit.sigmas**2 * share)
         return Tail(DELAY * fit.length, BLOCKED).judge(held)[0]
 
@@ -75,5 +74,6 @@ class CrowdLinks:
                 self._pairs += 1
                 self._lasting += max(MEMORY, 1.0 / (self._pairs + 0.1)) * (share - self._lasting)
         self._keys, self._times, self._errors, self.rejected = keys, times, errors, rejected
-        self._means = means + RECENT * new * (-errors.clip(-SPIKE, SPIKE) * fit.sigmas - means)
+        newest = -errors.clip(-SPIKE, SPIKE) * fit.sigmas
+        self._means = np.where(new, RECENT * means + (1.0 - RECENT) * newest, means)
         return Changes(new, known, twice)

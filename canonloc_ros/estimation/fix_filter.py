@@ -13,12 +13,11 @@ import numpy as np
 from scipy.special import expit
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.model.motion import Motion, drift
+from canonloc_ros.model.motion import Motion, drift, fastest
 from canonloc_ros.solver.median import median
 
 LEVELS = 10.0 ** np.arange(-3.0, 2.0)[:, None, None]  # process noises, over that of a brisk node
 SWITCH = 0.01  # chance in a step that a node changes from one to another
-PROVEN = 4.0  # variances by which a squared speed may be too high: two sigmas
 JUMP = 7.0  # log odds against a fix that leaves one choice of links for another: one in a thousand
 
 
@@ -125,8 +124,7 @@ class FixFilter:
         ]
         self._state = np.array([*means, *moments, odds / odds.sum(axis=0)])
         self._mix()
-        proven = (self.velocities**2 - PROVEN * self.speed_variances).sum(axis=1)
-        self._fastest = np.maximum(self._fastest, proven)
+        self._fastest = fastest(self._fastest, self.velocities, self.speed_variances)
 
     def _mix(self) -> None:
         odds = self._state[5]

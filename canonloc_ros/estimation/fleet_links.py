@@ -7,20 +7,17 @@ from scipy.special import chdtri, expit, logit
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.fleet_filter import Correction
-from canonloc_ros.estimation.fleet_state import RECENT
 from canonloc_ros.estimation.scene import Ranges
 from canonloc_ros.model import noise
-from canonloc_ros.model.tail import BLOCKED, LONG, SHORT, Held, Tail
+from canonloc_ros.model.tail import BLOCKED, LASTS, LONG, SHORT, Held, Tail
 from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
 from canonloc_ros.solver.robust import TRUSTED
 
-READINGS = 10.0  # of a link, for which it stays blocked or keeps its error: a second at 10 Hz
-STAYS = 1.0 - 1.0 / READINGS
+READINGS = 1.0 / (1.0 - LASTS)  # of a link, for which it stays blocked or keeps its error
 SCATTER = 4.0  # times the white noise's variance, of a path that is blocked
 MEMORY = 300.0  # readings over which the levels are averaged: a variance is then good to a tenth
-LEAST_LASTING = 0.05  # share of the noise's variance that is never taken to average out
 
 # What is kept of each link: its last error and the calibration's part of its range, in m; its mean
 # error and the weight of that; its squared changes over the white noise's, and their number; the
@@ -39,7 +36,7 @@ class FleetLinks:
     @property
     def lasting(self) -> float:
         """The share of the variance."""
-        return max(1.0 - self.white / self.variance, LEAST_LASTING) if self._sums[3] else 1.0
+        return max(1.0 - self.white / self.variance, noise.LEAST_SHARE) if self._sums[3] else 1.0
 
     @property
     def repeats(self) -> float:
@@ -78,8 +75,8 @@ class FleetLinks:
             self.of(keys)[LONGER] * (1.0 - self.lasting),
         )
         blocked = np.maximum(known, self._scattering(keys))
-        short = min(usual.short, 0.5 * (1.0 - STAYS))
-        return Tail(usual.size, fresh + blocked * (STAYS - fresh), short)
+        short = min(usual.short, 0.5 * (1.0 - LASTS))
+        return Tail(usual.size, fresh + blocked * (LASTS - fresh), short)
 
     def means(self, keys: Ints) -> tuple[Held, Tail]:
         """The mean errors of links that have been heard, and their tail. It takes two short
@@ -87,7 +84,7 @@ class FleetLinks:
         links, restless = self.of(keys), self._restlessness(keys)
         variances = self.lasting * self.variance + self.white * restless / links[WEIGHT]
         usual = Tail.of(self._length, self._gross)
-        long = np.maximum(max(usual.long, BLOCKED), STAYS * self._scattering(keys))
+        long = np.maximum(max(usual.long, BLOCKED), LASTS * self._scattering(keys))
         return Held(links[MEAN], 0.0 * variances, variances), Tail(usual.size, long, SHORT**2)
 
     def doubt(self, keys: Ints, trust: Floats, live: Ints) -> None:
@@ -115,7 +112,7 @@ class FleetLinks:
         changes = 0.5 * (errors - links[ERROR]) ** 2 * units
         if not self._sums[3] and heard.any():
             first = median(changes[heard]) / chdtri(1, 0.5)
-            self.white = float(np.clip(first, LEAST_LASTING * self.white, self.white))
+            self.white = float(np.clip(first, noise.LEAST_SHARE * self.white, self.white))
         # One wrong reading is neither restlessness nor a lasting error.
         changes = np.minimum(changes, APART * self.white) * heard
         again = (trust < TRUSTED) & (links[DOUBT] > TRUSTED) & (errors * links[ERROR] > 0.0)
@@ -131,7 +128,7 @@ class FleetLinks:
         self.white = float(np.clip(white, noise.FLOOR * self.variance, self.variance))
 
         core, gross = tail.densities(held)
-        links[[WEIGHT, CHANGES, PAIRS]] *= [[RECENT], [STAYS], [STAYS]]
+        links[[WEIGHT, CHANGES, PAIRS]] *= [[noise.RECENT], [LASTS], [LASTS]]
         links[[WEIGHT, CHANGES, PAIRS]] += np.ones(len(news)), changes / self.white, heard
         links[MEAN] += np.clip(errors - links[MEAN], -limit, limit) / links[WEIGHT]
         links[ERROR], links[CORRECTION], links[DOUBT] = errors, fit.links.corrections, 1.0 - trust

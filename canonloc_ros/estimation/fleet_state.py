@@ -15,6 +15,7 @@ from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.calibration import COMMON, DEVICE, RISE, Calibration
 from canonloc_ros.model.gaussian import Gaussian, Innovation
 from canonloc_ros.model.motion import Motion, freedoms
+from canonloc_ros.model.noise import RECENT
 
 # Prior sigmas of the offset, the scale, the rise and a device's offset, by the setting. Many links
 # tell them apart, so none has to be switched off. Lengths are in typical ranges.
@@ -25,7 +26,6 @@ TERMS = {
     "device": (0.1, 0.0, 0.0, 0.03),
 }
 WARMING = 300.0  # s in which they change by their own size, as radios warm up
-RECENT = 0.8  # share that a running sum keeps at each instant: half a second at 10 Hz
 PACE = 0.02  # by which a process noise moves towards what the corrections call for
 LEVELS = (0.5, 1e4)  # of its prior; too little is the dangerous error, and ranges hardly show it
 Key = tuple[str, bool, bytes]  # of a body: its name, whether it has odometry, its antennas' slots

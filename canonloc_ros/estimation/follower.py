@@ -30,7 +30,7 @@ class Follower:
         self._watch.check(scene, belief)  # do the ranges refute the site?
         belief.suggested = self._watch.supported
         estimate = self._reporter.report(scene, belief, self._watch.faults, dropped)
-        belief.is_proved = estimate.certificate.verdict == "certified"
+        self.groups.crowd.note_proof(estimate.certificate.verdict == "certified")
         return belief, estimate
 
     def _start(self, dim: int) -> None:

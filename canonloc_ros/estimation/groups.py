@@ -16,14 +16,14 @@ from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.scene import Belief, Scene
 from canonloc_ros.estimation.track import Track
 from canonloc_ros.model.fusion import link_ends
+from canonloc_ros.model.motion import SLOW
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.rigidity import plainly_loose
 
-MOST_LINKS = 400  # of a track: with one reading of each, a step takes about half of its 0.1 s
+LARGEST = 480  # links, coordinates and velocities of a track: a step then takes most of its 0.1 s
 DOUBLING = 16  # links at which a window costs twice a lone tag's; from there it grows as their cube
 BUDGET = 320.0  # rounds of a lone tag a second: 32 tags at 10 Hz, or one group of 50 links
 RETURN = 4.0  # times cheaper that a window must be to take nodes from the crowd: it starts afresh
-SLOW = 0.5  # s; over a longer cycle the crowd predicts too poorly, so a window is worth any cost
 
 
 class Groups:
@@ -139,7 +139,8 @@ class Groups:
         crowded = np.bincount(parts, np.isin(scene.slots[members], self.crowd.slots)) > 0
         costs = (1.0 + (links / DOUBLING) ** 3) / cycle.clip(INSTANT) * RETURN**crowded
         costs *= scene.n > 1  # a lone tag has the machine to itself
-        small = (sizes > 0) & (links <= MOST_LINKS) & ((costs <= BUDGET) | (cycle > SLOW))
+        fits = (sizes > 0) & (links + 2 * self.dim * sizes <= LARGEST)
+        small = fits & ((costs <= BUDGET) | (cycle > SLOW))
         if costs[small].sum() > BUDGET:
             small &= cycle > SLOW
         small[parts[np.isin(scene.slots[members], self.crowd.held)]] = False

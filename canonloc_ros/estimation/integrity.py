@@ -25,9 +25,9 @@ from canonloc_ros.estimation.regression import Regression
 from canonloc_ros.estimation.update import UNCHECKED
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.motion import fastest
 from canonloc_ros.model.noise import inflation
 from canonloc_ros.model.tail import BEGINS, DELAY, LONG, covering
-from canonloc_ros.solver.geometry.result import APART
 from canonloc_ros.solver.linear.blocks import identity
 from canonloc_ros.solver.robust import TRUSTED
 
@@ -57,9 +57,8 @@ class Integrity:
         window, travel = best.window, best.window.kinematics.travel
         if best.solved is not self._tested:
             self._tested, self._state = best.solved, self._with_gross_errors(best, travel, time)
-            velocities = best.state.mean[travel.rates]
-            proven = velocities**2 - APART * best.state.covariance.diagonal()[travel.rates]
-            self._fastest = np.maximum(self._fastest, proven.sum(axis=1))
+            mean, variances = best.state.mean, best.state.covariance.diagonal()
+            self._fastest = fastest(self._fastest, mean[travel.rates], variances[travel.rates])
         new = max(1.0 - ((time - self._born) / (WATCHED * _cycle(window))) ** 4, 0.0)
         tops = np.maximum(self._fastest, new * (TOP * window.motion.speed) ** 2)
         covariance, places = self._state.covariance.copy(), travel.places

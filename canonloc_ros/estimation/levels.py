@@ -12,15 +12,14 @@ from canonloc_ros.estimation.regression import Regression
 from canonloc_ros.estimation.update import Weights
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model import noise
+from canonloc_ros.model.noise import LASTING_SHARE, WANDER_SHARE
 from canonloc_ros.model.tail import STATED_FREEDOM, Tail, counts_of
 
 WHITE, WANDER, PROCESS = range(3)
 RADIO_MEMORY = 10.0  # windows over which the radios' noise is averaged
 LINK_MEMORY = 3.0  # and a link's own wander, which passes with what causes it
 MOTION_FREEDOM = 12.0  # most degrees of freedom remembered of a process noise, which changes sooner
-LASTING_SHARE = 0.25  # prior variance of a lasting error, over that of a stated noise
-WANDER_SHARE = 0.05  # and of the wander; where there is any, a second of readings shows it
-EXPOSED = 0.2  # of that, with odometry: no wander can pass for motion, so less of it is assumed
+EXPOSED = 0.2  # of the wander's prior, with odometry: none can pass for motion, so less is assumed
 STEEPEST = 15.0  # times that proportion: even a drone turns more sharply than it climbs
 LEAST = 1e-4  # of a prior variance; below it the readings' covariance loses its digits
 _LEVEL_OF_AXIS = np.array([0, 0, 1])  # x and y share a process noise, and z has its own

@@ -19,7 +19,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.estimation.flatness import Flatness
-from canonloc_ros.estimation.update import UNCHECKED, CALM, Weights
+from canonloc_ros.estimation.update import CALM, UNCHECKED, Weights
 from canonloc_ros.model import calibration, noise
 from canonloc_ros.model.calibration import NO_BASELINES, OFFSET, Baselines, Calibration, Choice
 from canonloc_ros.model.noise import ASSUMED, PLAUSIBLE, Noise

@@ -242,7 +242,7 @@ class LinkPrior:
 
 
 def _hidden(linked: Linked, chosen: Innovation, own: Floats, sound: float) -> Floats:
-    """(L,) what each link's being blocked would add to its variance `own`, if none could check it."""
+    """(L,) what each link's being blocked would add to its variance `own`, were it unchecked."""
     precisions = chosen.precisions()[EARLIER:]
     spreads = np.maximum(1.0 / precisions - own, 0.0)
     held = Held(chosen.weights[EARLIER:] / precisions, spreads, np.full(len(own), sound))

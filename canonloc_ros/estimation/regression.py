@@ -199,7 +199,7 @@ class Regression:
         return carried
 
     def _predicted(self) -> tuple[Gaussian, Floats]:
-        """The whole state at the last reading without the readings, and its covariance with them."""
+        """The whole state at the last reading as predicted, and its covariance with the rows."""
         window, linear, k = self.window, self.linear, self._k
         count, covariance = len(linear.readings), self._prior.covariance.copy()
         elapsed, left = window.elapsed[count - 1], window.fading[count - 1]

@@ -30,6 +30,7 @@ from canonloc_ros.model import reckoning as log
 from canonloc_ros.model.bodies import Rigs
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import CREEP, Motion
+from canonloc_ros.model.noise import WANDER_SHARE
 
 # A body's state. The last entry is the constant 1, which carries the known offsets.
 P, PZ, V, VZ, G, W, B, ONE = (
@@ -52,7 +53,6 @@ BIASES = np.array([0.003, 0.01, 0.02])  # rad per s, per m and per rad: cheap gy
 AGEING = 1000.0  # s in which those biases change by their own size
 WEAR = 0.05  # share of the yaw's prior drift that the wheel scale has, as floor and load change
 JERK = (0.5, 1.0)  # m^2/s^3 and rad^2/s^3: the doubt on a twist that is extrapolated
-SHADED = 0.05  # prior variance of a shared error over the noise's, as for a link's own wander
 STIFFNESS = 0.2  # degrees of freedom of the odometry's priors; a window of driving has a few
 LOST = 2.0  # the mean square of the difference between two unrelated headings
 GRID = (0.25, 16)  # noise is added every so many s, or at this many instants of a longer stretch
@@ -198,7 +198,7 @@ class Rigid:
         rates = speeds[:, TURNING] / self.motion.speed**2
         rates = TURN**2 * (rates + rates**2 + CREEP**2)
         priors[:, TURNING] = rates / (STEADY * max(self.motion.cycle, 1.0))
-        priors[:, SHADOW] = SHADED * self.noise
+        priors[:, SHADOW] = WANDER_SHARE * self.noise  # as for a link's own wander
         return priors.ravel()
 
     def speeds(self, state: Gaussian) -> Floats:

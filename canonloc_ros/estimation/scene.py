@@ -209,7 +209,6 @@ class Belief:
     failures: list[str] = field(default_factory=list)
     bodies: dict[str, Body] = field(default_factory=dict)
     factor: Factor | None = None  # of the information at the crowd's fixes, for their proof
-    is_proved: bool = False  # the fixes are the global optimum of their cost
 
     @classmethod
     def of(cls, scene: Scene, reasons: Ints) -> Belief:

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.solver.median import MAD
 
 SHIFT = 32  # a link's key is its lower end shifted by this, plus its higher end
 STRAY = (
     4.0  # sigmas from its link's median at which a reading is left out; chance gives 1 in 16,000
 )
 JITTER = 0.003  # of the range: radios round their readings to about this, which is no scatter
-MAD = 1.48  # a normal's sigma over its median absolute deviation
 
 
 def link_keys(first: Ints, second: Ints) -> Ints:

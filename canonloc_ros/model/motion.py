@@ -22,6 +22,8 @@ STRIDE = 0.12  # typical ranges per polling cycle; a site that is polled slower 
 STEADY = 5.0  # s, or cycles if those are longer, in which a velocity changes by its own size
 CREEP = 0.1  # share of the brisk speed that even a parked node is credited with
 VERTICAL = 0.02  # share of the variances along z: most things that carry a radio move on floors
+SLOW = 0.5  # s; over a longer cycle a filter predicts too poorly, so a window is worth any cost
+PROVEN = 9.0  # variances by which a squared speed may be too high: three sigmas
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ def freedoms(pinned: Floats, dim: int) -> Floats:
     if dim == 3:
         shares[:, 2] = VERTICAL * (1.0 - pinned)
     return shares
+
+
+def fastest(before: Floats, velocities: Floats, variances: Floats) -> Floats:
+    """(n,) the greatest squared speeds that nodes have surely had, with these (n, d) estimates."""
+    return np.maximum(before, (velocities**2 - PROVEN * variances).sum(axis=1))
 
 
 def pulled_back(times: Floats, densities: Floats) -> Floats:

@@ -20,6 +20,10 @@ from canonloc_ros.arrays import Floats
 
 ASSUMED = 0.01  # prior noise as a share of the typical range: 0.1 m at 10 m, as UWB has
 PLAUSIBLE = 0.025  # the most lasting error that sound radios have, in typical ranges
+LASTING_SHARE = 0.25  # prior variance of a lasting error, over that of a stated noise
+WANDER_SHARE = 0.05  # and of the wander; where there is any, a second of readings shows it
+LEAST_SHARE = 0.05  # of the noise's variance: no less is taken to last, nor to average out
+RECENT = 0.8  # share that a running sum of errors keeps at each instant: half a second at 10 Hz
 PRIOR_FREEDOM = 2.0  # degrees of freedom that it takes to believe in less noise than the prior's
 FLOOR = 1e-8  # of the prior variance; exact ranges would otherwise give infinite weights
 LEAST_FREEDOM = 0.5  # below it no link counts as redundant

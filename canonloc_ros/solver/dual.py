@@ -22,7 +22,7 @@ from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import InputError, SolverError
 from canonloc_ros.solver.iterate import Iterate
 from canonloc_ros.solver.linear.blocks import scalar_blocks
-from canonloc_ros.solver.newton import descend
+from canonloc_ros.solver.newton import RESOLUTION, descend
 from canonloc_ros.solver.perturbation import Perturbation
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.threads import single_thread
@@ -32,7 +32,6 @@ __all__ = ["DualResult", "Workspace", "minimize", "saddle_at", "solve_perturbed"
 
 MARGIN = 1e-9  # the share of rho that the definiteness test keeps back against rounding
 FLAT = 1e-6  # curvature or gain, as a share of the whole, that counts as none: a flex is a minimum
-GRAIN = 16 * float(np.finfo(float).eps)  # of a position, as a share of the largest coordinate
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +157,7 @@ def _is_minimum(point: Iterate, workspace: Workspace, tolerance: float) -> bool:
         return False
     gain = 0.5 * float(np.vdot(point.gradient, factor.solve(point.gradient)))
     # Exact ranges leave no cost to take a share of, so a misfit of FLAT sigma counts as none.
-    slip = FLAT * np.minimum(problem.sigmas, problem.ranges) + GRAIN * np.abs(point.y).max()
+    slip = FLAT * np.minimum(problem.sigmas, problem.ranges) + RESOLUTION * np.abs(point.y).max()
     floor = 2.0 * float((problem.weights * point.squares) @ (slip * slip))
     return gain <= max(tolerance, FLAT) * point.scale + floor
 

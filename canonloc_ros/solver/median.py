@@ -6,6 +6,7 @@ import numpy as np
 
 from canonloc_ros.arrays import Floats
 
+MAD = 1.4826  # a normal's sigma over its median absolute deviation
 FEW = 64  # values that Python sorts sooner than NumPy can start to
 
 

@@ -27,6 +27,7 @@ from canonloc_ros.solver.linear import Factor
 from canonloc_ros.solver.workspace import Workspace
 
 EPSILON = float(np.finfo(float).eps)
+RESOLUTION = 16 * EPSILON  # of a position, as a share of the largest coordinate
 ALWAYS_FACTOR = 80  # unknowns up to which a new factor costs no more than a step
 DAMPING = (1e-12, 1e-6, 1e6)  # least, first and greatest rho, as shares of a node's stiffness
 SINGLE = 5e-7  # damping that outweighs the rounding of a factor in single precision

@@ -10,12 +10,13 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.model.readings import Readings
+from canonloc_ros.solver.median import MAD
 
 _BLOCK = 3  # the fewest readings whose median ignores one outlier
 _BLOCKS = 10  # per link at most; enough to follow a tag that comes back to where it started
 _LEAST_DRIFT = 0.5  # m; a person in the path, or a radio warming up, changes a range by less
 _SIGMAS = 5.0  # of one reading, which the medians of a still link do not reach
-_MAD_TO_SIGMA = 1.4826 / 6**0.5  # for second differences of white noise
+_MAD_TO_SIGMA = MAD / 6**0.5  # for second differences of white noise
 
 
 def by_link(readings: Readings, order: Ints | None = None) -> tuple[Ints, Bools]:

@@ -1,5 +1,6 @@
 """Networks that are too costly for a window."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,12 @@ from canonloc_ros.simulation.settings import RadioSettings, SiteSettings
 from canonloc_ros.simulation.timed import Simulation
 
 WAREHOUSE = load_floorplan(Path(__file__).parents[2] / "worlds" / "warehouse.yaml")
+
+
+@pytest.fixture
+def without_windows(monkeypatch):
+    """The swarms stand for larger ones, which no window could hold."""
+    monkeypatch.setattr(groups, "LARGEST", 0)
 
 
 def warehouse(times):
@@ -81,7 +88,7 @@ def test_a_fix_that_jumps_moves_its_node_and_leaves_the_velocity():
     assert np.abs(tracked.velocities).max() < 0.5
 
 
-def test_a_swarm_that_was_placed_on_its_first_few_links_does_not_stay_mirrored():
+def test_a_swarm_that_was_placed_on_its_first_few_links_does_not_stay_mirrored(without_windows):
     setup, tracker = Swarms(47, cycles=80), Tracker()
     setup.equip(tracker)
     for tick in range(1, 9):
@@ -92,10 +99,39 @@ def test_a_swarm_that_was_placed_on_its_first_few_links_does_not_stay_mirrored()
     assert estimate.fresh.mean() > 0.5 and np.median(np.linalg.norm(errors, axis=1)) < 1.0
 
 
-def test_the_covariances_of_a_slowly_polled_swarm_cover_its_turns():
+def test_the_covariances_of_a_slowly_polled_swarm_cover_its_turns(without_windows):
     outcome = track(Swarms(23, cycles=48))
 
     assert outcome.availability > 0.85 and outcome.wild < 1.0 and 0.2 < outcome.nees < 3.0
+
+
+def test_a_slowly_polled_swarm_of_hundreds_of_links_gets_a_window():
+    setup, tracker = Swarms(23, cycles=8), Tracker()
+    setup.equip(tracker)
+    for tick in range(11):
+        setup.feed(tracker, tick)
+        estimate = tracker.step(tick / 10)
+
+    assert len(estimate.links.first) > 300 and estimate.window.readings > 300
+
+
+@pytest.mark.parametrize("seed", [306, 318])
+def test_the_heights_of_a_flat_swarm_stay_within_five_sigma(seed):
+    outcome = track(Swarms(seed, blocked=True))
+
+    assert outcome.availability > 0.85 and outcome.wild < 1.0 and outcome.nees > 0.2
+
+
+def test_the_residuals_of_the_crowd_are_without_the_offset_that_it_has_found():
+    simulation, tracker = Simulation(SiteSettings()), Tracker()
+    for name, place in simulation.anchors.items():
+        tracker.set_anchor(name, place)
+    for each in simulation.rounds(3.0):
+        tracker.add(replace(each.readings, ranges=each.readings.ranges + 0.5))
+        estimate = tracker.step(each.time)
+
+    assert 2.0 * np.mean([*estimate.offsets.values()]) == pytest.approx(0.5, abs=0.1)
+    assert abs(estimate.links.residuals.mean()) < 0.05
 
 
 def test_one_stated_sigma_is_not_taken_for_all():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
+from canonloc_ros import Settings, solve
 from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.solver.geometry.result import FITS
@@ -43,3 +44,14 @@ def test_exact_ranges_need_no_room():
     linear, widened = sigmas_at(np.array([12.0, 17.0, -0.5]), 1e-4)
 
     assert widened == pytest.approx(linear, rel=0.01)
+
+
+def test_a_static_solve_is_stretched_as_a_window_is():
+    place, noise = np.array([12.0, 17.0, -0.5]), 0.1
+    rows = [("T", k, np.linalg.norm(place - anchor)) for k, anchor in enumerate(ANCHORS)]
+    settings = Settings(sigma=noise, loss="none", offset="none")
+
+    (covariance,) = solve(rows, dict(enumerate(ANCHORS)), settings).covariances
+
+    widest = np.sqrt(np.linalg.eigvalsh(covariance)[-1])
+    assert widest == pytest.approx(sigmas_at(place, noise)[1], rel=0.05)

@@ -23,13 +23,14 @@ from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
 from canonloc_ros.estimation.batch.unknowns import YAW, Unknowns
-from canonloc_ros.estimation.levels import LASTING_SHARE, WANDER_SHARE
 from canonloc_ros.estimation.link_prior import Linked, LinkPrior
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.noise import LASTING_SHARE, WANDER_SHARE
 from canonloc_ros.model.tail import BLOCKED, DELAY, LEAST_TRUST, Held, Tail, surplus
 from canonloc_ros.solver.geometry.result import APART
+from canonloc_ros.solver.median import MAD
 from canonloc_ros.solver.robust import TRUSTED
 
 SETTLED = 0.1  # in sigmas, and in the logarithm of a level: a change that is too small to matter
@@ -40,7 +41,6 @@ SUDDEN = 3.0  # a blocked link's variance over its squared error, so that it may
 FORCED = 0.25  # error of the volume forces, as a share: they rest on how a node is taken to move
 CLOSEST = 0.01  # of the prior variance: a first guess that fits closer has fitted the noise
 SCALE = 0.05  # prior sigma of the range scale, as in the calibration's models
-MAD = 1.4826  # a normal's sigma over its median size
 HALVINGS = 8  # of a step that raises the cost
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from canonloc_ros.arrays import Floats
 from canonloc_ros.errors import SolverError
+from canonloc_ros.estimation.bank import RULED_OUT
 from canonloc_ros.estimation.batch.adjustment import Adjustment
 from canonloc_ros.estimation.batch.frames import mapped
 from canonloc_ros.estimation.batch.multilateration import antennas, readings_of, roughness
@@ -16,8 +16,7 @@ from canonloc_ros.estimation.batch.placing import place_rigid, side_distances
 from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.unknowns import Paths
 
-# Real errors are more alike than the model says, so the odds of 3,000 to 1 are squared.
-DECISIVE = 2.0 * math.log(3000.0)
+DECISIVE = 2.0 * RULED_OUT  # twice the tracker's log odds: real errors are more alike than modelled
 HOPELESS = 5.0  # rough sigmas: no fit mends a quarter of a rival's readings that far off
 ROUNDS = 4  # of a rival's fit
 

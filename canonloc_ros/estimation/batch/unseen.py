@@ -14,8 +14,8 @@ from canonloc_ros.estimation.batch.banded import Bordered
 from canonloc_ros.estimation.batch.obstacles import suspected
 from canonloc_ros.estimation.batch.site import FRESH
 from canonloc_ros.estimation.batch.terms import WHEELS
-from canonloc_ros.estimation.levels import WANDER_SHARE
 from canonloc_ros.estimation.link_prior import EARLIER, through_floor
+from canonloc_ros.model.noise import WANDER_SHARE
 from canonloc_ros.model.tail import SIZE
 
 MISTAKEN = 0.3  # the root of the chance that a scale is the wheels', where only its prior decides

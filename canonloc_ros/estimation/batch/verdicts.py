@@ -20,6 +20,7 @@ from canonloc_ros.estimation.batch.multilateration import (
 from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import FRESH
 from canonloc_ros.estimation.batch.unknowns import KNOT, RATE, YAW
+from canonloc_ros.estimation.report import VAGUE
 from canonloc_ros.model import noise
 from canonloc_ros.model.tail import STATED_FREEDOM, covering
 from canonloc_ros.settings.localizer import LINK_TIMEOUT
@@ -27,7 +28,7 @@ from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import APART, FITS
 from canonloc_ros.solver.robust import TRUSTED
 
-VAGUE, LOOSE = 0.5, 5.0  # typical ranges: the sigmas of an ambiguous and an unlocalizable pose
+LOOSE = 5.0  # typical ranges: the sigma of an unlocalizable pose
 HEADED = 0.5  # rad: the most sigma of a heading that is reported
 UNPLACED = (
     "its ranges do not place it: it needs links to {} or more placed devices, or to one that "

@@ -23,11 +23,12 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.certify.cliques import Cliques, find_cliques
-from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
+from canonloc_ros.solver.certify.expansion import Expansion, squares
 from canonloc_ros.solver.linear.blocks import eigh
 from canonloc_ros.solver.linear.incidence import sums
 from canonloc_ros.solver.lookup import look_up
 from canonloc_ros.solver.median import median
+from canonloc_ros.solver.newton import EPSILON
 from canonloc_ros.solver.problem import Problem
 from canonloc_ros.solver.weights import link_weights
 

@@ -17,11 +17,10 @@ import numpy as np
 
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
+from canonloc_ros.solver.newton import EPSILON, RESOLUTION
 from canonloc_ros.solver.problem import Problem
 
-EPSILON = float(np.finfo(float).eps)
 RELATIVE = 1e-6  # the tolerance, as a share of the cost and of each sigma
-RESOLUTION = 16 * EPSILON  # of a position, as a share of the largest coordinate
 
 
 def squares(vectors: Floats) -> Floats:

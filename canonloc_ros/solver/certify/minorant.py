@@ -23,10 +23,11 @@ import numpy as np
 from canonloc_ros.arrays import Bools, Floats, Ints
 from canonloc_ros.cached import cached_property
 from canonloc_ros.solver.certify.bracing import Bracing
-from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
+from canonloc_ros.solver.certify.expansion import Expansion, squares
 from canonloc_ros.solver.certify.result import Ellipsoids
 from canonloc_ros.solver.linear import Factor, Pattern
 from canonloc_ros.solver.linear.incidence import sums
+from canonloc_ros.solver.newton import EPSILON
 from canonloc_ros.solver.workspace import Workspace
 
 HELD = 1e8  # relative stiffness given to a coordinate that cannot move; any value is valid

@@ -15,8 +15,9 @@ from scipy.sparse import csr_matrix
 
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.solver.certify.bracing import Bracing
-from canonloc_ros.solver.certify.expansion import EPSILON, Expansion, squares
+from canonloc_ros.solver.certify.expansion import Expansion, squares
 from canonloc_ros.solver.certify.minorant import Terms
+from canonloc_ros.solver.newton import EPSILON
 
 STARTS = 12  # sensors from which a simplex is grown
 Interval = tuple[float, float]

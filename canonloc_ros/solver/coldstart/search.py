@@ -131,18 +131,21 @@ class Search:
         return fit.springs.unfold(y, 60, rng, fit.give(0.4, taut=cycle % 3 == 1, cut=cut))
 
     def _sifted(self, cycle: int) -> Floats:
-        """The same without the links that are surely wrong, and with its own small faults mended.
+        """The same, mended, and without the links that are surely wrong.
 
         Wrong links fold each new layout as they have folded the best one, however many are drawn.
         """
         net = self.net
         fit = Fit(Network(net.problem.with_links(~self.fit.refuted(self.y)), net.parts[: net.n]))
         fit.robust = True
-        rival = Search(fit, self.y, self.rng)
-        rival._adopt(fit.polish(rival._fresh(cycle)))
-        rival._reseat()
-        rival.mirror()
-        return rival.y
+        return Search(fit, self.y, self.rng).restart(cycle)
+
+    def restart(self, cycle: int) -> Floats:
+        """Give up the best layout for a fresh one, and mend its small faults."""
+        self._adopt(self.fit.polish(self._fresh(cycle)))
+        self._reseat()
+        self.mirror()
+        return self.y
 
     @cached_property
     def _swings(self) -> Swings:
