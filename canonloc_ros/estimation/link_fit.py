@@ -107,7 +107,7 @@ class LinkFit:
 
     @property
     def factor(self) -> Factor | None:
-        return self._informed and self._informed.factor
+        return self._informed.factor if self._informed else None
 
     @property
     def calibration(self) -> Calibration:
