@@ -82,7 +82,8 @@ class Integrity:
             return Gaussian(best.state.mean, covariance)
         steps, places = Steps.of(best), travel.places.ravel()
         if np.count_nonzero(travel.free):
-            followed = self._obstacles.covariance(best, travel, time, steps)
+            drags = Drags.of(best, travel)
+            followed = self._obstacles.covariance(window, drags, time, steps) + drags.walls(best)
             covariance[places[:, None], places] += followed
         return Gaussian(best.state.mean - steps.expected(window) @ gains, covariance)
 
@@ -145,29 +146,54 @@ class Steps(NamedTuple):
         return most
 
 
+class Drags(NamedTuple):
+    """How the nodes follow an error that stays, for each link that the window has a reading of."""
+
+    moves: Floats  # (b d, links) how far they end up off, per unit of the error
+    leverages: Floats  # (links,) the share of it which they take up
+
+    @classmethod
+    def of(cls, best: Hypothesis, travel: Travel) -> Drags:
+        rows, links = best.window.newest, best.window.rows.links
+        heard = links[rows]
+        trust = np.bincount(links, best.trust)[heard] / np.bincount(links)[heard]
+        follows = (travel.shares > 0.0) & travel.free[:, None]  # odometry does not follow a step
+        slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * follows.ravel()
+        weighed = slopes.T * trust * best.solved_under.trust[heard]
+        moves = np.linalg.solve(weighed @ slopes + HELD * identity(len(weighed)), weighed)
+        return cls(moves, np.add.reduce(slopes.T * moves))
+
+    def covariance(self, squares: Floats) -> Floats:
+        """(b d, b d) of the positions, under errors with these mean squares."""
+        return (self.moves * squares) @ self.moves.T
+
+    def walls(self, best: Hypothesis) -> Floats:
+        """That of a link which has been blocked from the start, where no other can tell."""
+        hidden = best.solved_under.hidden[best.window.latest >= 0]
+        return self.covariance(hidden * self.leverages**UNCHECKED)
+
+
 class Obstacles:
     """Steps in the links' errors that have passed as sound.
 
     Where one link alone holds a direction, as often z, the path follows such a step within a few
     readings, and nothing shows it afterwards. So the suspicion outlives the window, the longer the
-    greater the link's leverage is. Such a link may also have been blocked from the start.
+    greater the link's leverage is.
     """
 
     def __init__(self, time: float) -> None:
         self._time = time
         self._suspected: dict[int, float] = {}  # by link: a squared step times its probability
 
-    def covariance(self, best: Hypothesis, travel: Travel, time: float, steps: Steps) -> Floats:
+    def covariance(self, window: Window, drags: Drags, time: float, steps: Steps) -> Floats:
         """(b d, b d) of the positions."""
-        window, (drags, leverages) = best.window, _drags(best, travel)
         keys = window.keys[window.latest >= 0].tolist()
         cycles = (time - self._time) / _cycle(window)
-        left = np.exp(-cycles / (STAYS * np.maximum(leverages, HELD) ** 3))
+        left = np.exp(-cycles / (STAYS * np.maximum(drags.leverages, HELD) ** 3))
         earlier = left * np.array([self._suspected.get(key, 0.0) for key in keys])
         squares = np.maximum(earlier, steps.suspected(window)[window.latest >= 0])
         self._suspected, self._time = dict(zip(keys, squares.tolist(), strict=True)), time
-        always = best.solved_under.hidden[window.latest >= 0] * leverages**UNCHECKED
-        return (drags * np.maximum(squares, always)) @ drags.T
+        return drags.covariance(squares)
 
 
 def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
@@ -180,22 +206,6 @@ def _moments(verdict: Verdict, signatures: Floats, prior: Floats) -> Floats:
     gained = 0.5 * ((changes * pulls).sum(axis=(2, 3)) - np.linalg.slogdet(widened)[1])
     weights = covering(verdict.log_odds + gained - SUDDEN)
     return weights[..., None, None] * (spreads + changes * changes.swapaxes(2, 3))
-
-
-def _drags(best: Hypothesis, travel: Travel) -> tuple[Floats, Floats]:
-    """(b d, links heard) how far the nodes end up off, per unit of an error that stays.
-
-    With it comes each link's leverage: the share of that error which the nodes take up.
-    """
-    window, links = best.window, best.window.rows.links
-    rows = window.newest
-    trust = np.bincount(links, best.trust)[links[rows]] / np.bincount(links)[links[rows]]
-    trust = trust * best.solved_under.trust[links[rows]]
-    follows = (travel.shares > 0.0) & travel.free[:, None]  # odometry does not follow a step
-    slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * follows.ravel()
-    weighed = slopes.T * trust
-    drags = np.linalg.solve(weighed @ slopes + HELD * identity(len(weighed)), weighed)
-    return drags, np.add.reduce(slopes.T * drags)
 
 
 def _slopes(best: Hypothesis, travel: Travel) -> Floats:

@@ -6,7 +6,7 @@ from scipy.stats import halfnorm, multivariate_normal
 
 from benchmark.setups import Cluttered, Robots, Setup, track
 from canonloc_ros.estimation.hypothesis import Hypothesis
-from canonloc_ros.estimation.integrity import Obstacles, Steps, manoeuvres
+from canonloc_ros.estimation.integrity import Drags, Obstacles, Steps, manoeuvres
 from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.model.tail import BEGINS, DELAY
 
@@ -73,10 +73,12 @@ def test_a_step_that_passes_as_sound_is_expected_of_its_own_link_from_its_onset_
 
 def test_a_suspicion_lies_along_its_link_and_outlives_the_window_for_a_while():
     obstacles, suspect, clear = Obstacles(0.0), fitted(blocked(0.2)), fitted()
-    now, soon, late = (
-        obstacles.covariance(best, best.window.kinematics.travel, TIMES[-1] + wait, Steps.of(best))
-        for best, wait in ((suspect, 0.0), (clear, 0.5), (clear, 100.0))
-    )
+
+    def covariance(best, wait):
+        drags = Drags.of(best, best.window.kinematics.travel)
+        return obstacles.covariance(best.window, drags, TIMES[-1] + wait, Steps.of(best))
+
+    now, soon, late = covariance(suspect, 0.0), covariance(clear, 0.5), covariance(clear, 100.0)
     along = PATH[-1] - ANCHORS[1]
 
     assert abs(np.linalg.eigh(now)[1][:, 1] @ along) > 0.9 * np.linalg.norm(along)
