@@ -159,7 +159,7 @@ class Drags(NamedTuple):
         trust = np.bincount(links, best.trust)[heard] / np.bincount(links)[heard]
         follows = (travel.shares > 0.0) & travel.free[:, None]  # odometry does not follow a step
         slopes = _slopes(best, travel)[rows].reshape(len(rows), -1) * follows.ravel()
-        weighed = slopes.T * trust * best.solved_under.trust[heard]
+        weighed = slopes.T * trust
         moves = np.linalg.solve(weighed @ slopes + HELD * identity(len(weighed)), weighed)
         return cls(moves, np.add.reduce(slopes.T * moves))
 
