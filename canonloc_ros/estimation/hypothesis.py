@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
+from canonloc_ros.estimation.blocked_links import Linked
 from canonloc_ros.estimation.flatness import Flatness
 from canonloc_ros.estimation.kinematics import Course, Slips
 from canonloc_ros.estimation.levels import Levels
 from canonloc_ros.estimation.linearised import Linearised
-from canonloc_ros.estimation.link_prior import Linked, LinkPrior, through_floor
+from canonloc_ros.estimation.link_prior import LinkPrior, through_floor
 from canonloc_ros.estimation.regression import Noises, Regression
 from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.update import Weights, update

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from canonloc_ros.estimation.link_prior import Linked, LinkPrior
-from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.errors import SolverError
+from canonloc_ros.estimation.blocked_links import Linked
+from canonloc_ros.estimation.link_prior import LinkPrior
+from canonloc_ros.model.gaussian import Factors, Gaussian
 
 ENDS = np.array([[0, 0, 0, 0], [1, 2, 3, 4]])
 PLAUSIBLE = 0.1**2
@@ -62,3 +64,15 @@ def test_the_blame_for_two_opposite_links_is_covered_on_both():
     assert exchanged[2 - blamed] > 1.3
     shift = np.append([0, 0], swap * np.sqrt(2))  # even odds have half the weight
     assert errors(shift, prior.covariance) == pytest.approx(exchanged, abs=0.01)
+
+
+def test_a_stack_of_factors_gives_what_the_inverses_do():
+    roots = np.random.default_rng(0).normal(size=(3, 5, 7))
+    covariances, sides = roots @ roots.transpose(0, 2, 1), roots[0, :, :2]
+    factors, inverses = Factors(covariances.copy()), np.linalg.inv(covariances)
+
+    assert factors.solve(sides) == pytest.approx(inverses @ sides)
+    assert factors.precisions() == pytest.approx(inverses.diagonal(0, 1, 2))
+    assert 2.0 * factors.log_roots() == pytest.approx(np.linalg.slogdet(covariances)[1])
+    with pytest.raises(SolverError, match="not positive definite"):
+        Factors(-covariances)

@@ -23,7 +23,8 @@ from canonloc_ros.estimation.batch.records import Path
 from canonloc_ros.estimation.batch.site import Site
 from canonloc_ros.estimation.batch.terms import Linear, Pin, Ranges, Rows, Steps
 from canonloc_ros.estimation.batch.unknowns import YAW, Unknowns
-from canonloc_ros.estimation.link_prior import Linked, LinkPrior
+from canonloc_ros.estimation.blocked_links import Linked
+from canonloc_ros.estimation.link_prior import LinkPrior
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.model import noise
 from canonloc_ros.model.gaussian import Gaussian

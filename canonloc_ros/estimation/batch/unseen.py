@@ -14,7 +14,8 @@ from canonloc_ros.estimation.batch.banded import Bordered
 from canonloc_ros.estimation.batch.obstacles import suspected
 from canonloc_ros.estimation.batch.site import FRESH
 from canonloc_ros.estimation.batch.terms import WHEELS
-from canonloc_ros.estimation.link_prior import EARLIER, through_floor
+from canonloc_ros.estimation.blocked_links import EARLIER
+from canonloc_ros.estimation.link_prior import through_floor
 from canonloc_ros.model.noise import WANDER_SHARE
 from canonloc_ros.model.tail import SIZE
 
