@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,12 +37,66 @@ RECENT = 30.0  # lasting errors by which their size is remembered: that gives it
 UNHEARD_OF = -20.0  # log odds; no one set of lasting errors rules a size out for longer
 
 
+class Memory(NamedTuple):
+    """What earlier lasting errors, which have drifted away since, said of the calibration."""
+
+    normal: Floats  # [Z r]' S^-1 [Z r]
+    renewals: float  # of the lasting errors, that it sums over
+
+    @property
+    def counted(self) -> Floats:
+        """What those errors have in common counts only once."""
+        return self.normal / (1.0 + PERMANENT * self.renewals)
+
+    def renewed(self, present: Floats, share: float) -> Memory:
+        """With the `present` normal equations, of whose errors this share is new."""
+        kept = 1.0 - share / RENEWALS
+        normal = kept * self.normal + share * present
+        normal[-1, -1] = 0.0
+        return Memory(normal, kept * self.renewals + share)
+
+
+class Cases(NamedTuple):
+    """The g rival priors of the links' own errors: each has a level, and its blocked links."""
+
+    variances: Floats  # (g, 1) of a sound link
+    trust: Floats  # (g, L)
+    log_odds: Floats  # (g,)
+
+    def judged(self, linked: Linked, known: Gaussian, shared: Gaussian) -> Cases:
+        """With the trust that the tail gives, and again with every link sound where that differs.
+
+        What looks like many blocked links may be one offset.
+        """
+        if not linked.robust:
+            return self
+        centred = replace(known, mean=known.mean - shared.mean)
+        trust, surpluses = blocked_links.best_judged(
+            linked, centred, shared.covariance, self.variances, self.trust
+        )
+        differs = trust.min(axis=1) < TRUSTED
+        if not differs.any():
+            return Cases(self.variances, trust, self.log_odds + surpluses)
+        sound = np.where(differs, linked.count * np.log1p(-BLOCKED), -np.inf)
+        return Cases(
+            np.tile(self.variances, (2, 1)),
+            np.vstack([trust, np.ones(trust.shape)]),
+            np.append(self.log_odds + surpluses, self.log_odds + sound),
+        )
+
+    def fitted(self, known: Gaussian, design: Floats) -> tuple[Floats, Floats]:
+        """The normal equations and the log odds that `calibration.choose` takes."""
+        factors = Factors(with_links(known.covariance, self.variances / self.trust))
+        columns = np.column_stack([design, known.mean])
+        volumes = factors.log_roots() + 0.5 * len(columns) * math.log(math.tau)
+        return columns.T @ factors.solve(columns), self.log_odds - volumes
+
+
 @dataclass(frozen=True, eq=False)
 class LinkPrior:
     shared: Gaussian  # what the calibration gives the constants
-    memory: Floats  # [Z r]' S^-1 [Z r] of earlier lasting errors, which have drifted away since
-    renewals: float  # of the lasting errors, that the memory sums over
-    sizes: Floats  # (levels,) the log likelihood of each level, by those
+    memory: Memory
+    sizes: Floats  # (levels,) the log likelihood of each level, by the earlier lasting errors
     start: float  # of the window that this was learnt from
     variance: float  # of a sound link's lasting error
     trust: Floats  # (L,) that variance over each link's own
@@ -115,103 +170,79 @@ class LinkPrior:
         `drift` is the variance that a second adds to a lasting error.
         """
         design, variances = _design(linked), plausible * LEVELS[:, None] ** 2
-        tried, shared = (
-            np.ones((len(LEVELS), linked.count)),
-            Gaussian(np.zeros(0), np.zeros((0, 0))),
-        )
-        sizes, drifted = np.zeros(len(LEVELS)), 0.0
+        tried, sizes, drifted = np.ones((len(LEVELS), linked.count)), np.zeros(len(LEVELS)), 0.0
+        shared = Gaussian(np.zeros(0), np.zeros((0, 0)))
+        memory = Memory(np.zeros((design.shape[1] + 1,) * 2), 0.0)
         if before is not None:
             tried[:, : len(before.trust)] = before.tried
             shared, sizes = before.shared, before.sizes
             drifted = drift * (linked.start - before.start)
-        log_odds = expected = _level_prior(variances[:, 0], sizes, linked.length, white)
+            if before.memory.normal.shape == memory.normal.shape:
+                memory = before.memory
         shared = shared.extended(np.zeros(len(known.mean) - len(shared.mean)))
-        trust = tried
-        if linked.robust:
-            tried, surpluses = blocked_links.best_judged(
-                linked,
-                replace(known, mean=known.mean - shared.mean),
-                shared.covariance,
-                variances,
-                tried,
-            )
-            trust, sound = tried, linked.count * np.log1p(-BLOCKED)
-            if tried.min() < TRUSTED:  # what looks like many blocked links may be one offset
-                surpluses = np.append(
-                    surpluses, np.where(tried.min(axis=1) < TRUSTED, sound, -np.inf)
-                )
-                trust, variances, log_odds = (
-                    np.vstack([tried, np.ones(tried.shape)]),
-                    np.tile(variances, (2, 1)),
-                    np.tile(log_odds, 2),
-                )
-            log_odds = log_odds + surpluses
 
-        factors = Factors(with_links(known.covariance, variances / trust))
-        columns = np.column_stack([design, known.mean])
-        normals = columns.T @ factors.solve(columns)
-        log_odds = log_odds - factors.log_roots() - 0.5 * len(columns) * math.log(math.tau)
-        remembered, renewals = np.zeros(normals.shape[1:]), 0.0
-        if before is not None and before.memory.shape == remembered.shape:
-            remembered, renewals = before.memory, before.renewals
-        memory = remembered / (1.0 + PERMANENT * renewals)  # what they share counts only once
-        normals = normals + memory
+        # Weigh each case with each model of the calibration.
+        expected = _level_prior(variances[:, 0], sizes, linked.length, white)
+        cases = Cases(variances, tried, expected).judged(linked, known, shared)
+        present, log_odds = cases.fitted(known, design)
+        earlier = memory.counted
+        normals = present + earlier
         choice = best = calibration.choose(
             normals, log_odds, linked.length, linked.offset, linked.planar
         )
         if linked.offset != "auto":
             best = calibration.choose(normals, log_odds, linked.length, "auto", linked.planar)
+        likeliest = choice.levels.argmax()
 
-        own, variance = (
-            (choice.levels @ np.sqrt(v)) ** 2 for v in (variances / trust, variances[:, 0])
-        )
-        # A term that the data say nothing of must not move the estimate, only widen its covariance.
-        # Odometry holds the path, so there no term can drag it off.
+        # One Gaussian stands for them all. A term that the data say nothing of must not move the
+        # estimate, only widen its covariance; but odometry holds the path against any term.
+        own = (choice.levels @ np.sqrt(cases.variances / cases.trust)) ** 2
+        variance = float(choice.levels @ np.sqrt(cases.variances[:, 0])) ** 2
         used = choice.mean * (1.0 if linked.driven else choice.chance)
-        doubts = [
-            calibration.estimate(normals[choice.levels.argmax()], s)[1][OFFSET, OFFSET]
-            for s in (choice.mean, used)
-        ]
-        coefficients, covariance = calibration.estimate(memory, used)
+        coefficients, covariance = calibration.estimate(earlier, used)
         shared = Gaussian(design @ coefficients, design @ covariance @ design.T)
-        chosen = Innovation(
-            known.mean - shared.mean,
-            with_links(known.covariance + shared.covariance, own[None])[0],
-        )
-        errors = (known.mean - known.covariance @ chosen.weights)[EARLIER:]
-        wall = np.clip(np.average(errors, weights=1.0 / own), 0.0, DELAY * linked.length)
+        total = with_links(known.covariance + shared.covariance, own[None])[0]
+        chosen = Innovation(known.mean - shared.mean, total)
+
         # No rival is ruled out because this one fits closer than is plausible.
-        closer = np.log(choice.levels[variances[:, 0] > 0.25 * plausible].sum() + 1e-300)
+        closer = np.log(choice.levels[cases.variances[:, 0] > 0.25 * plausible].sum() + 1e-300)
         correction = choice.log_evidence + closer - chosen.log_density
-        correction -= (
-            float(calibration.gains(memory[None], used[None])[0, 0]) if memory.any() else 0.0
-        )
-        if before is not None and linked.offset in ("common", "device"):
-            # Offsets that the user vouches for are constant, so fresh lasting errors tell more.
-            renewed = min(drifted / variance, 1.0)
-            present = normals[choice.levels.argmax()] - memory
-            kept = 1.0 - renewed / RENEWALS
-            remembered, renewals = kept * remembered + renewed * present, kept * renewals + renewed
-            remembered[-1, -1] = 0.0
+        if earlier.any():
+            correction -= float(calibration.gains(earlier[None], used[None])[0, 0])
+        # Offsets that the user vouches for are constant, so fresh lasting errors tell more.
+        if linked.offset in ("common", "device"):
+            memory = memory.renewed(present[likeliest], min(drifted / variance, 1.0))
+        renewed = drifted / max(variance, plausible)
         return cls(
-            shared,
-            remembered,
-            renewals,
-            _remembered(
-                sizes, expected, choice.levels, linked.count, drifted / max(variance, plausible)
-            ),
-            linked.start,
-            float(variance),
-            variance / own,
-            tried,
-            correction,
-            max(doubts[0] - doubts[1], 0.0),
-            float(wall) if linked.offset == "auto" else 0.0,
-            blocked_links.swaps(chosen, own, variance),
-            blocked_links.hidden(linked, chosen, own, variance),
-            choice.found,
-            best.found,
+            shared=shared,
+            memory=memory,
+            sizes=_remembered(sizes, expected, choice.levels, linked.count, renewed),
+            start=linked.start,
+            variance=variance,
+            trust=variance / own,
+            tried=cases.trust[: len(LEVELS)],
+            correction=correction,
+            doubt=_doubt(normals[likeliest], choice.mean, used),
+            wall=_wall(linked, known, chosen, own),
+            swaps=blocked_links.swaps(chosen, own, variance),
+            hidden=blocked_links.hidden(linked, chosen, own, variance),
+            applied=choice.found,
+            supported=best.found,
         )
+
+
+def _doubt(normal: Floats, possible: Floats, used: Floats) -> float:
+    """The variance that the offset has under the `possible` prior sigmas, beyond the `used`."""
+    wide, narrow = (calibration.estimate(normal, s)[1][OFFSET, OFFSET] for s in (possible, used))
+    return max(wide - narrow, 0.0)
+
+
+def _wall(linked: Linked, known: Gaussian, chosen: Innovation, own: Floats) -> float:
+    """The mean of the lasting errors, as far as a wall could cause it."""
+    if linked.offset != "auto":
+        return 0.0
+    errors = (known.mean - known.covariance @ chosen.weights)[EARLIER:]
+    return float(np.clip(np.average(errors, weights=1.0 / own), 0.0, DELAY * linked.length))
 
 
 def _level_prior(variances: Floats, sizes: Floats, length: float, white: float) -> Floats:
