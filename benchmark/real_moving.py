@@ -18,6 +18,7 @@ from canonloc_ros.evaluation.evaluate import evaluate
 from canonloc_ros.evaluation.summary import Summary
 from canonloc_ros.evaluation.text import number, percent
 from canonloc_ros.sources.config import Config
+from canonloc_ros.sources.records import Track
 from canonloc_ros.sources.tables import read_truth
 
 SETS = Path(__file__).resolve().parents[2] / "shared" / "data" / "sets"
@@ -39,11 +40,15 @@ CASES: dict[str, dict[str, Any]] = {
 }
 
 
+def truth_of(folder: Path) -> dict[str, Track]:
+    """That of the antennas, where a set has several on one body."""
+    antennas = folder / "truth_antennas.csv"
+    return read_truth(antennas if antennas.exists() else folder / "truth.csv")
+
+
 def replay(folder: Path, settings: Mapping[str, Any]) -> Summary:
-    """Scored on the antennas, where a set has several on one body."""
     config = Config().override(settings, folder / "anchors.csv")
-    truth = next(f for f in (folder / "truth_antennas.csv", folder / "truth.csv") if f.exists())
-    with evaluate(folder / "ranges.csv", config, read_truth(truth)) as run:
+    with evaluate(folder / "ranges.csv", config, truth_of(folder)) as run:
         return run.summary
 
 

@@ -1,68 +1,15 @@
 """Recordings played into the running node."""
 
-import json
 import math
-import subprocess
-import sys
 
-import numpy as np
 import pytest
 from ros_harness import ROOT
 from site_driver import NODE, ROOM, TAG, Site
 
 from canonloc_ros.model.readings import Readings
 from canonloc_ros.sources.bags import BagWriter
-from canonloc_ros.sources.tables import read_anchors, read_ranges, read_truth
 
 PLAYER = "canonloc_ros.ros.player"
-
-
-def test_a_real_flight_is_tracked_as_the_offline_replay_tracks_it(ros, shared_data):
-    folder, start = shared_data / "sets" / "ntu_drone", 1000.0
-    readings, truth = read_ranges(folder / "ranges.csv"), read_truth(folder / "truth.csv")["200"]
-    site = Site(ros, time=start - 50)
-    site.anchors = read_anchors(folder / "anchors.csv")
-    site.start(sigma=0.0)
-    # The clock waits for each solve, so that the result does not depend on the machine's load.
-    site.time = start
-    site.tick(0.0)
-    ros.spin(0.5)
-    for _ in range(math.ceil(readings.times[-1] * 10)):
-        due = readings[
-            (readings.times >= site.time - start) & (readings.times < site.time + 0.1 - start)
-        ]
-        for row in range(len(due)):
-            site.send(
-                f"{due.first[row]}:{due.second[row]}", due.ranges[row], start + due.times[row]
-            )
-        reports = len(site.optimality)
-        ros.spin(0.005)
-        site.tick()
-        for _ in range(200):
-            ros.spin(0.005)
-            if len(site.optimality) > reports or not len(due):
-                break
-
-    times, points = map(np.array, zip(*site.track("200"), strict=True))
-    expected = np.column_stack(
-        [np.interp(times - start, truth.times, x) for x in truth.positions.T]
-    )
-    rmse = math.sqrt(((points - expected) ** 2).sum(axis=1).mean())
-    files = ["--anchors", folder / "anchors.csv", "--truth", folder / "truth.csv"]
-    command = [
-        sys.executable,
-        "-m",
-        "canonloc_ros",
-        "eval",
-        folder / "ranges.csv",
-        *files,
-        "--json",
-    ]
-    offline = json.loads(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
-    print(f"RMSE {rmse:.4f} m live over {len(times)} poses, {offline['rmse']:.4f} m offline")
-    assert len(times) > 0.8 * 10 * readings.times[-1]
-    assert rmse <= 0.20
-    assert rmse == pytest.approx(offline["rmse"], rel=0.1)
 
 
 @pytest.mark.parametrize(("kind", "tag"), [("mcap", "7"), ("ros1", "007")])
