@@ -29,6 +29,9 @@ class Bank:
     def __init__(self) -> None:
         self.hypotheses: list[Hypothesis] = []
         self.manoeuvre = MANOEUVRE
+        self.in_doubt = (
+            False  # the track may be on a wrong side: a rival needs the root of the odds
+        )
         self._basins = count()
         self._standing: set[int] = set()  # the basins that have outlived a pruning
 
@@ -62,7 +65,8 @@ class Bank:
         best = self.best
         assert best.links is not None
         sizes = best.links.variance / best.links.trust / best.levels.plausible(best.window)
-        return best.history + 0.5 * float(np.log(np.maximum(sizes, 1.0)).sum()) - MISTAKE
+        mistake = 0.5 * MISTAKE if self.in_doubt else MISTAKE
+        return best.history + 0.5 * float(np.log(np.maximum(sizes, 1.0)).sum()) - mistake
 
     def swerve(self, nodes: Bools, since: float, speeds: Floats) -> None:
         """A rival in which a surprising reading is right, and these nodes have changed speed.

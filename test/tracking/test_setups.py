@@ -5,6 +5,7 @@ import pytest
 
 from benchmark.setups import Setup, track
 from canonloc_ros import Readings, Settings, Tracker, solve
+from canonloc_ros.sources.tables import read_anchors, read_ranges, read_truth
 
 ROOM = {"A": (0, 0), "B": (12, 0), "C": (12, 8), "D": (0, 8)}
 CEILING = {name: (*place, 2.5) for name, place in ROOM.items()}
@@ -105,6 +106,20 @@ def test_a_mirror_that_lasting_errors_favour_is_not_published():
 
     assert run.sizes.max(initial=0.0) < 1.0
     assert run.availability > 0.5 or "--side" in run.last.reasons[0]
+
+
+def test_a_tag_that_a_blocked_link_has_taken_through_the_anchors_plane_comes_back(shared_data):
+    """At 47 s of this walk, with the steps 0.06 s early."""
+    folder, tracker = shared_data / "sets" / "isas_walk1", Tracker()
+    readings, truth = read_ranges(folder / "ranges.csv"), read_truth(folder / "truth.csv")["tag"]
+    for name, place in read_anchors(folder / "anchors.csv").items():
+        tracker.set_anchor(name, place)
+    ticks = np.ceil(10.0 * readings.times + 0.6 - 1e-6)
+    for tick in range(int(ticks.max()) + 1):
+        tracker.add(readings[ticks == tick])
+        estimate = tracker.step((tick - 0.6) / 10.0 + 1e-6)
+
+    assert np.linalg.norm(estimate.positions[0] - truth.positions[-1]) < 1.0
 
 
 def test_a_poor_z_does_not_withhold_x_and_y():
