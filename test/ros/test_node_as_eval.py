@@ -7,7 +7,7 @@ import pytest
 from site_driver import Site
 
 from benchmark.real_moving import replay, truth_of
-from canonloc_ros.sources.tables import read_anchors, read_ranges
+from canonloc_ros.sources.tables import read_ranges
 
 START = 1000.0  # s on the node's clock, at the first reading
 
@@ -15,8 +15,9 @@ START = 1000.0  # s on the node's clock, at the first reading
 def play(ros, folder, settings):
     """The clock waits for each solve, so that the result does not depend on the machine's load."""
     readings, site = read_ranges(folder / "ranges.csv"), Site(ros, time=START - 50)
-    site.anchors = read_anchors(folder / "anchors.csv")
-    site.start(**{"sigma": 0.0, **settings})
+    site.start(
+        anchors=False, anchors_file=str(folder / "anchors.csv"), **{"sigma": 0.0, **settings}
+    )
     site.time = START - 0.1
     site.tick(0.0)
     ros.spin(0.5)
