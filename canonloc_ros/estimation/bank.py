@@ -29,9 +29,7 @@ class Bank:
     def __init__(self) -> None:
         self.hypotheses: list[Hypothesis] = []
         self.manoeuvre = MANOEUVRE
-        self.in_doubt = (
-            False  # the track may be on a wrong side: a rival needs the root of the odds
-        )
+        self.in_doubt = False  # of its side of the anchors; a rival then needs less
         self._basins = count()
         self._standing: set[int] = set()  # the basins that have outlived a pruning
 

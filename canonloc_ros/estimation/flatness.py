@@ -103,4 +103,5 @@ class Flatness:
 def _reaching_one(misfits: Floats) -> Floats:
     """(k,) the stride at which each rising row reaches 1, by linear interpolation."""
     before, rises = misfits[:, :-1], misfits[:, 1:] - misfits[:, :-1]
-    return np.clip((1.0 - before) / (rises + 1e-300), 0.0, 1.0) @ np.diff(_STRIDES)
+    left = np.maximum(1.0 - before, 0.0)
+    return np.minimum(left / (rises + 1e-300), 1.0) @ np.diff(_STRIDES)
