@@ -13,7 +13,7 @@ import numpy as np
 from canonloc_ros.arrays import Floats, Ints
 from canonloc_ros.estimation.update import Weights
 from canonloc_ros.estimation.window import Window
-from canonloc_ros.model.gaussian import Factors, Gaussian, Innovation
+from canonloc_ros.model.gaussian import Factors, Gaussian, Innovation, left_out
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, covering, one_at_a_time, surplus
 from canonloc_ros.solver.geometry.result import FITS
 from canonloc_ros.solver.linear.blocks import identity
@@ -89,8 +89,8 @@ def _judged(
     for left in reversed(range(ROUNDS)):
         factors = Factors(with_links(covariance, (own / flat).reshape(levels, links)))
         pulls, precisions = factors.solve(mean), factors.precisions()[:, EARLIER:].ravel()
-        errors = pulls[:, EARLIER:].ravel() / precisions
-        held = Held(errors, np.maximum(1.0 / precisions - own / flat, 0.0), own)
+        errors, spreads = left_out(pulls[:, EARLIER:].ravel(), precisions, own / flat)
+        held = Held(errors, spreads, own)
         # Where one link is blocked, others often are. Each level learns its own tail.
         tail = tail.blocked(held, linked.length, levels)
         judged, likelihoods = tail.judge(held)
@@ -106,9 +106,8 @@ def _judged(
 
 def hidden(linked: Linked, chosen: Innovation, own: Floats, sound: float) -> Floats:
     """(L,) what each link's being blocked would add to its variance `own`, were it unchecked."""
-    precisions = chosen.precisions()[EARLIER:]
-    spreads = np.maximum(1.0 / precisions - own, 0.0)
-    held = Held(chosen.weights[EARLIER:] / precisions, spreads, np.full(len(own), sound))
+    errors, spreads = left_out(chosen.weights[EARLIER:], chosen.precisions()[EARLIER:], own)
+    held = Held(errors, spreads, np.full(len(own), sound))
     tail = Tail(DELAY * linked.length, BLOCKED).blocked(held, linked.length, 1)
     weights = Weights(held, tail, sound / own)
     return weights.trust * weights.gross_squares(power=0.0)

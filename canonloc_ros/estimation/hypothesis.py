@@ -21,7 +21,7 @@ from canonloc_ros.estimation.saddle import window_dual
 from canonloc_ros.estimation.update import Weights, update
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.estimate import WindowDual
-from canonloc_ros.model.gaussian import Gaussian
+from canonloc_ros.model.gaussian import Gaussian, left_out
 from canonloc_ros.model.noise import PRIOR_FREEDOM
 from canonloc_ros.model.tail import Held, surplus
 from canonloc_ros.solver.linear.blocks import diagonal_blocks
@@ -218,11 +218,7 @@ class Hypothesis:
         solved = self._regression = Regression(
             window, self._linearised(), self._tightened()[0], noises
         )
-        precisions = solved.precisions
-        errors, spreads = (
-            solved.multipliers / precisions,
-            np.maximum(1.0 / precisions - noises.white, 0.0),
-        )
+        errors, spreads = left_out(solved.multipliers, solved.precisions, noises.white)
         variances = noises.white * self.trust
         held = Held(errors, spreads, variances, freedom=levels.freedom + PRIOR_FREEDOM)
         if not window.robust:

@@ -89,5 +89,13 @@ class Factors:
         return np.array([_squares(lapack.dtrtri(lower, lower=1)[0]) for lower in self._lowers])
 
 
+def left_out(weights: Floats, precisions: Floats, own: Floats) -> tuple[Floats, Floats]:
+    """Each error as the others predict it, and the variance of that prediction.
+
+    `weights` are S^-1 r, `precisions` the diagonal of S^-1, and `own` each error's own variance.
+    """
+    return weights / precisions, np.maximum(1.0 / precisions - own, 0.0)
+
+
 def _squares(columns: Floats) -> Floats:
     return np.einsum("ab,ab->b", columns, columns)

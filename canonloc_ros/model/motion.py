@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from canonloc_ros.arrays import Floats
+from canonloc_ros.solver.geometry.result import APART
 
 BRISK = 0.3  # typical ranges a second: a walk in a room, a car in a yard
 STRIDE = 0.12  # typical ranges per polling cycle; a site that is polled slower could not be tracked
@@ -23,7 +24,6 @@ STEADY = 5.0  # s, or cycles if those are longer, in which a velocity changes by
 CREEP = 0.1  # share of the brisk speed that even a parked node is credited with
 VERTICAL = 0.02  # share of the variances along z: most things that carry a radio move on floors
 SLOW = 0.5  # s; over a longer cycle a filter predicts too poorly, so a window is worth any cost
-PROVEN = 9.0  # variances by which a squared speed may be too high: three sigmas
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def freedoms(pinned: Floats, dim: int) -> Floats:
 
 def fastest(before: Floats, velocities: Floats, variances: Floats) -> Floats:
     """(n,) the greatest squared speeds that nodes have surely had, with these (n, d) estimates."""
-    return np.maximum(before, (velocities**2 - PROVEN * variances).sum(axis=1))
+    return np.maximum(before, (velocities**2 - APART * variances).sum(axis=1))
 
 
 def pulled_back(times: Floats, densities: Floats) -> Floats:
