@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
@@ -25,7 +26,7 @@ from canonloc_ros.estimation.window import Rows, Window
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import drift, freedoms
 from canonloc_ros.model.noise import inflation
-from canonloc_ros.model.tail import LEAST_TRUST, covering
+from canonloc_ros.model.tail import LEAST_TRUST, Tail, covering
 from canonloc_ros.solver.geometry import Reason
 from canonloc_ros.solver.geometry.covariance import with_arcs
 from canonloc_ros.solver.geometry.result import APART, FITS
@@ -43,6 +44,7 @@ REVIEW = 0.95  # s, about the time in which a person steps into a link; ten step
 NEWS = 0.1  # share of a track's readings that can change what the rest say of its links
 SPARE = 2  # sound links beyond those that fix a place, so that no one blocked link can feign it
 LONGEST_PAUSE = 16  # windows between two searches, while they find nothing
+SOON = 0.5  # and while a group seems folded: fewer new readings would give the same answer
 
 
 class Forecast(NamedTuple):
@@ -264,7 +266,18 @@ class Track:
         """At first whenever the readings have grown by half, and then ever more rarely."""
         if not self._settled:
             return self._heard >= 1.5 * self._searched or self._heard <= 2 * len(self.window.keys)
-        return self._heard - self._searched >= self._pause * len(self.window.rows)
+        pause = SOON if self.window.n > 1 and self._rejects_unusually() else self._pause
+        return self._heard - self._searched >= pause * len(self.window.rows)
+
+    def _rejects_unusually(self) -> bool:
+        """Whether it rejects far more readings than it used to, as a Poisson count.
+
+        In a group that shows a fold, which may cost no one node half of its links.
+        """
+        best = self.bank.best
+        tail = Tail.of(self.window.length, best.levels.gross[1])
+        usual = float(tail.long + tail.short) * len(best.trust)
+        return int((best.trust < TRUSTED).sum()) > usual + math.sqrt(APART * usual)
 
     def _search(self, scene: Scene) -> None:
         """Try the places that the newest ranges alone suggest."""
@@ -343,8 +356,6 @@ class Track:
             onset = window.onset(wrong & window.signs[:, lost].any(axis=1))
             if np.isfinite(places).all():
                 self.bank.carry(lost, places, onset)
-            if len(lost) > 1:
-                self._searched = min(self._searched, self._heard - self._pause * len(rows))
         self._prune(scene)
 
     def _seats(self, scene: Scene, lost: Ints) -> Floats:
