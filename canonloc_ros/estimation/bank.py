@@ -29,7 +29,6 @@ class Bank:
     def __init__(self) -> None:
         self.hypotheses: list[Hypothesis] = []
         self.manoeuvre = MANOEUVRE
-        self.in_doubt = False  # of its side of the anchors; a rival then needs less
         self._basins = count()
         self._standing: set[int] = set()  # the basins that have outlived a pruning
 
@@ -63,8 +62,7 @@ class Bank:
         best = self.best
         assert best.links is not None
         sizes = best.links.variance / best.links.trust / best.levels.plausible(best.window)
-        mistake = 0.5 * MISTAKE if self.in_doubt else MISTAKE
-        return best.history + 0.5 * float(np.log(np.maximum(sizes, 1.0)).sum()) - mistake
+        return best.history + 0.5 * float(np.log(np.maximum(sizes, 1.0)).sum()) - MISTAKE
 
     def swerve(self, nodes: Bools, since: float, speeds: Floats) -> None:
         """A rival in which a surprising reading is right, and these nodes have changed speed.

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from canonloc_ros.arrays import Floats, Ints
-from canonloc_ros.estimation.update import Weights
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Factors, Gaussian, Innovation, left_out
 from canonloc_ros.model.tail import BLOCKED, DELAY, Held, Tail, covering, one_at_a_time, surplus
@@ -102,15 +101,6 @@ def _judged(
     surpluses = surplus(held, flat, likelihoods).reshape(levels, links).sum(axis=1)
     evidence = surpluses - 0.5 * pulls @ mean - factors.log_roots()
     return flat.reshape(levels, links), surpluses, evidence
-
-
-def hidden(linked: Linked, chosen: Innovation, own: Floats, sound: float) -> Floats:
-    """(L,) what each link's being blocked would add to its variance `own`, were it unchecked."""
-    errors, spreads = left_out(chosen.weights[EARLIER:], chosen.precisions()[EARLIER:], own)
-    held = Held(errors, spreads, np.full(len(own), sound))
-    tail = Tail(DELAY * linked.length, BLOCKED).blocked(held, linked.length, 1)
-    weights = Weights(held, tail, sound / own)
-    return weights.trust * weights.gross_squares(power=0.0)
 
 
 def swaps(chosen: Innovation, own: Floats, sound: float) -> Floats:

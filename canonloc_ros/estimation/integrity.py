@@ -20,9 +20,10 @@ from scipy.special import expit, log_ndtr
 from canonloc_ros.arrays import Floats
 from canonloc_ros.estimation.hypothesis import Hypothesis, Verdict
 from canonloc_ros.estimation.kinematics import Travel
+from canonloc_ros.estimation.link_prior import LinkPrior
 from canonloc_ros.estimation.network import INSTANT
 from canonloc_ros.estimation.regression import Regression
-from canonloc_ros.estimation.update import UNCHECKED
+from canonloc_ros.estimation.separation import Separations, separations
 from canonloc_ros.estimation.window import Window
 from canonloc_ros.model.gaussian import Gaussian
 from canonloc_ros.model.motion import fastest
@@ -47,6 +48,8 @@ class Integrity:
         self._born, self._fastest = time, np.zeros(len(travel.places))  # squared speeds
         self._obstacles = Obstacles(time)
         self._tested: Regression | None = None
+        self._separated: tuple[LinkPrior, int] | None = None  # under this prior, in this basin
+        self._separations: dict[int, Separations] = {}
 
     def top_speeds(self, window: Window) -> Floats:
         """(n,) by node, the square of a change of speed that a surprising reading may stand for."""
@@ -82,10 +85,19 @@ class Integrity:
             return Gaussian(best.state.mean, covariance)
         steps, places = Steps.of(best), travel.places.ravel()
         if np.count_nonzero(travel.free):
-            drags = Drags.of(best, travel)
-            followed = self._obstacles.covariance(window, drags, time, steps) + drags.walls(best)
+            followed = self._obstacles.covariance(window, Drags.of(best, travel), time, steps)
             covariance[places[:, None], places] += followed
+            for body, others in self._other_places(best, travel).items():
+                block = travel.places[body, :, None], travel.places[body]
+                covariance[block] += others.lacking(covariance[block])
         return Gaussian(best.state.mean - steps.expected(window) @ gains, covariance)
+
+    def _other_places(self, best: Hypothesis, travel: Travel) -> dict[int, Separations]:
+        """Lasting errors change slowly, so these are sought only when their prior is reviewed."""
+        if self._separated != (best.solved_under, best.basin):
+            self._separated = best.solved_under, best.basin
+            self._separations = separations(best, travel)
+        return self._separations
 
 
 def manoeuvres(best: Hypothesis, travel: Travel, tops: Floats, time: float) -> Floats:
@@ -166,11 +178,6 @@ class Drags(NamedTuple):
     def covariance(self, squares: Floats) -> Floats:
         """(b d, b d) of the positions, under errors with these mean squares."""
         return (self.moves * squares) @ self.moves.T
-
-    def walls(self, best: Hypothesis) -> Floats:
-        """That of a link which has been blocked from the start, where no other can tell."""
-        hidden = best.solved_under.hidden[best.window.latest >= 0]
-        return self.covariance(hidden * self.leverages**UNCHECKED)
 
 
 class Obstacles:

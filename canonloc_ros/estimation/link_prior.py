@@ -105,7 +105,6 @@ class LinkPrior:
     doubt: float  # the variance of an offset that is neither in use nor ruled out
     wall: float  # m by which the links read long on average, unless the user vouches for that
     swaps: Floats  # (L, k) columns of a covariance, for other links being the blocked ones
-    hidden: Floats  # (L,) the variance that each adds for perhaps being blocked, if it is unchecked
     applied: Calibration
     supported: Calibration  # whatever the setting
 
@@ -152,7 +151,6 @@ class LinkPrior:
             trust=self.trust[kept],
             tried=self.tried[:, kept],
             swaps=self.swaps[kept],
-            hidden=self.hidden[kept],
         )
 
     @classmethod
@@ -225,7 +223,6 @@ class LinkPrior:
             doubt=_doubt(normals[likeliest], choice.mean, used),
             wall=_wall(linked, known, chosen, own),
             swaps=blocked_links.swaps(chosen, own, variance),
-            hidden=blocked_links.hidden(linked, chosen, own, variance),
             applied=choice.found,
             supported=best.found,
         )

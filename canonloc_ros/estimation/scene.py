@@ -101,6 +101,10 @@ class Scene:
         first, second = self.point[lower], self.point[higher]
         return np.minimum(first, second), np.maximum(first, second)
 
+    def in_order(self, ranges: Ranges) -> Ranges:
+        """By time, node and range. The anchors' names and order then change nothing."""
+        return ranges[np.lexsort((ranges.ranges, self.ends(ranges.keys)[0], ranges.times))]
+
     @cached_property
     def _wiring(self) -> tuple[Ints, Ints, Ints]:
         """The `rows`, and their two ends."""

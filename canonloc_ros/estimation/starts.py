@@ -25,6 +25,20 @@ class Start:
     trusted: Bools  # (m,) of the problem's links
 
 
+def seated(problem: Problem, masks: Bools, offsets: Floats) -> Floats:
+    """(k, 2, d) both mirror images of one sensor, for k choices of its links and their offsets."""
+    count = len(masks)
+    ranges = np.maximum(problem.ranges - offsets, 0.0).ravel()
+    stacked = replace(problem.copies(count), ranges=ranges).with_links(masks.ravel()).weighted()
+    return seat(stacked, np.zeros((count, problem.dim)), np.arange(count)).places
+
+
+def misfits(problem: Problem, places: Floats) -> Floats:
+    """(k, m) by how much the links of one sensor read long, at each of these places."""
+    u = places[:, None] - problem.anchors[problem.j - 1]
+    return problem.ranges - np.sqrt((u * u).sum(axis=2) + problem.rise**2)
+
+
 def lone_starts(problem: Problem, robust: bool, offsets: bool) -> list[Start]:
     """For one sensor: both mirror images of all its links, of all but one, and under offsets."""
     m, length = len(problem.i), float(np.median(problem.ranges))
@@ -36,9 +50,7 @@ def lone_starts(problem: Problem, robust: bool, offsets: bool) -> list[Start]:
             np.concatenate([masks, ~np.eye(m, dtype=bool)]),
             np.append(shifts, np.zeros(m)),
         )
-    count, ranges = len(masks), (problem.ranges - shifts[:, None]).ravel()
-    stacked = replace(problem.copies(count), ranges=ranges).with_links(masks.ravel()).weighted()
-    places = seat(stacked, np.zeros((count, problem.dim)), np.arange(count)).places
+    places = seated(problem, masks, shifts[:, None])
     if robust and m > freedom + 2:
         majority = seat(
             problem, np.zeros((1, problem.dim)), np.arange(1), robust=True, noise=2.0
@@ -47,8 +59,7 @@ def lone_starts(problem: Problem, robust: bool, offsets: bool) -> list[Start]:
         shifts = np.append(shifts, np.nan)
     places, masks, shifts = places.reshape(-1, problem.dim), masks.repeat(2, 0), shifts.repeat(2)
 
-    u = places[:, None] - problem.anchors[problem.j - 1]
-    errors = problem.ranges - np.sqrt((u * u).sum(axis=2) + problem.rise**2)
+    errors = misfits(problem, places)
     voted, shifted = np.isnan(shifts), np.abs(shifts) > 0.0
     masks[voted] = np.abs(errors[voted]) < SAME * length + 3.0 * problem.sigmas
     errors[shifted] -= errors[shifted].mean(axis=1, keepdims=True)

@@ -69,6 +69,7 @@ class Track:
         rows = scene.rows[self._own(scene)]
         history = scene.history(rows)
         history = history[history.times >= scene.time - scene.timeouts[nodes].max()]
+        history = scene.in_order(history)
         length = median(history.ranges)
         shares = freedoms(scene.problem.pinned[nodes], scene.problem.dim)
         empty = np.zeros(0)
@@ -92,8 +93,6 @@ class Track:
         self._append(scene, history)
         self._integrity = Integrity(self.window.kinematics.travel, scene.time)
         self._founders: set[int] | None = set(self.window.keys.tolist())  # None once it is proven
-        self._walled: set[int] = set()  # the links that were blocked before that
-        self._was_near = False  # the plane of its anchors, with a height that is not known
         self._search(scene)
 
     @property
@@ -107,13 +106,12 @@ class Track:
             news = Ranges.join([news, self._baselines(scene)])
         i, j = scene.ends(news.keys)
         inside = self._inside(scene)
-        rows = (inside[i] & inside[j] & (news.times >= self.window.start)).nonzero()[0]
-        rows = rows[news.times[rows].argsort(kind="stable")]
+        news = scene.in_order(news[inside[i] & inside[j] & (news.times >= self.window.start)])
         size = max(len(self.window.keys), READINGS[0] // 2)
-        for first in range(0, len(rows), size):
+        for first in range(0, len(news), size):
             self._slide(scene)
             newest = self.window.rows.times[-1]
-            self._append(scene, news[rows[first : first + size]])
+            self._append(scene, news[first : first + size])
             review = self._review_is_due()
             for hypothesis in self.bank.hypotheses:
                 if not self._settled:
@@ -124,8 +122,7 @@ class Track:
             self._prune(scene)
             self._explain_surprises(scene, newest)
             self._try_mirror(scene)
-        self._doubt_side()
-        if len(rows) and self._search_is_due():
+        if len(news) and self._search_is_due():
             self._search(scene)
         self._note_founders()
 
@@ -382,7 +379,6 @@ class Track:
         flatness = self.bank.best.flatness
         if flatness is None or not flatness.near[0] or not self._has_mirror():
             return
-        self._was_near |= self.window.unknowns == 3
         origin, normal, heights = self.window.plane
         # The most by which an image that is still near would misfit, as a chi-square.
         misfit = (
@@ -394,19 +390,6 @@ class Track:
         if misfit < FITS and len(self.bank.hypotheses) == 1:
             self.bank.reflect(origin, normal)
             self._prune(scene)
-
-    def _doubt_side(self) -> None:
-        """Among nearly flat anchors, a height on the wrong side makes a link come to seem blocked.
-
-        The track is then searched anew, and its past counts for less.
-        """
-        blocked = set(self.window.keys[self._blocked()].tolist())
-        if self._founders is not None:
-            self._walled |= blocked
-        in_doubt = self._was_near and not blocked <= self._walled
-        if in_doubt and not self.bank.in_doubt:
-            self._pause = 1
-        self.bank.in_doubt = in_doubt
 
     def _has_mirror(self) -> bool:
         return self.window.n == 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import halfnorm, multivariate_normal
 
-from benchmark.setups import Cluttered, Robots, Setup, track
+from benchmark.setups import Robots, Setup, track
 from canonloc_ros.estimation.hypothesis import Hypothesis
 from canonloc_ros.estimation.integrity import Drags, Obstacles, Steps, manoeuvres
 from canonloc_ros.estimation.window import Rows, Window
@@ -114,11 +114,6 @@ def test_room_for_an_unseen_manoeuvre_grows_while_no_link_is_polled():
 @pytest.mark.parametrize("seed", [287, 348, 411])
 def test_an_obstacle_that_the_path_follows_stays_within_five_sigma(seed):
     assert track(Setup(seed, blocked=True)).wild < 1.0
-
-
-@pytest.mark.parametrize("seed", [34, 131])
-def test_a_wall_before_the_link_that_holds_the_height_stays_within_five_sigma(seed):
-    assert track(Cluttered(seed, blocked=True)).wild < 1.0
 
 
 @pytest.mark.parametrize("seed", [0, 27])

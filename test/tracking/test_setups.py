@@ -108,18 +108,36 @@ def test_a_mirror_that_lasting_errors_favour_is_not_published():
     assert run.availability > 0.5 or "--side" in run.last.reasons[0]
 
 
-def test_a_tag_that_a_blocked_link_has_taken_through_the_anchors_plane_comes_back(shared_data):
-    """At 47 s of this walk, with the steps 0.06 s early."""
-    folder, tracker = shared_data / "sets" / "isas_walk1", Tracker()
+def test_a_tag_that_a_blocked_link_takes_through_the_anchors_plane_is_covered(shared_data):
+    """That happens at 47 s of this walk, with the steps 0.05 s early."""
+    folder, tracker, squares = shared_data / "sets" / "isas_walk1", Tracker(), []
     readings, truth = read_ranges(folder / "ranges.csv"), read_truth(folder / "truth.csv")["tag"]
     for name, place in read_anchors(folder / "anchors.csv").items():
         tracker.set_anchor(name, place)
-    ticks = np.ceil(10.0 * readings.times + 0.6 - 1e-6)
+    ticks = np.ceil(10.0 * readings.times + 0.5 - 1e-6)
     for tick in range(int(ticks.max()) + 1):
         tracker.add(readings[ticks == tick])
-        estimate = tracker.step((tick - 0.6) / 10.0 + 1e-6)
+        estimate = tracker.step((tick - 0.5) / 10.0 + 1e-6)
+        if estimate.time > 50.0 and estimate.fresh[0]:  # it is parked
+            error = estimate.positions[0] - truth.positions[-1]
+            squares.append(error @ np.linalg.solve(estimate.covariances[0], error))
 
-    assert np.linalg.norm(estimate.positions[0] - truth.positions[-1]) < 1.0
+    assert len(squares) > 80 and max(squares) < 25.0
+
+
+def test_the_order_and_the_names_of_the_anchors_change_nothing():
+    places, tracks = np.array([*ROOM.values(), (6, 8), (5, 0), (0, 3)], float), []
+    for names in (np.arange(1, 8), np.arange(7, 0, -1)):
+        tracker, random, positions = Tracker(), np.random.default_rng(0), []
+        for anchor in np.argsort(names):
+            tracker.set_anchor(names[anchor], places[anchor])
+        for time in np.arange(40) / 2:
+            ranges = np.linalg.norm(circle(time) - places, axis=1) + random.normal(0, 0.1, 7)
+            tracker.add(Readings.of(0 * names, names, ranges, times=time))
+            positions.append(tracker.step(time).positions)
+        tracks.append(positions)
+
+    assert np.abs(np.subtract(*tracks)).max() < 1e-6
 
 
 def test_a_poor_z_does_not_withhold_x_and_y():
