@@ -92,6 +92,7 @@ def separations(best: Hypothesis, travel: Travel) -> dict[int, Separations]:
     ranges = np.maximum(lengths + errors, 0.0)
     sigmas = np.full(len(rows), math.sqrt(links.variance + best.levels.wander))
     weights, found = link_weights(ranges, sigmas), {}
+    offsets = window.offset == "auto" and len(travel.free) == 1  # in a group, other nodes test one
     for body in np.flatnonzero(travel.free).tolist():
         signs = window.signs[rows] @ (travel.owners == body)
         own, free = np.flatnonzero(signs), travel.shares[body] > 0.0
@@ -99,5 +100,5 @@ def separations(best: Hypothesis, travel: Travel) -> dict[int, Separations]:
             others, ends = -signs[own, None] * u[own], np.arange(1, len(own) + 1)
             terms = ranges[own], sigmas[own], weights[own], window.rows.rises[rows[own]]
             star = Problem(1, others, 0 * ends, ends, *terms, None if free.all() else np.zeros(1))
-            found[body] = Separations.of(star, window.length, window.offset == "auto")
+            found[body] = Separations.of(star, window.length, offsets)
     return found
