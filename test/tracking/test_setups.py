@@ -140,6 +140,22 @@ def test_the_order_and_the_names_of_the_anchors_change_nothing():
     assert np.abs(np.subtract(*tracks)).max() < 1e-6
 
 
+def test_a_group_that_is_folded_over_most_of_its_links_is_found_within_a_second():
+    anchors = np.array([(0, 0), (4, 0), (8, 0), (12, 0), (0, 9), (12, 9)], float)
+    nodes = np.array([(4.0, 1.5), (6.0, 2.5), (8.0, 1.5)])
+    tracker, random = Tracker(), np.random.default_rng(0)
+    for name, place in enumerate(anchors, 3):
+        tracker.set_anchor(name, place)
+    first, second = np.triu_indices(3, 1, 9)
+    for tick in range(130):
+        points = np.vstack([nodes * (1, -1) if tick < 120 else nodes, anchors])
+        ranges = random.normal(np.linalg.norm(points[first] - points[second], axis=1), 0.05)
+        tracker.add(Readings.of(first, second, ranges, times=tick / 10))
+        estimate = tracker.step(tick / 10)
+
+    assert estimate.fresh.all() and estimate.positions == pytest.approx(nodes, abs=0.3)
+
+
 def test_a_poor_z_does_not_withhold_x_and_y():
     options = {"anchors": CEILING, "spoil": lambda t, a, r: r - 0.1, "side": (5, 4, 0)}
     run = Run(lambda t: np.append(circle(t), 1.8), 0.1, 80, **options)
