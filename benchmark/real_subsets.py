@@ -7,13 +7,15 @@ from __future__ import annotations
 
 import argparse
 import sys
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmark.real_moving import CASES, SETS, truth_of
 from benchmark.setups import ticks_of
-from canonloc_ros import Settings, Tracker
+from canonloc_ros import Readings, Settings, Tracker
+from canonloc_ros.sources.records import Track
 from canonloc_ros.sources.tables import read_anchors, read_ranges
 
 
@@ -44,10 +46,16 @@ class Run(NamedTuple):
         return int(np.count_nonzero((self.errors > 1.0) & (self.squares > 25.0)))
 
 
-def run(name: str, seed: int) -> Run:
-    folder, cut, random = SETS / name, CUTS[name], np.random.default_rng([7, seed])
+@cache
+def recording(name: str) -> tuple[dict[str, np.ndarray], Readings, dict[str, Track]]:
+    folder = SETS / name
     anchors, readings = read_anchors(folder / "anchors.csv"), read_ranges(folder / "ranges.csv")
-    truths = truth_of(folder)
+    return anchors, readings, truth_of(folder)
+
+
+def run(name: str, seed: int) -> Run:
+    cut, random = CUTS[name], np.random.default_rng([7, seed])
+    anchors, readings, truths = recording(name)
     kept = random.choice(sorted(anchors), random.choice(cut.anchors), replace=False).tolist()
     tag = str(random.choice(sorted(truths)))
     slack = max(np.ptp(readings.times) - cut.seconds, LATE * cut.seconds)

@@ -108,18 +108,33 @@ def test_a_mirror_that_lasting_errors_favour_is_not_published():
     assert run.availability > 0.5 or "--side" in run.last.reasons[0]
 
 
-def test_a_tag_that_a_blocked_link_takes_through_the_anchors_plane_is_covered(shared_data):
-    """That happens at 47 s of this walk, with the steps 0.05 s early."""
-    folder, tracker, squares = shared_data / "sets" / "isas_walk1", Tracker(), []
+def walk(shared_data, early):
+    """The estimates of a real walk, with the steps this share of one early, and where it ends.
+
+    At 47 s a link becomes blocked near the anchors' plane. From 50 s on the tag is parked.
+    """
+    folder, tracker, estimates = shared_data / "sets" / "isas_walk1", Tracker(), []
     readings, truth = read_ranges(folder / "ranges.csv"), read_truth(folder / "truth.csv")["tag"]
     for name, place in read_anchors(folder / "anchors.csv").items():
         tracker.set_anchor(name, place)
-    ticks = np.ceil(10.0 * readings.times + 0.5 - 1e-6)
+    ticks = np.ceil(10.0 * readings.times + early - 1e-6)
     for tick in range(int(ticks.max()) + 1):
         tracker.add(readings[ticks == tick])
-        estimate = tracker.step((tick - 0.5) / 10.0 + 1e-6)
-        if estimate.time > 50.0 and estimate.fresh[0]:  # it is parked
-            error = estimate.positions[0] - truth.positions[-1]
+        estimates.append(tracker.step((tick - early) / 10.0 + 1e-6))
+    return estimates, truth.positions[-1]
+
+
+def test_a_walk_with_a_blocked_link_near_the_anchors_plane_can_end_on_the_right_side(shared_data):
+    estimates, end = walk(shared_data, early=0.6)
+
+    assert np.linalg.norm(estimates[-1].positions[0] - end) < 1.0
+
+
+def test_a_tag_that_a_blocked_link_takes_through_the_anchors_plane_is_covered(shared_data):
+    (estimates, end), squares = walk(shared_data, early=0.5), []
+    for estimate in estimates:
+        if estimate.time > 50.0 and estimate.fresh[0]:
+            error = estimate.positions[0] - end
             squares.append(error @ np.linalg.solve(estimate.covariances[0], error))
 
     assert len(squares) > 80 and max(squares) < 25.0
